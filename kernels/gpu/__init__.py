@@ -1,0 +1,1 @@
+"""Triton kernels for the degree-0 algorithm. Start with `convolve.py`."""

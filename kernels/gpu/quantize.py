@@ -1,0 +1,113 @@
+"""Step 1, quantize: the recursive partition, a square of pixels per program.
+
+The arithmetic is that of the reference, operation by operation, so that all backends agree on a
+box whose error is within rounding of the threshold.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+
+@triton.jit
+def _length(cell: tl.tensor, room: tl.tensor, SIZE: tl.constexpr) -> tl.tensor:
+    """The side of a box, clipped at the border."""
+    return tl.minimum(tl.maximum(room - cell * SIZE, 0), SIZE).to(tl.float32)
+
+
+@triton.jit
+def _merge(
+    mean: tl.tensor, error: tl.tensor, first: tl.tensor, second: tl.tensor, across: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """Merges the pairs in the last axis, of lengths `first` and `second`."""
+    total = tl.maximum(first + second, 1.0)
+    mean_a, mean_b = tl.split(mean)
+    error_a, error_b = tl.split(error)
+    difference = mean_b - mean_a
+    spread = tl.div_rn(first * second, total) * across
+    growth = difference * spread * difference
+    return mean_a + difference * tl.div_rn(second, total), error_a + error_b + growth
+
+
+@triton.jit
+def _merge_level(
+    mean: tl.tensor,
+    error: tl.tensor,
+    rows: tl.tensor,
+    cols: tl.tensor,
+    SIZE: tl.constexpr,
+    BOXES: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:
+    """From boxes of SIZE pixels a side to BOXES x BOXES of twice that: down, then across."""
+    y, x = tl.arange(0, BOXES)[:, None], tl.arange(0, BOXES)[None, :]
+    upper, lower = _length(2 * y, rows, SIZE), _length(2 * y + 1, rows, SIZE)
+    mean, error = _merge(
+        tl.permute(tl.reshape(mean, (BOXES, 2, 2 * BOXES)), (0, 2, 1)),
+        tl.permute(tl.reshape(error, (BOXES, 2, 2 * BOXES)), (0, 2, 1)),
+        upper,
+        lower,
+        _length(tl.arange(0, 2 * BOXES)[None, :], cols, SIZE),
+    )
+    return _merge(
+        tl.reshape(mean, (BOXES, BOXES, 2)),
+        tl.reshape(error, (BOXES, BOXES, 2)),
+        _length(2 * x, cols, SIZE),
+        _length(2 * x + 1, cols, SIZE),
+        upper + lower,
+    )
+
+
+@triton.jit
+def _enlarge(per_box: tl.tensor, SIZE: tl.constexpr, BOXES: tl.constexpr) -> tl.tensor:
+    pixels = tl.broadcast_to(per_box[:, None, :, None], (BOXES, SIZE, BOXES, SIZE))
+    return tl.reshape(pixels, (BOXES * SIZE, BOXES * SIZE))
+
+
+@triton.jit
+def quantize_kernel(
+    source: tl.tensor,
+    target: tl.tensor,
+    shape: tl.tuple,
+    source_strides: tl.tuple,
+    target_strides: tl.tuple,
+    threshold: tl.tensor,
+    LEVELS: tl.constexpr,
+    SIDE: tl.constexpr,
+) -> None:
+    _, channels, height, width = shape
+    across, down = tl.cdiv(width, SIDE), tl.cdiv(height, SIDE)
+    program = tl.program_id(0).to(tl.int64)
+    left, top = program % across * SIDE, program // across % down * SIDE
+    channel, sample = program // across // down % channels, program // across // down // channels
+    y, x = top + tl.arange(0, SIDE)[:, None], left + tl.arange(0, SIDE)[None, :]
+    inside = (y < height) & (x < width)
+    source += sample * source_strides[0] + channel * source_strides[1]
+    values = tl.load(source + y * source_strides[2] + x * source_strides[3], inside, 0.0)
+    mean, error = values, tl.zeros_like(values)
+    rows, cols = (height - top).to(tl.int32), (width - left).to(tl.int32)
+    for level in tl.static_range(LEVELS):
+        mean, error = _merge_level(mean, error, rows, cols, 1 << level, SIDE >> (level + 1))
+        whole = _enlarge(error <= threshold, 2 << level, SIDE >> (level + 1))
+        values = tl.where(whole, _enlarge(mean, 2 << level, SIDE >> (level + 1)), values)
+    target += sample * target_strides[0] + channel * target_strides[1]
+    tl.store(target + y * target_strides[2] + x * target_strides[3], values, inside)
+
+
+def quantize(source: Tensor, target: Tensor, threshold: float, max_size: int) -> None:
+    """Fills `target` from `source`, both float32 and (batch, channel, row, column)."""
+    samples, channels, height, width = source.shape
+    side = max(32, max_size)
+    programs = samples * channels * triton.cdiv(height, side) * triton.cdiv(width, side)
+    quantize_kernel[(programs,)](
+        source,
+        target,
+        tuple(source.shape),
+        source.stride(),
+        target.stride(),
+        min(threshold, torch.finfo(torch.float32).max),
+        LEVELS=max_size.bit_length() - 1,
+        SIDE=side,
+        num_warps=4 if side == 32 else 8,
+        enable_fp_fusion=False,
+    )
