@@ -1,0 +1,70 @@
+"""Hands plain tensors to a backend. Autograd and tracing are dealt with above, in `ops`."""
+
+import torch
+from torch import Tensor
+
+from ..call import Call, accumulator_type, cast
+from ..geometry import memory_format
+from ..options import Options
+from ..reference import quantize as reference
+from . import core, cpu, gpu, plain
+from .choice import Choice, choose
+
+
+def require(backend: str, device: torch.device) -> None:
+    """A named backend runs or raises; it never hands the call to another."""
+    if backend in ("cpu", "triton"):
+        reason = (cpu if backend == "cpu" else gpu).refusal(device)
+        if reason:
+            raise RuntimeError(f"backend={backend!r} cannot run: {reason}")
+
+
+def quantize(
+    x: Tensor, threshold: float, degree: int, partition: str, max_size: int, backend: str
+) -> Tensor:
+    """All backends give the same values. Those of degree 1 are float64."""
+    require(backend, x.device)
+    work = cast(x, accumulator_type(x.dtype))
+    if x.numel() == 0:
+        values = work.clone()
+    elif backend == "triton":
+        gpu.check_options(Options(threshold, degree, partition, max_size), x.dtype)
+        values = gpu.quantize(work, threshold, max_size)
+    elif backend != "reference" and not cpu.refusal(x.device):
+        values = cpu.quantize(work, threshold, degree, partition, max_size)
+    else:
+        values = reference.quantize(work.detach(), threshold, degree, partition, max_size)[0]
+        values = torch.empty_like(values, memory_format=memory_format(x)).copy_(values)
+    return cast(values, torch.float64 if degree else x.dtype)
+
+
+def box_sizes(x: Tensor, threshold: float, degree: int, partition: str, max_size: int) -> Tensor:
+    """The height and width of each box at its top left pixel, in a last axis of two."""
+    x = cast(x, accumulator_type(x.dtype))
+    if x.numel() == 0:
+        return x.new_zeros((*x.shape, 2), dtype=torch.int16)
+    if cpu.refusal(x.device) or (degree, partition) == (0, "recursive"):
+        return reference.quantize(x, threshold, degree, partition, max_size)[1]
+    sizes = x.new_zeros((x.shape[0], 2 * x.shape[1], *x.shape[2:]), dtype=torch.int16)
+    cpu.partition(x, threshold, degree, partition, max_size, sizes)
+    return sizes.unflatten(1, (-1, 2)).movedim(2, -1)
+
+
+def convolve(call: Call, choice: Choice) -> Tensor:
+    backend = choice.backend
+    if backend == "cpu" and choice.planned:
+        return cpu.run(call, choice.planned)[0]
+    require(backend, call.input.device)
+    if call.input.numel() == 0:
+        return call.new_output(call.dtype)
+    if backend == "cpu":
+        return cpu.convolve(call)
+    if backend == "triton":
+        return gpu.convolve(call)
+    if call.threshold:
+        x = quantize(call.input, call.threshold, 0, "recursive", call.max_size, backend)
+        call = call._replace(input=x, threshold=0.0)
+    return plain.reference_convolve(call) if backend == "reference" else plain.dense_convolve(call)
+
+
+__all__ = ["Choice", "box_sizes", "choose", "convolve", "core", "quantize", "require"]

@@ -1,0 +1,60 @@
+"""Loads the compiled core, and picks its instruction set."""
+
+import ctypes
+import functools
+import importlib
+import os
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.dlpack import to_dlpack
+
+INSTRUCTION_SETS = ("avx512", "avx2", "portable")
+
+library: Any = None
+load_error: str | None = None
+try:
+    library = importlib.import_module("boxconv._core")
+except ImportError as error:
+    load_error = f"the compiled core did not load ({error}); reinstall boxconv"
+
+
+def available() -> list[str]:
+    """The instruction sets that this processor has, best first."""
+    return [name for name in INSTRUCTION_SETS if library and library.vector_bytes(name)]
+
+
+def _choose_instruction_set() -> str:
+    name = os.environ.get("BOXCONV_ISA") or available()[0]
+    if name not in available():
+        raise ValueError(f"BOXCONV_ISA must be one of {available()} on this machine, got {name!r}")
+    return name
+
+
+def _borrow_torch_threads() -> None:
+    try:
+        function = ctypes.CDLL(torch._C.__file__).torch_parallel_for
+    except (OSError, AttributeError) as error:
+        warnings.warn(f"boxconv runs on one thread, for want of torch's: {error}", stacklevel=2)
+    else:
+        library.use_parallel_for(ctypes.cast(function, ctypes.c_void_p).value)
+
+
+isa = _choose_instruction_set() if library else "portable"
+methods = dict(library.Method.__members__) if library else {}
+if library:
+    _borrow_torch_threads()
+
+
+@functools.cache
+def warn_once(message: str) -> None:
+    warnings.warn(f"boxconv is no faster than nn.Conv2d: {message}", RuntimeWarning, stacklevel=2)
+
+
+def share(tensor: Tensor | None) -> Any:
+    """The tensor's own memory. `.numpy()` would forbid resizing its storage ever after."""
+    if tensor is None:
+        return None
+    return to_dlpack(tensor.resolve_neg() if tensor.is_neg() else tensor)

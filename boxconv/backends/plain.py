@@ -1,0 +1,54 @@
+"""The two backends made of torch operations: `reference` and `dense`."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..call import Call, cast, tolerance
+from ..reference import convolve as reference
+
+
+def reference_convolve(call: Call) -> Tensor:
+    """Takes a quantized input."""
+    g = call.geometry
+    x = F.pad(call.input, (g.left, g.right, g.top, g.bottom))
+    layer = reference.Layer(g.stride, g.dilation, g.reach(call.weight.shape), g.groups)
+    y = reference.convolve(x, call.weight, layer, call.degree, tolerance(call.dtype)).output
+    return call.new_output(call.dtype).copy_(
+        y if call.bias is None else y + call.bias[:, None, None]
+    )
+
+
+def evenly_padded(call: Call) -> Tensor:
+    """The input with what an even kernel's "same" padding has more at the bottom and the right."""
+    g, x = call.geometry, cast(call.input, call.dtype)
+    if (g.top, g.left) == (g.bottom, g.right):
+        return x
+    return F.pad(x, (0, g.right - g.left, 0, g.bottom - g.top))
+
+
+def dense_convolve(call: Call) -> Tensor:
+    """Takes a quantized input. Differentiable, and exempt from autocast."""
+    g, weight = call.geometry, cast(call.weight, call.dtype)
+    layer = g.stride, (g.top, g.left), g.dilation, False, (0, 0), g.groups
+    if not torch._C._is_any_autocast_enabled():
+        return torch.convolution(evenly_padded(call), weight, call.bias, *layer)
+    with torch.autocast(weight.device.type, enabled=False):
+        return torch.convolution(evenly_padded(call), weight, call.bias, *layer)
+
+
+def dense_gradients(
+    call: Call, output_gradient: Tensor, wanted: tuple[bool, bool, bool]
+) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+    """Of the input, the weight and the bias. Differentiable."""
+    g, weight = call.geometry, cast(call.weight, call.dtype)
+    layer = g.stride, (g.top, g.left), g.dilation, False, (0, 0), g.groups
+    to_input, to_weight, to_bias = torch.ops.aten.convolution_backward(
+        output_gradient, evenly_padded(call), weight, weight.shape[:1], *layer, wanted
+    )
+    height, width = call.input.shape[2:]
+    return (
+        cast(to_input[:, :, :height, :width], call.input.dtype) if wanted[0] else None,
+        cast(to_weight, call.weight.dtype) if wanted[1] else None,
+        to_bias if wanted[2] else None,
+    )

@@ -1,0 +1,129 @@
+"""`BoxletConv2d` and `BoxletConv1d`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.common_types import _size_1_t, _size_2_t
+
+from .functional import Explanation, boxlet_conv1d, boxlet_conv2d, explain, quantize_and_pad
+from .options import Options, checked_options
+
+
+class BoxletLayer(nn.modules.conv._ConvNd):
+    """What the two layers share. The options are plain attributes, and not in the state_dict."""
+
+    threshold: float
+    degree: int
+    partition: str
+    max_size: int
+    kernel_threshold: float
+    backend: str
+
+    def _configure(self, options: Options) -> None:
+        for name, value in options._asdict().items():
+            setattr(self, name, value)
+
+    def _call(
+        self, function: Callable[..., Any], input: Tensor, weight: Tensor, bias: Tensor | None
+    ) -> Any:
+        padding, threshold = self.padding, self.threshold
+        if self.padding_mode != "zeros":
+            settings = threshold, self.degree, self.partition, self.max_size, 0.0, self.backend
+            pad = self._reversed_padding_repeated_twice
+            input = quantize_and_pad(input, pad, self.padding_mode, *settings)
+            padding, threshold = (0,), 0.0
+        return function(
+            input,
+            weight,
+            bias,
+            self.stride,
+            padding,
+            self.dilation,
+            self.groups,
+            threshold=threshold,
+            degree=self.degree,
+            partition=self.partition,
+            max_size=self.max_size,
+            kernel_threshold=self.kernel_threshold,
+            backend=self.backend,
+        )
+
+    def explain(self, input: Tensor) -> Explanation:
+        """The backend that this layer takes for `input`, and why."""
+        return self._call(explain, input, self.weight, self.bias)
+
+    def extra_repr(self) -> str:
+        changed = [
+            f"{name}={getattr(self, name)!r}"
+            for name, default in Options._field_defaults.items()
+            if getattr(self, name) != default
+        ]
+        return ", ".join([super().extra_repr(), *changed])
+
+
+class BoxletConv2d(BoxletLayer, nn.Conv2d):
+    """`nn.Conv2d`, by the boxlet algorithm. `boxlet_conv2d` describes the further options."""
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: _size_2_t,
+        stride: _size_2_t = 1,
+        padding: str | _size_2_t = 0,
+        dilation: _size_2_t = 1,
+        groups: int = 1,
+        bias: bool = True,
+        padding_mode: Any = "zeros",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        *,
+        threshold: float = 0.0,
+        degree: int = 0,
+        partition: str = "recursive",
+        max_size: int = 16,
+        kernel_threshold: float = 0.0,
+        backend: str = "auto",
+    ) -> None:
+        options = checked_options(threshold, degree, partition, max_size, kernel_threshold, backend)
+        layer = in_channels, out_channels, kernel_size, stride, padding, dilation, groups
+        super().__init__(*layer, bias, padding_mode, device, dtype)
+        self._configure(options)
+
+    def _conv_forward(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        return self._call(boxlet_conv2d, input, weight, bias)
+
+
+class BoxletConv1d(BoxletLayer, nn.Conv1d):
+    """`nn.Conv1d`, by the boxlet algorithm. `boxlet_conv2d` describes the further options."""
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: _size_1_t,
+        stride: _size_1_t = 1,
+        padding: str | _size_1_t = 0,
+        dilation: _size_1_t = 1,
+        groups: int = 1,
+        bias: bool = True,
+        padding_mode: Any = "zeros",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        *,
+        threshold: float = 0.0,
+        degree: int = 0,
+        partition: str = "recursive",
+        max_size: int = 16,
+        kernel_threshold: float = 0.0,
+        backend: str = "auto",
+    ) -> None:
+        options = checked_options(threshold, degree, partition, max_size, kernel_threshold, backend)
+        layer = in_channels, out_channels, kernel_size, stride, padding, dilation, groups
+        super().__init__(*layer, bias, padding_mode, device, dtype)
+        self._configure(options)
+
+    def _conv_forward(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        return self._call(boxlet_conv1d, input, weight, bias)

@@ -1,0 +1,1 @@
+"""The boxlet algorithm in plain PyTorch. Start with `convolve.py`."""
