@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+INSTALLED := .venv/installed
+
+.PHONY: demo test bench sanitize
+
+demo: $(INSTALLED)
+	$(BIN)/python examples/train_mnist.py --models lenet5 --epochs 2
+	$(BIN)/python -m benchmarks.speed --only 'horse 1→1 31x31'
+
+test: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# make bench IMAGES=DIR ARGS="--only 31x31"
+bench: $(INSTALLED)
+	$(BIN)/python -m benchmarks.speed $(if $(IMAGES),--images "$(IMAGES)") $(ARGS)
+	$(BIN)/python -m benchmarks.structure $(if $(IMAGES),--images "$(IMAGES)")
+
+# For GCC on Linux. -S keeps the editable install from shadowing the sanitized copy. An allocation
+# that is too large has to throw, which ASan's own operator new never does.
+sanitize: $(INSTALLED)
+	$(BIN)/pip install -q --no-deps --upgrade --target build/sanitize -C cmake.define.BOXCONV_SANITIZE=ON .
+	cd build/sanitize && \
+	PYTHONPATH="$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("platlib"))')" \
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 \
+	$(BIN)/python -S -m pytest -q --capture=sys -o pythonpath=tests \
+		-k '(cpu or core) and not reference and not triton and not failed_allocation' \
+		$(patsubst %,../../tests/test_%.py,contract core numerics quantize paper choice)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+$(INSTALLED): pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/*) | $(BIN)/python
+	$(BIN)/pip install -q -e '.[dev]'
+	touch $@

@@ -1,0 +1,113 @@
+"""The contract, as a check against float64, and inputs to check it on."""
+
+import os
+import random
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+
+import boxconv
+from boxconv.arguments import Arguments
+from boxconv.backends import core
+from boxconv.options import checked_options
+
+TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-12}
+QUANTIZER_OPTIONS = ("degree", "partition", "max_size")
+
+
+def all_backends():
+    # Without the core there is still a cpu case, which fails.
+    return [f"cpu-{isa}" for isa in core.available() or ["portable"]] + ["reference", "triton"]
+
+
+class Backend(NamedTuple):
+    name: str
+
+    @property
+    def device(self):
+        return "cuda" if self.name == "triton" and "TRITON_INTERPRET" not in os.environ else "cpu"
+
+    @property
+    def interpreted(self):
+        """So slow that tests shrink their inputs."""
+        return self.name == "triton" and self.device == "cpu"
+
+    def __call__(self, x, weight, bias=None, *layer, **options):
+        tensors = (t.to(self.device) if torch.is_tensor(t) else t for t in (x, weight, bias))
+        return boxconv.boxlet_conv2d(*tensors, *layer, backend=self.name, **options).cpu()
+
+
+def as_call(x, weight, bias=None, stride=1, padding=0, dilation=1, groups=1, **options):
+    layer = stride, padding, dilation, groups
+    return Arguments(2, x, weight, bias, layer, checked_options(**options)).call()
+
+
+def quantized(x, threshold, options):
+    chosen = {name: options[name] for name in QUANTIZER_OPTIONS if name in options}
+    return boxconv.quantize(x, threshold, **chosen).to_dense()
+
+
+def assert_contract(y, x, weight, bias=None, **options):
+    """y is F.conv2d of the quantized operands, within the promised error."""
+    layer = {k: options[k] for k in ("stride", "padding", "dilation", "groups") if k in options}
+    q = quantized(x, options.get("threshold", 0), options).double()
+    w = quantized(weight, options.get("kernel_threshold", 0), options).double()
+    expected = F.conv2d(q, w, None if bias is None else bias.double(), **layer)
+    assert y.shape == expected.shape and y.dtype == x.dtype
+    bound = TOLERANCE.get(x.dtype, 1e-5) * q.abs().max() * w.abs().sum((1, 2, 3))[:, None, None]
+    rounding = torch.finfo(x.dtype).eps * expected.abs()  # of the output itself, bias included
+    excess = ((y - expected).abs() - rounding) / bound.clamp(min=1e-300)
+    assert excess.max() <= 1, f"the error is {excess.max():.3g} times the bound"
+
+
+def blocks(*shape, side=5, dtype=torch.float32):
+    """Constant squares of random values."""
+    *lead, height, width = shape
+    coarse = torch.randn(*lead, height // side + 1, width // side + 1, dtype=dtype)
+    fine = coarse.repeat_interleave(side, -2).repeat_interleave(side, -1)
+    return fine[..., :height, :width].contiguous()
+
+
+def scene(*shape, dtype=torch.float32):
+    """Flat, sloping, noisy and empty parts, so that boxes of all sizes occur."""
+    ramp = torch.arange(shape[-1], dtype=dtype) * 0.02 + torch.arange(shape[-2])[:, None] * 0.01
+    x = blocks(*shape, side=11, dtype=dtype) + ramp * (blocks(*shape, side=16) > 0)
+    x += 0.2 * torch.randn(shape, dtype=dtype) * (blocks(*shape, side=7) > 0.7)
+    return x * (blocks(*shape, side=13) > -0.6)
+
+
+def random_case(seed, dtype=torch.float32, small=False):
+    """Operands and arguments, with sizes on both sides of vector, word and box edges."""
+    pick = random.Random(seed).choice
+    torch.manual_seed(seed)
+    sides = [1, 2, 7, 8, 9, 15, 16, 17, 31, 32, 33] + ([] if small else [63, 64, 65, 127, 130])
+    groups = pick([1, 1, 1, 2, 3])
+    inputs, outputs = pick([1, 1, 2, 3] if small else [1, 1, 2, 5, 17]), pick([1, 1, 2, 7, 16, 19])
+    kernel = pick([1, 2, 3, 4, 5, 7] + ([] if small else [16, 17])), pick([1, 2, 3, 5, 6, 13, 18])
+    if pick([0, 0, 1]):
+        kernel = kernel[0], kernel[0]
+    stride, dilation = ((pick([1, 1, 1, 2, 3]), pick([1, 1, 1, 2, 4])) for _ in range(2))
+    if pick([0, 1]):
+        stride = dilation = 1, 1
+    padding = pick([(0, 0), (1, 2), (kernel[0] // 2, kernel[1] // 2), (9, 5), "valid", "same"])
+    if padding == "same":
+        stride = 1, 1
+    pads = {"valid": (0, 0), "same": (999, 999)}.get(padding, padding)
+    size = [
+        max(pick(sides), (k - 1) * d + 1 - 2 * p)
+        for k, d, p in zip(kernel, dilation, pads, strict=True)
+    ]
+    x = scene(pick([1, 2]), groups * inputs, *size, dtype=dtype)
+    layout = pick(["contiguous", "contiguous", "channels_last", "transposed", "sliced"])
+    if layout == "channels_last":
+        x = x.contiguous(memory_format=torch.channels_last)
+    elif layout == "transposed":
+        x = x.mT.contiguous().mT
+    elif layout == "sliced":
+        x = x.repeat_interleave(2, 3)[..., ::2]
+    weight = torch.randn(groups * outputs, inputs, *kernel, dtype=dtype)
+    bias = pick([None, torch.randn(groups * outputs, dtype=dtype)])
+    options = {"stride": stride, "padding": padding, "dilation": dilation, "groups": groups}
+    options |= {"threshold": pick([0.0, 0.05, 1.0]), "max_size": pick([1, 2, 8, 16, 16, 64])}
+    return x, weight, bias, options

@@ -1,0 +1,77 @@
+"""What a fresh interpreter sees."""
+
+import os
+import re
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def python(code, cwd=None, **environment):
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    env = os.environ | environment
+    result = subprocess.run(command, capture_output=True, text=True, env=env, cwd=cwd)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+def test_without_the_core_or_triton():
+    result = python("""
+        import sys
+        sys.modules["boxconv._core"] = sys.modules["triton"] = None
+        import torch, boxconv
+        x, w = torch.rand(1, 1, 9, 9), torch.rand(1, 1, 3, 3)
+        expected = boxconv.boxlet_conv2d(x, w, threshold=0.2, backend="reference")
+        for _ in range(2):
+            torch.testing.assert_close(boxconv.boxlet_conv2d(x, w, threshold=0.2), expected)
+        for backend in "cpu", "triton":
+            try:
+                boxconv.boxlet_conv2d(x, w, backend=backend)
+            except RuntimeError as error:
+                print(error)
+    """)
+    assert result.stderr.count("the compiled core did not load (import of boxconv._core") == 1
+    assert "backend='cpu' cannot run: the compiled core did not load" in result.stdout
+    assert "pip install triton" in result.stdout
+
+
+def test_imports_stay_light_and_the_instruction_set_can_be_forced():
+    code = """
+        import sys, torch, boxconv
+        layer = boxconv.BoxletConv2d(1, 1, 3, threshold=0.1, backend="cpu")
+        layer(torch.rand(1, 1, 9, 9)).sum().backward()
+        heavy = {"triton", "torch._dynamo", "torchvision", "matplotlib", "kernels"}
+        print(boxconv.backends.core.isa, heavy & set(sys.modules))
+    """
+    assert python(code, BOXCONV_ISA="portable").stdout == "portable set()\n"
+    with pytest.raises(AssertionError, match=r"BOXCONV_ISA must be one of .* got 'mmx'"):
+        python(code, BOXCONV_ISA="mmx")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_huge_kernel_takes_little_memory():
+    result = python("""
+        import torch, boxconv
+        def kilobytes(name):
+            return next(int(row.split()[1]) for row in open("/proc/self/status") if name in row)
+        torch.set_num_threads(2)
+        x = torch.zeros(1, 1, 4096, 4096, dtype=torch.float64)
+        x[..., 500:3000, 900:2500] = 1
+        w = torch.randn(1, 1, 131, 131, dtype=torch.float64)
+        before = kilobytes("VmRSS")
+        y = boxconv.boxlet_conv2d(x, w, padding="same")
+        assert abs(y[0, 0, 2000, 2000] - w.sum()) < 1e-12 * w.abs().sum()
+        print((kilobytes("VmHWM") - before) * 1024 / x.nbytes)
+    """)
+    assert 1 <= float(result.stdout) <= 2
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/thresholds.md"])
+def test_the_documented_code_runs(page, tmp_path):
+    snippets = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    assert "pixels/impulse" in python("\n".join(snippets), cwd=tmp_path).stdout

@@ -1,0 +1,121 @@
+"""The faults that users of running sums and FFTs report, on every boxlet backend."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from contract import assert_contract, blocks, scene
+
+import boxconv
+
+
+def disc(size, radius):
+    offsets = torch.arange(size) - size // 2
+    return (offsets[:, None] ** 2 + offsets**2 <= radius**2).float()[None, None]
+
+
+def assert_same_non_finite(y, expected):
+    for kind in (torch.isnan, torch.isposinf, torch.isneginf):
+        assert torch.equal(kind(y), kind(expected))
+    torch.testing.assert_close(y, expected.float(), equal_nan=True, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])
+@pytest.mark.parametrize("threshold", [0.0, 0.5])
+def test_one_bad_pixel_spoils_49_outputs(backend, value, threshold):
+    x, weight = blocks(1, 1, 30, 41, side=8), torch.randn(1, 1, 7, 7)
+    x[0, 0, 12, 17] = value
+    y = backend(x, weight, padding=3, threshold=threshold)
+    assert (~y.isfinite()).sum() == 49
+    q = boxconv.quantize(x, threshold).to_dense()
+    assert_same_non_finite(y, F.conv2d(q.double(), weight.double(), padding=3))
+
+
+@pytest.mark.parametrize("layer", [(2, 1, 1, 1), (1, 2, 3, 2), (3, 0, 2, 1)])
+def test_bad_pixels_under_stride_dilation_and_groups(backend, layer):
+    x, weight = blocks(1, 2, 21, 24), torch.randn(4, 2 // layer[3], 3, 4)
+    x[0, 0, 6, 6], x[0, 1, 13, 9] = torch.nan, torch.inf
+    assert_same_non_finite(
+        backend(x, weight, None, *layer), F.conv2d(x.double(), weight.double(), None, *layer)
+    )
+
+
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+def test_a_bad_weight_acts_as_in_dense_convolution(backend, value):
+    x, weight = blocks(1, 1, 14, 17).relu(), torch.randn(3, 1, 3, 3)
+    weight[1, 0, 0, 2] = value
+    expected = F.conv2d(x.double(), weight.double(), padding=1)
+    assert_same_non_finite(backend(x, weight, padding=1), expected)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30, 3e37])
+def test_extreme_magnitudes(backend, scale):
+    x, weight = blocks(1, 1, 20, 23) * scale, torch.randn(1, 1, 3, 3) / 10
+    assert_contract(backend(x, weight), x, weight)
+
+
+@pytest.mark.parametrize("k", [3, 15])
+def test_erosion_is_exact(backend, k):
+    mask, ones = (blocks(1, 1, 70, 90, side=17) > -0.3).float(), torch.ones(1, 1, k, k)
+    eroded = backend(mask, ones) == k * k
+    assert eroded.any() and torch.equal(eroded, -F.max_pool2d(-mask, k, 1) == 1)
+
+
+@pytest.mark.parametrize("kind", ["random", "binomial"])
+def test_integers_give_exact_integers(backend, kind):
+    x = (blocks(1, 1, 50, 60, side=3) * 60).round()
+    row = torch.tensor([1.0, 6, 15, 20, 15, 6, 1])
+    weight = torch.randint(-99, 99, (7, 7)).float() if kind == "random" else row.outer(row)
+    expected = F.conv2d(x.double(), weight.double()[None, None])
+    assert torch.equal(backend(x, weight[None, None]).double(), expected)
+
+
+@pytest.mark.parametrize("outputs", [1, 16])
+@pytest.mark.parametrize("layer", [(1, 4, 1), (2, 4, 1), (1, 8, 2)])
+def test_a_blurred_mask_is_zero_far_away_and_never_negative(backend, outputs, layer):
+    size = 40 if backend.interpreted else 150
+    mask, weight = disc(size, size // 5) * 0.7, torch.rand(outputs, 1, 9, 9) ** 12
+    far = F.conv2d(mask, torch.ones_like(weight), None, *layer) == 0
+    y = backend(mask, weight, None, *layer)
+    assert far.any() and (y[far] == 0).all() and (y >= 0).all()
+    bias = torch.randn(outputs)
+    y = backend(mask, weight - 0.1, bias, *layer)
+    assert torch.equal(y[far], bias[:, None, None].expand_as(y)[far])
+
+
+def test_an_input_with_an_offset(backend):
+    size = 70 if backend.interpreted else 400
+    x, weight = scene(1, 1, size, size) + 1e4, torch.randn(1, 1, 5, 5)
+    assert_contract(backend(x, weight, threshold=0.1), x, weight, threshold=0.1)
+    assert (boxconv.quantize(x, 0.1).to_dense() - x).abs().max() <= 0.1**0.5
+
+
+def test_the_last_corner_of_a_huge_image(backend):
+    # The interpreter would take an hour; its integer sums cannot drift at any size.
+    size = 200 if backend.interpreted else 8192
+    x, weight = blocks(1, 1, size, size, side=12), torch.rand(1, 1, 3, 3)
+    assert_contract(backend(x, weight)[..., -190:, -190:], x[..., -192:, -192:], weight)
+
+
+@pytest.mark.parametrize("change", ["fused optimizer", "data"])
+def test_changed_weights_are_used_at_the_next_call(backend, change):
+    layer = boxconv.BoxletConv2d(1, 2, 3, backend=backend.name, device=backend.device)
+    x = blocks(1, 1, 12, 13).to(backend.device)
+    layer(x).sum().backward()
+    if change == "data":
+        layer.weight.data.mul_(-2)
+    else:
+        torch.optim.AdamW(layer.parameters(), lr=0.5, fused=True).step()
+    assert_contract(layer(x), x, layer.weight, layer.bias)
+
+
+def test_results_repeat_bit_for_bit(backend):
+    size = 30 if backend.interpreted else 200
+    x, weight = scene(3, 2, size, size), torch.randn(4, 2, 5, 5)
+    before, results = torch.get_num_threads(), []
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            results.append(backend(x, weight, threshold=0.1))
+    finally:
+        torch.set_num_threads(before)
+    assert torch.equal(*results)
