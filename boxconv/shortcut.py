@@ -12,7 +12,7 @@ from torch import Tensor
 from . import routes
 from .arguments import DENSE
 from .backends import core, cpu
-from .backends.choice import choose_on_cpu, dense_by_shape
+from .backends.choice import GLANCE, choose_on_cpu, dense_by_shape, plainly_rough, rough_count
 from .backends.costs import Costs, costs_of
 from .backends.work import Layer
 from .boxlets import quantized_values
@@ -27,6 +27,7 @@ class _Known(NamedTuple):
     output_shape: tuple[int, ...]
     costs: dict[torch.memory_format, Costs]
     small: bool  # dense whatever the values
+    rough: tuple[int, bool]  # for `plainly_rough`, in the layout that asks for more
 
 
 @functools.lru_cache(maxsize=1024, typed=True)
@@ -49,14 +50,25 @@ def _know(
     small = all(map(dense_by_shape, costs.values()))
     if not small and (dims != 2 or len(input) != 4 or not input[0] or dtype.itemsize < 4):
         return None
-    return _Known(options, geometry, geometry.output_shape(*shapes), costs, small)
+    count = GLANCE + 1 if options.threshold else max(map(rough_count, costs.values()))
+    rough = count, any(layout.kernel_may_matter for layout in costs.values())
+    return _Known(options, geometry, geometry.output_shape(*shapes), costs, small, rough)
+
+
+def _quantized(x: Tensor, options: Options) -> Tensor:
+    if x.requires_grad or x.dim() != 4 or x.itemsize < 4 or not routes.is_eager(x):
+        return quantized_values(x, options.threshold, options)
+    return cpu.quantize(x, options.threshold, 0, "recursive", options.max_size)
 
 
 def _is_ordinary(call: Call) -> bool:
     """Whether the core could take these tensors as they are."""
     weight, bias = call.weight, call.bias
-    for tensor in (weight,) if bias is None else (weight, bias):
-        if not routes.is_eager(tensor) or not tensor.is_cpu or tensor.dtype != call.dtype:
+    operands = (call.input, weight) if bias is None else (call.input, weight, bias)
+    if not routes.is_eager(*operands):
+        return False
+    for tensor in operands:
+        if not tensor.is_cpu or tensor.dtype != call.dtype or tensor.layout != torch.strided:
             return False
     return (bias is None or bias.shape == weight.shape[:1]) and not (
         torch._C._is_any_autocast_enabled() or routes.needs_gradient(call)
@@ -79,14 +91,15 @@ def shortcut(
         if known is None or not input.is_cpu:
             return None
         threshold, max_size = known.options.threshold, known.options.max_size
-        if known.small:
-            x = quantized_values(input, threshold, known.options) if threshold else input
-            return DENSE[dims](x, weight, bias, *layer)
-    except (Unsupported, AttributeError, RuntimeError, TypeError, ValueError):
+        if known.small and threshold:
+            return DENSE[dims](_quantized(input, known.options), weight, bias, *layer)
+        if known.small or (routes.is_eager(input) and plainly_rough(input, weight, *known.rough)):
+            return DENSE[dims](input, weight, bias, *layer)
+    except (Unsupported, AttributeError, BufferError, RuntimeError, TypeError, ValueError):
         return None
 
     call = Call(input, weight, bias, known.geometry, threshold, max_size, 0, input.dtype)
-    if not (input.layout == weight.layout == torch.strided and _is_ordinary(call)):
+    if not _is_ordinary(call):
         return None
     layout = memory_format(input, weight)
     choice = choose_on_cpu(call, known.costs[layout])

@@ -1,6 +1,10 @@
 """`backend="auto"`: the backend for one call, and why."""
 
+import functools
+import math
 from typing import NamedTuple
+
+from torch import Tensor
 
 from ..call import Call
 from . import core, gpu
@@ -9,6 +13,7 @@ from .planning import Planned, costs_of_call, plan_call
 
 # The model errs both ways, and being slower than nn.Conv2d is the worse error.
 REQUIRED_GAIN = 1.1
+GLANCE = 40
 LARGEST_DENSE_WORKSPACE = 2**31
 
 
@@ -32,6 +37,26 @@ def dense_by_shape(costs: Costs) -> bool:
     return costs.least >= rival_cost(costs)
 
 
+@functools.lru_cache(maxsize=1024)
+def rough_count(costs: Costs) -> int:
+    """So many impulses among GLANCE pixels are two standard deviations past the break-even."""
+    rival = rival_cost(costs)
+    even = max((rival - plan.fixed) / max(plan.per_density, 1) for plan in costs.plans)
+    if even >= 1 or costs.work.layer.degree or costs.work.layer.dtype.itemsize < 4:
+        return GLANCE + 1
+    expected = GLANCE * max(even, 0)
+    return min(GLANCE, math.ceil(expected + 2 * math.sqrt(expected * (1 - even))) + 1)
+
+
+def plainly_rough(input: Tensor, weight: Tensor, count: int, kernel_may_matter: bool) -> bool:
+    """Settles most calls that cannot gain in microseconds. Takes a lossless input."""
+    return (
+        count <= GLANCE
+        and core.library.probe_input(core.share(input), GLANCE) >= count
+        and not (kernel_may_matter and any(core.library.probe_kernel(core.share(weight))))
+    )
+
+
 def choose(call: Call) -> Choice:
     if call.input.numel() == 0:
         return Choice("dense", "the batch is empty")
@@ -47,6 +72,9 @@ def choose(call: Call) -> Choice:
 def choose_on_cpu(call: Call, costs: Costs) -> Choice:
     if dense_by_shape(costs):
         return _NO_ROOM
+    count, matters = rough_count(costs), costs.kernel_may_matter
+    if not call.threshold and plainly_rough(call.input, call.weight, count, matters):
+        return Choice("dense", "the input has too many impulses, at a glance")
     rival = rival_cost(costs)
     planned = plan_call(call, costs, rival)
     if planned.cost >= rival:

@@ -207,6 +207,11 @@ double survey(const std::string& isa, Tensor input, double threshold, Index max_
   });
 }
 
+int count_impulses(Tensor input, int samples) {
+  return input.dtype() == nb::dtype<float>() ? probe_input(view<const float>(input), samples)
+                                             : probe_input(view<const double>(input), samples);
+}
+
 std::tuple<bool, bool, bool> probe(Tensor weight) {
   const KernelHints hints = weight.dtype() == nb::dtype<float>()
                                 ? probe_kernel(view<const float>(weight))
@@ -268,6 +273,7 @@ NB_MODULE(_core, m) {
   m.def("quantize", &quantize);
   m.def("partition", &partition_boxes);
   m.def("survey", &survey);
+  m.def("probe_input", &count_impulses);
   m.def("probe_kernel", &probe);
   m.def("convolve", &convolve);
   m.def("weight_gradient", &weight_gradient);

@@ -1,4 +1,4 @@
-// A glance at a few taps, so that only a kernel that may have structure is analysed in full.
+// Glances at a few values, to spare most calls a closer look at their input and their kernel.
 #pragma once
 
 #include <cmath>
@@ -6,6 +6,20 @@
 #include "problem.h"
 
 namespace boxconv {
+
+// At how many of `samples` pixels there is an impulse.
+template <class T>
+int probe_input(Array<const T> input, int samples) {
+  int impulses = 0;
+  for (int i = 0; i < samples; ++i) {
+    auto pick = [&](double ratio, int axis) { return spread_evenly(i, ratio, input.size[axis]); };
+    const Index y = pick(0.6710436067, 2), x = pick(0.5497004779, 3);
+    const T* pixel = input.at(pick(0.3027756377, 0), pick(0.8191725134, 1), y, x);
+    auto along = [&](const T* p) { return x ? *p - p[-input.stride[3]] : *p; };
+    impulses += along(pixel) != (y ? along(pixel - input.stride[2]) : 0);
+  }
+  return impulses;
+}
 
 struct KernelHints {
   bool constant, bilinear;  // in pieces
