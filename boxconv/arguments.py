@@ -12,7 +12,7 @@ from torch import Tensor
 from .backends import gpu
 from .boxlets import Boxlets, check_quantizable, quantized_values
 from .call import FLOAT_TYPES, Call, cast
-from .geometry import LONGEST_SIDE, Geometry, Unsupported, resolve
+from .geometry import LONGEST_SIDE, Geometry, Unsupported, exact_key, resolve
 from .options import Options
 
 DENSE: dict[int, Callable[..., Tensor]] = {1: F.conv1d, 2: F.conv2d}
@@ -58,7 +58,7 @@ class Arguments(NamedTuple):
 
     def _geometry(self, input: Tensor) -> Geometry:
         shapes = input.shape, self.weight.shape, None if self.bias is None else self.bias.shape
-        if not (torch.compiler.is_compiling() or torch._C._is_tracing()):
+        if not (torch.compiler.is_compiling() or torch._C._is_tracing()) and exact_key(self.layer):
             with contextlib.suppress(TypeError):  # lists and symbolic sizes cannot be keys
                 return _remembered_resolve(self.dims, *shapes, *self.layer)
         return resolve(self.dims, *shapes, *self.layer)

@@ -32,22 +32,27 @@ def _restoring(model: nn.Module) -> Iterator[Callable[[], None]]:
     """
     layers = [(layer, type(layer), dict(vars(layer))) for layer in convolutions(model).values()]
     modes = {module: module.training for module in model.modules()}
+    tables = [(module._buffers, dict(module._buffers)) for module in model.modules()]
     buffers = [(buffer, buffer.clone()) for buffer in model.buffers()]
 
     def reset_buffers() -> None:
+        for table, saved_table in tables:
+            table.update(saved_table)
         for buffer, saved in buffers:
-            buffer.data.copy_(saved)
+            # An expanded buffer can neither have been written nor be written back.
+            if buffer.layout == torch.strided and 0 not in buffer.stride():
+                buffer.data.copy_(saved)
 
     try:
         yield reset_buffers
     finally:
-        reset_buffers()
         for layer, kind, attributes in layers:
             layer.__class__ = kind
             vars(layer).clear()
             vars(layer).update(attributes)
         for module, training in modes.items():
             module.training = training
+        reset_buffers()
 
 
 def _saving(layer: Any, x: Tensor, threshold: float) -> float:
@@ -111,6 +116,8 @@ def calibrate(
     """
     max_drop = checked_threshold("max_drop", max_drop)
     layers, bar = convolutions(model), _Progress(progress)
+    if any(map(nn.parameter.is_lazy, (*model.parameters(), *model.buffers()))):
+        raise ValueError("model has lazy layers without shapes; run it once first")
     chosen = dict.fromkeys(layers, 0.0)
     with _restoring(model) as reset_buffers:
 

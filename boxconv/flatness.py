@@ -42,7 +42,8 @@ class FlatTraining:
                 ...
 
     A network can escape a fixed threshold by growing its activations, so each threshold follows
-    its input's variance. They move only in `penalty()`, and so are frozen for inference.
+    its input's variance. `penalty()` measures that, and the next training pass uses it, so
+    thresholds are frozen for inference.
 
     Args:
         layers: names of boxlet layers. By default, all whose input needs a gradient, which leaves
@@ -82,7 +83,7 @@ class FlatTraining:
         )
 
     def penalty(self) -> Tensor:
-        """The mean penalty of the last forward pass in training mode. Updates the thresholds.
+        """The mean penalty of the last forward pass in training mode.
 
         With several processes, all must call it, and all get the same thresholds.
         """
@@ -108,7 +109,13 @@ class FlatTraining:
             if count:
                 old = self._variances.get(layer, total / count)
                 self._variances[layer] = old + self.momentum * (total / count - old)
-                layer.threshold = self.relative_threshold * self._variances[layer]
+
+    def _record(self, layer: BoxletLayer, x: Tensor) -> None:
+        if layer in self._variances:
+            layer.threshold = self.relative_threshold * self._variances[layer]
+        if x.requires_grad or self._named:
+            rows = x.unsqueeze(-2) if len(layer.kernel_size) == 1 else x
+            self._inputs.setdefault(layer, []).append(rows)
 
     def remove(self) -> None:
         """Takes the hooks off the model. The thresholds stay."""
@@ -135,10 +142,10 @@ class _Recorder:
     def __call__(self, module: Any, args: tuple[Tensor, ...], kwargs: Any = None) -> None:
         if self.owner is None or not (module.training and torch.is_grad_enabled()):
             return
+        # Activation checkpointing repeats the forward pass, and must find it as it was.
+        if torch._C._current_graph_task_id() != -1:
+            return
         if self.restart:
             self.owner._inputs = {}
-            return
-        x = args[0] if args else kwargs["input"]
-        if x.requires_grad or self.owner._named:
-            rows = x.unsqueeze(-2) if len(module.kernel_size) == 1 else x
-            self.owner._inputs.setdefault(module, []).append(rows)
+        else:
+            self.owner._record(module, args[0] if args else kwargs["input"])

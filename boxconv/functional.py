@@ -141,6 +141,8 @@ def explain(
     **options: Any,
 ) -> Explanation:
     """The backend that `boxlet_conv2d` or `boxlet_conv1d` takes for these arguments, and why."""
+    if unknown := options.keys() - Options._fields:
+        raise TypeError(f"explain() got unknown options {sorted(unknown)}")
     checked, dims = checked_options(**options), 1 if weight.dim() == 3 else 2
     arguments = Arguments(dims, input, weight, bias, (stride, padding, dilation, groups), checked)
     with torch.no_grad():

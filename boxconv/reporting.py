@@ -42,6 +42,7 @@ class Report:
 
     layers: list[LayerReport]
     other_seconds: float  # of the forward pass, outside the convolutions
+    left_out: list[str]  # layers that `convert` does not take
 
     @property
     def speedup(self) -> float:
@@ -58,6 +59,10 @@ class Report:
         return self.speedup >= WORTHWHILE
 
     def __str__(self) -> str:
+        note = f"\nLeft out, being parametrized or of a subclass: {self.left_out}"
+        return self._findings() + note * bool(self.left_out)
+
+    def _findings(self) -> str:
         if not self.layers:
             return "No: this input reaches no convolution that boxconv can replace."
         header = "layer", "threshold", "pixels/impulse", "error", "ms", "x nn.Conv", "backend"
@@ -124,7 +129,9 @@ def boxlet_view(layer: Any, threshold: float | None = None) -> Any:
     return view
 
 
-def _measure(name: str, layer: Any, x: Tensor) -> LayerReport:
+def _measure(name: str, layer: Any, x: Any) -> LayerReport:
+    if not isinstance(x, Tensor):
+        raise TypeError(f"report compares with torch, so {name!r} needs a Tensor, got {x!r}")
     ours = boxlet_view(layer)
     signal = len(layer.kernel_size) == 1
     dense = copy.copy(ours)
@@ -154,14 +161,23 @@ def report(model: nn.Module, x: Any) -> Report:
     A layer that is not yet converted is tried as lossless. The model is left as it was.
     """
     layers, rows = convolutions(model), []
+
+    def forward() -> None:
+        model(x.clone() if isinstance(x, Tensor) else x)  # the model may work in place
+
     with evaluating(model):
-        model(x)  # lazy layers take their shapes, and pruned ones their weights
+        forward()  # lazy layers take their shapes, and pruned ones their weights
         with watching_inputs(layers, lambda name, x: rows.append(_measure(name, layers[name], x))):
-            model(x)
+            forward()
         device = next(model.parameters(), torch.empty(0)).device
-        whole = time_in_turns({"model": lambda: model(x)}, 0.2, device)["model"].median
+        whole = time_in_turns({"model": forward}, 0.2, device)["model"].median
     inside = sum(
         row.seconds if isinstance(layers[row.name], BoxletLayer) else row.dense_seconds
         for row in rows
     )
-    return Report(rows, max(whole - inside, 1e-9))
+    left_out = [
+        name
+        for name, module in model.named_modules()
+        if isinstance(module, nn.Conv1d | nn.Conv2d) and name not in layers
+    ]
+    return Report(rows, max(whole - inside, 1e-9), left_out)

@@ -17,7 +17,7 @@ from .backends.costs import Costs, costs_of
 from .backends.work import Layer
 from .boxlets import quantized_values
 from .call import FLOAT_TYPES, Call
-from .geometry import Geometry, Unsupported, as_planes, memory_format, resolve
+from .geometry import Geometry, Unsupported, as_planes, exact_key, memory_format, resolve
 from .options import Options, checked_options
 
 
@@ -99,7 +99,7 @@ def shortcut(
         return None
 
     call = Call(input, weight, bias, known.geometry, threshold, max_size, 0, input.dtype)
-    if not _is_ordinary(call):
+    if not (_is_ordinary(call) and exact_key(layer)):
         return None
     layout = memory_format(input, weight)
     choice = choose_on_cpu(call, known.costs[layout])

@@ -1,3 +1,4 @@
+import importlib.util
 import os
 
 import pytest
@@ -40,3 +41,27 @@ def _backend_fixture(names):
 backend = _backend_fixture(all_backends())
 full_backend = _backend_fixture([name for name in all_backends() if name != "triton"])
 core_backend = _backend_fixture([name for name in all_backends() if name.startswith("cpu")])
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _quicker_interpreter():
+    """Triton's interpreter patches its language at each helper call; once a launch will do."""
+    if "TRITON_INTERPRET" not in os.environ or not importlib.util.find_spec("triton"):
+        return
+    from triton.runtime import interpreter
+
+    patched, launch = set(), interpreter.GridExecutor.__call__
+    call = interpreter.InterpretedFunction.__call__
+
+    def launch_afresh(self, *args, **kwargs):
+        patched.clear()
+        return launch(self, *args, **kwargs)
+
+    def call_helper(self, *args, **kwargs):
+        if self.fn.__module__ in patched:
+            return self.rewrite()(*args, **kwargs)
+        patched.add(self.fn.__module__)
+        return call(self, *args, **kwargs)
+
+    interpreter.GridExecutor.__call__ = launch_afresh
+    interpreter.InterpretedFunction.__call__ = call_helper

@@ -104,6 +104,7 @@ def test_bad_options_are_named_with_their_value(option, value, error):
         ({"bias": torch.ones(3)}, r"bias must have shape \(4,\), got \(3,\)"),
         ({"stride": 0}, "stride must be .* got 0"),
         ({"stride": 1.5}, "stride must be made of ints, got 1.5"),
+        ({"stride": (1.0, 1.0)}, r"stride must be made of ints, got \(1.0, 1.0\)"),
         ({"padding": (1, -1)}, r"padding must be .* got \(1, -1\)"),
         ({"padding": "full"}, "padding='full'"),
         ({"padding": "same", "stride": 2}, "padding='same'.*stride=2"),
@@ -113,6 +114,7 @@ def test_bad_options_are_named_with_their_value(option, value, error):
 )
 def test_bad_arguments_raise_what_torch_raises(name, threshold, changes, message):
     arguments = {"input": X, "weight": W} | changes
+    boxlet_conv2d(X, W, stride=(1, 1), threshold=threshold, backend=name)  # fills the caches
     with pytest.raises(Exception) as theirs:
         F.conv2d(**arguments)
     with pytest.raises(theirs.type, match=message):
@@ -145,6 +147,11 @@ def test_lazily_negated_and_expanded_tensors(backend):
     x = torch.complex(blocks(1, 1, 8, 9), blocks(1, 1, 8, 9)).conj().imag.expand(2, 2, 8, 9)
     assert x.is_neg()
     torch.testing.assert_close(backend(x, W), F.conv2d(x, W), atol=1e-4, rtol=0)
+
+
+def test_a_misaligned_input(core_backend):
+    x = torch.frombuffer(bytearray(b"0" + X.numpy().tobytes()), dtype=X.dtype, offset=1).view_as(X)
+    assert torch.equal(core_backend(x, W), F.conv2d(X, W))
 
 
 def test_tensors_stay_resizable():

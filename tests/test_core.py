@@ -100,6 +100,17 @@ def test_weight_gradient_from_impulses(core_backend, seed):
     assert (error <= TOLERANCE[x.dtype] * x.abs().max() * upstream.abs().sum((0, 2, 3))).all()
 
 
+def test_a_large_gradient_elsewhere_does_not_swamp_the_weights(core_backend):
+    x, weight = torch.zeros(1, 1, 64, 200), torch.randn(3, 1, 9, 9, dtype=torch.float64)
+    x[..., 10:14, 10:14] = torch.rand(4, 4)
+    y = F.conv2d(x.double(), weight.requires_grad_())
+    upstream = torch.rand(y.shape)
+    upstream[..., :20, :20] *= 1e-4
+    found = cpu.weight_gradient(as_call(x, weight.detach().float()), upstream)
+    (expected,) = torch.autograd.grad(y, weight, upstream.double())
+    torch.testing.assert_close(found.double(), expected, atol=0, rtol=1e-6)
+
+
 @pytest.mark.parametrize("spoil", [None, "input", "gradient"])
 def test_backward_takes_the_impulses_on_a_flat_input(spoil, monkeypatch):
     x = (blocks(1, 1, 300, 400, side=50) > 0).float()

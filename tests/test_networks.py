@@ -1,6 +1,7 @@
 """`impulse_penalty`, `FlatTraining`, `calibrate` and `report`."""
 
 import copy
+import functools
 import json
 import pickle
 
@@ -8,6 +9,7 @@ import pytest
 import torch
 from contract import blocks, scene
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 import boxconv
 from boxconv import FlatTraining, calibration, impulse_penalty, reporting
@@ -49,8 +51,8 @@ def test_thresholds_follow_the_variance_and_then_freeze():
             model(2 * x)  # a pass whose penalty is not asked for is forgotten
             model(x)
             assert torch.equal(flat.penalty(), impulse_penalty(features))
-        assert boxconv.thresholds(model) == {"0": 0, "3": pytest.approx(sum(variances))}
         model(x)
+        assert boxconv.thresholds(model) == {"0": 0, "3": pytest.approx(sum(variances))}
         assert pickle.loads(pickle.dumps(model))(x).shape == copy.deepcopy(model)(x).shape
         flat.penalty()
         frozen = boxconv.thresholds(model)
@@ -73,6 +75,18 @@ def test_the_penalty_flattens_feature_maps():
             optimizer.step()
             counts.append(boxconv.quantize(model[:3](x), model[3].threshold).num_impulses)
     assert counts[-1] < counts[0] / 2
+
+
+def test_activation_checkpointing_sees_the_same_thresholds():
+    x, gradients = scene(4, 1, 20, 20), []
+    for run in (nn.Module.__call__, functools.partial(checkpoint, use_reentrant=False)):
+        torch.manual_seed(1)
+        model = boxconv.convert(small_network())
+        with FlatTraining(model) as flat:
+            for _ in range(2):
+                (run(model, x).square().mean() + flat.penalty()).backward()
+        gradients.append(model[3].weight.grad)
+    assert model[3].threshold > 0 and torch.equal(*gradients)
 
 
 def test_flat_training_needs_boxlet_layers():
@@ -129,6 +143,27 @@ def test_calibrate_leaves_the_model_as_it_was(second_layer_gains, failure):
     assert set(vars(model[3])) == pickle.loads(before[0]) and str(model) == before[2]
     torch.testing.assert_close(model.state_dict(), before[1], atol=0, rtol=0)
     assert not model[4].training and not any(m._forward_pre_hooks for m in model.modules())
+
+
+def test_calibrate_with_unusual_buffers_and_lazy_layers():
+    model = nn.Sequential(nn.Conv2d(1, 1, 3))
+    model.register_buffer("expanded", torch.ones(1).expand(3))
+    model.register_buffer("count", torch.zeros(()))
+
+    def evaluate(model):
+        model.count = model.count + 1
+        return 1.0
+
+    assert boxconv.calibrate(model, evaluate, 0.1) == {"0": 0.0} and model.count == 0
+    with pytest.raises(ValueError, match="lazy"):
+        boxconv.calibrate(nn.LazyConv2d(1, 3), evaluate, 0.1)
+
+
+def test_report_spares_its_input_and_names_what_it_cannot_convert():
+    normed = nn.utils.parametrizations.weight_norm(nn.Conv2d(1, 1, 3))
+    x = -torch.ones(1, 1, 5, 5)
+    text = str(boxconv.report(nn.Sequential(nn.LeakyReLU(inplace=True), normed), x))
+    assert (x == -1).all() and "Left out" in text and "['1']" in text
 
 
 def test_calibrate_leaves_small_layers_lossless():

@@ -99,6 +99,20 @@ def test_a_kernel_that_is_almost_separable_is_not_taken_for_one(full_backend):
     assert_contract(full_backend(x, weight), x, weight)
 
 
+def test_an_integer_kernel_must_be_exactly_separable(full_backend):
+    line = torch.randint(20, 60, (41,)).float()
+    weight, x = line.outer(line)[None, None], (blocks(1, 1, 120, 120, side=30) > 0).float()
+    weight[0, 0, 40, 0] += 1
+    assert torch.equal(full_backend(x, weight).double(), F.conv2d(x.double(), weight.double()))
+
+
+def test_heckberts_method_keeps_a_nan_under_zero_taps(core_backend):
+    x, weight = torch.rand(1, 1, 200, 200), F.pad(torch.ones(1, 1, 29, 29), (1, 1, 1, 1))
+    x[0, 0, -1, 100] = torch.nan
+    assert "heckbert" in boxconv.explain(x, weight, backend="cpu").reason
+    assert core_backend(x, weight).isnan().sum() == 31
+
+
 @pytest.mark.parametrize(
     ("line", "flat", "methods"),
     [
@@ -108,7 +122,7 @@ def test_a_kernel_that_is_almost_separable_is_not_taken_for_one(full_backend):
     ],
 )
 def test_auto_notices_structure(line, flat, methods):
-    x = (blocks(1, 1, 400, 500, side=37) > 0).float() if flat else torch.rand(1, 1, 400, 500)
+    x = (blocks(1, 1, 400, 500, side=7) > 0).float() if flat else torch.rand(1, 1, 400, 500)
     weight = line.outer(line)[None, None]
     assert any(method in boxconv.explain(x, weight).reason for method in methods)
     y = boxconv.boxlet_conv2d(x, weight)

@@ -79,6 +79,8 @@ def choose_on_cpu(call: Call, costs: Costs) -> Choice:
     planned = plan_call(call, costs, rival)
     if planned.cost >= rival:
         return Choice("dense", "the input has too many impulses", planned)
-    if planned.density is None:
-        return Choice("cpu", "faster on any input of this shape", planned)
+    if planned.plan.method == "heckbert":
+        return Choice("cpu", "the kernel is only a few impulses", planned)
+    if planned.plan.cost(1) < rival:
+        return Choice("cpu", "faster with this kernel on any input of this shape", planned)
     return Choice("cpu", "the input is flat enough", planned)

@@ -57,4 +57,5 @@ def share(tensor: Tensor | None) -> Any:
     """The tensor's own memory. `.numpy()` would forbid resizing its storage ever after."""
     if tensor is None:
         return None
-    return to_dlpack(tensor.resolve_neg() if tensor.is_neg() else tensor)
+    unusable = tensor.is_neg() or tensor.data_ptr() % tensor.itemsize  # never one of our outputs
+    return to_dlpack(tensor.clone() if unusable else tensor)

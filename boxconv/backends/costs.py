@@ -49,8 +49,8 @@ def price(kind: str, counts: Counts, prefix: str = "") -> float:
 def plan(work: Work, method: str, kernel_order: int = 0, kernel_impulses: float = 0) -> Plan:
     input_order = 0 if method == "heckbert" else work.layer.degree + 1
     # float32 does not survive being integrated twice along each axis.
-    repeated = input_order + kernel_order > 1
-    dtype = torch.float64 if repeated else accumulator_type(work.layer.dtype)
+    wide = input_order + kernel_order > 1 or method == "weight_gradient"
+    dtype = torch.float64 if wide else accumulator_type(work.layer.dtype)
     tile = work.tile(*TILES[method])
     fixed, growing = work.boxlet(method, dtype, tile, kernel_impulses)
     prices = price(method, fixed), price(method, growing, GROWING)

@@ -95,13 +95,12 @@ def impulses_speed_up_gradient(call: Call) -> bool:
 
 def weight_gradient(call: Call, output_gradient: Tensor) -> Tensor | None:
     """From the impulses of a quantized input. None if a NaN or Inf got into the running sums."""
-    dtype = accumulator_type(call.dtype)
-    gradient = torch.empty_like(call.weight, dtype=dtype)
+    gradient = torch.empty_like(call.weight, dtype=torch.float64)
     finite = core.library.weight_gradient(
         core.isa,
         torch.get_num_threads(),
-        share(cast(call.input, dtype)),
-        share(cast(output_gradient, dtype)),
+        share(cast(call.input, torch.float64)),
+        share(cast(output_gradient, accumulator_type(call.dtype))),
         share(gradient),
         call.geometry[:7],
         costs_of_call(call).weight_gradient.tile,

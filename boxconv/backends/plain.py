@@ -46,9 +46,10 @@ def dense_gradients(
     to_input, to_weight, to_bias = torch.ops.aten.convolution_backward(
         output_gradient, evenly_padded(call), weight, weight.shape[:1], *layer, wanted
     )
-    height, width = call.input.shape[2:]
+    if wanted[0] and (g.top, g.left) != (g.bottom, g.right):
+        to_input = to_input[:, :, : call.input.shape[2], : call.input.shape[3]]
     return (
-        cast(to_input[:, :, :height, :width], call.input.dtype) if wanted[0] else None,
+        cast(to_input, call.input.dtype) if wanted[0] else None,
         cast(to_weight, call.weight.dtype) if wanted[1] else None,
         to_bias if wanted[2] else None,
     )

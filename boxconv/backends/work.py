@@ -145,7 +145,8 @@ class Work:
             "input_vectors": tiles * pixels / lanes,
             "transposed": tiles * pixels / lanes * transposed,
             "gathered": tiles * pixels * ((interleaved or strided) and not transposed),
-            "converted": (self.input_size + self.output_size) * (dtype != layer.dtype),
+            "converted": (self.input_size + self.output_size * (method != "weight_gradient"))
+            * (dtype != layer.dtype),
             "sum_rows": passes * rows,
             "sum_vectors": passes * rows * (cells if by_channel else cells / lanes),
             "visits": passes * self.planes * (1 if method == "channel_blocks" else rows),

@@ -25,6 +25,8 @@ def differentiate(x: Tensor, order: int) -> Tensor:
 
 def _close(approximation: Tensor, exact: Tensor, tolerance: float) -> bool:
     """For every output channel; a tenth of the convolution's tolerance is spent here."""
+    if torch.equal(exact, exact.round()):
+        tolerance = 0  # integers must give exact integers
     error = (approximation - exact).abs_().flatten(1).sum(1)
     return bool((error <= 0.1 * tolerance * exact.abs().flatten(1).sum(1)).all())
 

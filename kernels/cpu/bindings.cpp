@@ -109,7 +109,7 @@ auto dispatch(const std::string& isa, const Tensor& tensor, Body&& body) {
 }
 
 template <class T>
-Convolution<T> describe(Array<const T> input, Array<const T> weight, Array<T> output,
+Convolution<T> describe(Array<const T> input, Array<const T> weight, const Index (&output)[4],
                         const Geometry& g, Quadtree quadtree, std::array<Index, 2> tile) {
   const auto [stride_y, stride_x, pad_y, pad_x, dilation_y, dilation_x, groups] = g;
   for (const Index value : {stride_y, stride_x, dilation_y, dilation_x, groups, tile[0], tile[1]})
@@ -118,10 +118,10 @@ Convolution<T> describe(Array<const T> input, Array<const T> weight, Array<T> ou
   for (const Index value : {pad_y, pad_x})
     require(value >= 0 && value <= kLongestSide, "padding must be from 0 to 2^31 - 1");
   require(input.size[1] == weight.size[1] * groups && weight.size[0] % groups == 0 &&
-              output.size[0] == input.size[0] && output.size[1] == weight.size[0],
+              output[0] == input.size[0] && output[1] == weight.size[0],
           "the channels or the batch do not match");
-  const Axis y{input.size[2], output.size[2], weight.size[2], stride_y, dilation_y, pad_y};
-  const Axis x{input.size[3], output.size[3], weight.size[3], stride_x, dilation_x, pad_x};
+  const Axis y{input.size[2], output[2], weight.size[2], stride_y, dilation_y, pad_y};
+  const Axis x{input.size[3], output[3], weight.size[3], stride_x, dilation_x, pad_x};
   for (const Axis& axis : {y, x})
     require(double(axis.out_size) * axis.stride + double(axis.kernel) * axis.dilation < 1e15,
             "the padded input is too large");
@@ -129,7 +129,7 @@ Convolution<T> describe(Array<const T> input, Array<const T> weight, Array<T> ou
           "the kernel is too large: a tile with its margins must have fewer than 2^31 pixels");
   require(quadtree.threshold == 0 || (y.in_step == 1 && x.in_step == 1),
           "quantize before a strided or dilated convolution");
-  return {input,    weight,         {}, {}, output,  y,       x, groups,
+  return {input,    weight,         {}, {}, {},      y,       x, groups,
           quadtree, Method::pixels, 1,  0,  tile[0], tile[1], 0};
 }
 
@@ -160,8 +160,9 @@ std::tuple<Index, Index, Index> convolve(const std::string& isa, Index threads, 
                                          std::array<Index, 2> tile, double tolerance) {
   const Tally tally = dispatch(isa, input, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
-    auto conv = describe(view<const T>(input), view<const T>(weight), view<T>(output), geometry,
-                         box_limits(threshold, max_size), tile);
+    auto conv = describe(view<const T>(input), view<const T>(weight), view<T>(output).size,
+                         geometry, box_limits(threshold, max_size), tile);
+    conv.output = view<T>(output);
     conv.bias = view<const T>(bias, 1);
     conv.kernel_form = view<const T>(kernel_form);
     conv.method = method;
@@ -179,11 +180,12 @@ std::tuple<Index, Index, Index> convolve(const std::string& isa, Index threads, 
 
 bool weight_gradient(const std::string& isa, Index threads, Tensor input, Tensor output_gradient,
                      Tensor gradient, Geometry geometry, std::array<Index, 2> tile) {
-  return dispatch(isa, input, [&](const auto& kernels, auto zero) {
-    using T = decltype(zero);
-    const auto conv = describe(view<const T>(input), view<const T>(gradient),
-                               view<T>(output_gradient), geometry, {0, 1}, tile);
-    return kernels.weight_gradient(conv, view<T>(gradient), threads_of(threads));
+  return dispatch(isa, output_gradient, [&](const auto& kernels, auto zero) {
+    const auto upstream = view<const decltype(zero)>(output_gradient);
+    auto conv = describe(view<const double>(input), view<const double>(gradient), upstream.size,
+                         geometry, {0, 1}, tile);
+    conv.output = view<double>(gradient);
+    return kernels.weight_gradient(conv, upstream, threads_of(threads));
   });
 }
 

@@ -151,6 +151,8 @@ class Impulses {
       low = vmin(v, low);
       high = vmax(v, high);
       const uint64_t nonzero_lanes = differing_lanes(v);
+      // Without impulses to carry it, a NaN is passed on as an infinite range.
+      if constexpr (Order == 0) high = v == v ? high : splat(std::numeric_limits<T>::infinity());
       if constexpr (Order > 0) {
         for (int k = 0; k < Order; ++k) v = v - delay<1>(std::exchange(left[k], v), v);
         for (int k = 0; k < Order; ++k) {

@@ -62,7 +62,7 @@ struct Convolution {
   // Method::separable: each kernel's column factor, then its row factor, along the last axis.
   // Method::sparse and Method::heckbert: each kernel flipped and differentiated.
   Array<const T> kernel_form;
-  Array<T> output;  // the weight gradient reads the output's gradient here
+  Array<T> output;  // or, for the weight's gradient, that
   Axis y, x;
   Index groups;
   Quadtree quadtree;
@@ -86,7 +86,7 @@ struct Kernels {
   void (*quantize)(Array<const T> input, Array<T> output, Quadtree, Threads);
   double (*survey)(Array<const T> input, Quadtree, int order, Index patches);
   Tally (*convolve)(const Convolution<T>&, Threads);
-  bool (*weight_gradient)(const Convolution<T>&, Array<T> gradient, Threads);
+  bool (*weight_gradient)(const Convolution<double>&, Array<const T> output_gradient, Threads);
 };
 
 struct InstructionSet {

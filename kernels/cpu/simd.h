@@ -48,6 +48,12 @@ BOXCONV_INLINE void store(T* to, Vec<T> value) {
 }
 
 template <class T>
+BOXCONV_INLINE Vec<double> load_as_double(const T* from) {
+  typedef T Narrow __attribute__((vector_size(kLanes<double> * sizeof(T)), aligned(alignof(T))));
+  return __builtin_convertvector(*reinterpret_cast<const Narrow*>(from), Vec<double>);
+}
+
+template <class T>
 BOXCONV_INLINE Vec<T> splat(T value) {
   return value - Vec<T>{};
 }

@@ -1,19 +1,24 @@
 // The weight gradient from impulses: the forward sweep, transposed. The output's gradient is
 // integrated from the bottom right, and each impulse gathers a kernel's worth of it.
+//
+// All sums are double. That integral is as large as a whole tile's gradient, and in float its
+// rounding would swamp a small gradient near the impulses.
 #pragma once
 
 #include "scatter.h"
 
 namespace boxconv::BOXCONV_ISA {
 
-template <class T>
+template <class G>
 class GradientWorker {
+  using T = double;
   using V = Vec<T>;
   static constexpr int N = kLanes<T>;
 
  public:
-  explicit GradientWorker(const Convolution<T>& conv)
+  GradientWorker(const Convolution<T>& conv, Array<const G> gradient)
       : conv_(conv),
+        gradient_(gradient),
         window_(conv),
         area_(conv.y.taps * conv.x.taps),
         blocks_(ceil_div(conv.group_outputs(), N)) {}
@@ -39,19 +44,19 @@ class GradientWorker {
   // Returns the sum of the output's gradient over the tile.
   V sweep(const Tile& tile, Index block, T* sums) {
     const Index taps_y = conv_.y.taps, taps_x = conv_.x.taps, width = tile.x.count;
-    const Array<T>& gradient = conv_.output;
+    const Array<const G>& gradient = gradient_;
     T* const integral = integral_.zeros(impulses_.pitch * N);
-    T* const row = row_.reserve(width * N);
+    G* const row = row_.reserve(width * kLanes<G>);
     for (Index r = window_.rows - 1; r >= 0; --r) {
       if (const Index y = r - (taps_y - 1); y >= 0) {
-        const T* from = gradient.at(tile.sample, tile.group * conv_.group_outputs() + block * N,
+        const G* from = gradient.at(tile.sample, tile.group * conv_.group_outputs() + block * N,
                                     tile.y.first + y * conv_.y.out_step, tile.x.first);
-        gather<T>({from, width, lanes_for<T>(conv_.group_outputs() - block * N),
+        gather<G>({from, width, lanes_for<T>(conv_.group_outputs() - block * N),
                    width > 1 ? gradient.stride[3] * conv_.x.out_step : 1, gradient.stride[1]},
-                  row, N, N);
+                  row, kLanes<G>, kLanes<G>);
         V sum{};
         for (Index cell = width + taps_x - 2; cell >= 0; --cell) {
-          if (cell >= taps_x - 1) sum += load(row + (cell - (taps_x - 1)) * N);
+          if (cell >= taps_x - 1) sum += load_as_double(row + (cell - (taps_x - 1)) * kLanes<G>);
           store(integral + cell * N, load(integral + cell * N) + sum);
         }
       }
@@ -85,17 +90,20 @@ class GradientWorker {
   }
 
   const Convolution<T>& conv_;
+  Array<const G> gradient_;
   Window<T> window_;
   Impulses<T> impulses_;
   const Index area_, blocks_;
-  Buffer<T> sums_, integral_, row_;
+  Buffer<T> sums_, integral_;
+  Buffer<G> row_;
 };
 
 // False if a value was not finite: the running sums have then spread it too far.
-template <class T>
-bool weight_gradient(const Convolution<T>& conv, Array<T> gradient, Threads threads) {
-  constexpr int N = kLanes<T>;
-  const Tiling<T> tiles(conv);
+template <class G>
+bool weight_gradient(const Convolution<double>& conv, Array<const G> output_gradient,
+                     Threads threads) {
+  constexpr int N = kLanes<double>;
+  const Tiling<double> tiles(conv);
   const Index blocks = ceil_div(conv.group_outputs(), N);
   const Index block_size = checked_product(conv.planes(), conv.y.taps, conv.x.taps, N);
   const Index size = checked_product(conv.groups, blocks, block_size);
@@ -104,7 +112,7 @@ bool weight_gradient(const Convolution<T>& conv, Array<T> gradient, Threads thre
   Buffer<double> buffer;
   double* totals = buffer.zeros(checked_product(shares, size));
   share_tasks(threads, shares, [&](auto for_each_task) {
-    GradientWorker<T> worker(conv);
+    GradientWorker<G> worker(conv, output_gradient);
     for_each_task([&](Index share) {
       for (Index i = share; i < tiles.count(); i += shares)
         worker.add(tiles[i], totals + share * size);
@@ -117,7 +125,7 @@ bool weight_gradient(const Convolution<T>& conv, Array<T> gradient, Threads thre
     const Index group = output / conv.group_outputs(), within = output % conv.group_outputs();
     const double* lane = totals + (group * blocks + within / N) * block_size + within % N;
     for_each_tap(conv, [&](Index tap, Index channel, Index ky, Index kx) {
-      *gradient.at(output, channel, ky, kx) = T(lane[tap * N]);
+      *conv.output.at(output, channel, ky, kx) = lane[tap * N];
     });
   }
   return true;

@@ -17,13 +17,20 @@ def _length(cell: tl.tensor, room: tl.tensor, SIZE: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
+def _split(pairs: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """By sums: `tl.split` would pull each root box into one thread, and spill its registers."""
+    first = tl.arange(0, 2)[None, None, :] == 0
+    return tl.sum(tl.where(first, pairs, 0.0), 2), tl.sum(tl.where(first, 0.0, pairs), 2)
+
+
+@triton.jit
 def _merge(
     mean: tl.tensor, error: tl.tensor, first: tl.tensor, second: tl.tensor, across: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     """Merges the pairs in the last axis, of lengths `first` and `second`."""
     total = tl.maximum(first + second, 1.0)
-    mean_a, mean_b = tl.split(mean)
-    error_a, error_b = tl.split(error)
+    mean_a, mean_b = _split(mean)
+    error_a, error_b = _split(error)
     difference = mean_b - mean_a
     spread = tl.div_rn(first * second, total) * across
     growth = difference * spread * difference
@@ -88,8 +95,10 @@ def quantize_kernel(
     rows, cols = (height - top).to(tl.int32), (width - left).to(tl.int32)
     for level in tl.static_range(LEVELS):
         mean, error = _merge_level(mean, error, rows, cols, 1 << level, SIDE >> (level + 1))
-        whole = _enlarge(error <= threshold, 2 << level, SIDE >> (level + 1))
-        values = tl.where(whole, _enlarge(mean, 2 << level, SIDE >> (level + 1)), values)
+        # NaN marks a box that is split, so that one tensor is enlarged and not two.
+        whole = tl.where(error <= threshold, mean, float("nan"))
+        whole = _enlarge(whole, 2 << level, SIDE >> (level + 1))
+        values = tl.where(whole == whole, whole, values)
     target += sample * target_strides[0] + channel * target_strides[1]
     tl.store(target + y * target_strides[2] + x * target_strides[3], values, inside)
 

@@ -1,0 +1,45 @@
+"""What users stored with a release opens in every later one. Never regenerate these samples."""
+
+from pathlib import Path
+
+import lenet
+import pytest
+import torch
+
+import boxconv
+from boxconv import ops
+from boxconv.geometry import Geometry
+
+STORED = Path(__file__).with_name("stored")
+
+
+@pytest.fixture(scope="module")
+def sample():
+    return torch.load(STORED / "objects_v1.pt", weights_only=False)
+
+
+def test_pickled_models_give_the_outputs_they_gave(sample):
+    found = {name: model(sample["x"]) for name, model in sample["models"].items()}
+    torch.testing.assert_close(found, sample["outputs"])
+
+
+def test_pickled_boxlets(sample):
+    assert torch.equal(sample["boxlets"].to_dense(), boxconv.quantize(sample["x"], 0.3).to_dense())
+    assert torch.equal(sample["boxlets"].boxes(), sample["boxes"].long())
+
+
+def test_example_checkpoint(sample):
+    _, model = lenet.load(STORED / "lenet_v1.pt")["tiny"]
+    assert boxconv.thresholds(model) == {"conv1": 0.154, "conv2": 0.02}
+    torch.testing.assert_close(model[:4](sample["digit"]), sample["features"])
+
+
+def test_what_exported_programs_rely_on():
+    assert [str(op._schema) for op in (ops.quantize, ops.conv2d)] == [
+        "boxconv::quantize(Tensor input, float threshold, int degree, str partition, int max_size,"
+        " str backend) -> Tensor",
+        "boxconv::conv2d(Tensor input, Tensor weight, Tensor? bias, SymInt[] geometry,"
+        " float threshold, int max_size, int degree, ScalarType dtype, str backend) -> Tensor",
+    ]
+    order = "stride_y stride_x top left dilation_y dilation_x groups bottom right"
+    assert " ".join(Geometry._fields) == order
