@@ -93,7 +93,10 @@ def main() -> None:
         for sample in measure(shape, pick([0.002, 0.02, 0.06, 0.25, 1])):
             samples[sample[0]].append(sample)
     fitted = {kind: fit(samples[kind]) for kind in sorted(samples)}
-    lines = [f"    {kind!r}: {table}," for kind, table in fitted.items()]
+    lines = []
+    for kind, table in fitted.items():
+        entries = (f'        "{name}": {rate},' for name, rate in table.items())
+        lines += [f'    "{kind}": {{', *entries, "    },"]
     text = "\n".join(["RATES: dict[str, dict[str, float]] = {", *lines, "}\n"])
     Path(rates.__file__).write_text(HEADER + text)
 

@@ -35,6 +35,7 @@ def test_every_method_at_any_tile_size(core_backend, method, seed):
 def test_crowded_impulses_of_many_channels(core_backend, side, shape):
     x, weight = scene(*shape), torch.randn(20, shape[1], side, side)
     x[:, 1] = x[:, :, 3:6] = 0
+    x[:, 3::4] = x[:, 3::4, :1]  # every row alike
     for padding in (0, 2):
         y, tally = run(as_call(x, weight, padding=padding), "channel_blocks")
         assert_contract(y, x, weight, padding=padding)

@@ -13,8 +13,8 @@ from .planning import Planned, costs_of_call, plan_call
 
 # The model errs both ways, and being slower than nn.Conv2d is the worse error.
 REQUIRED_GAIN = 1.1
-GLANCE = 40
-LARGEST_DENSE_WORKSPACE = 2**31
+GLANCE = 40  # pixels that `plainly_rough` looks at
+LARGEST_DENSE_WORKSPACE = 2**31  # bytes
 
 
 class Choice(NamedTuple):

@@ -13,11 +13,14 @@ class ChannelSweep {
 
  public:
   bool run(const TileJob<T>& job) {
-    sorted_ = job.conv.method == Method::channel_blocks &&
-              by_position_.sort(job.impulses, job.window.rows, job.conv.y.taps, job.conv.x.taps);
+    const bool blocks = job.conv.method == Method::channel_blocks;
+    const bool sorted =
+        blocks && sorted_.sort(job.impulses, job.window.rows, job.conv.y.taps, job.conv.x.taps);
+    const auto sweep = sorted   ? &ChannelSweep::by_positions
+                       : blocks ? &ChannelSweep::by_bands
+                                : &ChannelSweep::by_rows;
     for (Index block = 0; block * N < job.conv.group_outputs(); ++block)
-      if (!(job.conv.method == Method::channel_rows ? by_rows(job, block) : by_bands(job, block)))
-        return false;
+      if (!(this->*sweep)(job, block)) return false;
     return true;
   }
 
@@ -50,15 +53,11 @@ class ChannelSweep {
     for (Index top = 0, cleared = 0; top < rows; top += band) {
       const Index bottom = std::min(top + band, rows);
       for (; cleared < (bottom + halo) * pitch; ++cleared) store(sums + cleared * N, V{});
-      for (Index r = std::max(top, halo); r < bottom; ++r) prefetch_output(job, block, r - halo);
-      if (sorted_) {
-        by_position_.scatter(top, bottom, sums, job.weights.lanes(job.tile.group, block, 0));
-      } else {
-        for (const Index plane : job.impulses.planes)
-          scatter_kernel(job.impulses.in_rows(plane, top, bottom), sums, pitch,
-                         job.weights.lanes(job.tile.group, block, plane), job.conv.y.taps,
-                         job.conv.x.taps);
-      }
+      for (Index r = top; r < bottom; ++r) prefetch_output(job, block, r);
+      for (const Index plane : job.impulses.planes)
+        scatter_kernel(job.impulses.in_rows(plane, top, bottom), sums, pitch,
+                       job.weights.lanes(job.tile.group, block, plane), job.conv.y.taps,
+                       job.conv.x.taps);
       for (Index r = top; r < bottom; ++r) {
         T* row = sums + r * pitch * N;
         if (r > 0)
@@ -70,11 +69,39 @@ class ChannelSweep {
     return true;
   }
 
-  // For a channels_last output, whose rows in a band are too short to prefetch while writing.
+  // For small kernels and crowded impulses, with a ring of kernel-height rows.
+  bool by_positions(const TileJob<T>& job, Index block) {
+    const Index side = job.conv.y.taps, rows = job.window.rows, width = job.impulses.pitch * N;
+    T* const total = sums_.zeros((side + 1) * width);
+    T* ring[ImpulsesByPosition<T>::kLargestSide];
+    for (Index i = 0; i < side; ++i) ring[i] = total + (i + 1) * width;
+    // Small maps go by too fast for the hardware to fetch the next sample in time.
+    const Index sample = job.conv.input.stride[0],
+                pieces = ceil_div(job.conv.group_outputs(), N) * rows;
+    const Index piece =
+        job.conv.groups == 1 && sample <= 16384 ? round_up(ceil_div(sample, pieces), 16) : 0;
+    for (Index r = 0; r < rows; ++r) {
+      prefetch(job.conv.input.at(job.tile.sample, 0, 0, 0), sample + (block * rows + r) * piece,
+               piece);
+      prefetch_output(job, block, r);
+      // All of the first row's kernel is integrated before any output, so its sum will do.
+      if (r == 0) sorted_.scatter(r, ring, 1, job.weights.summed_rows(job.tile.group, block, 0));
+      else
+        sorted_.scatter(r, ring, std::min(side, rows - r),
+                        job.weights.lanes(job.tile.group, block, 0));
+      integrate_down<1>(ring[0], total, job.watched() ? width : job.window.cols * N);
+      if (r >= side - 1 && !write(job, block, r - (side - 1), total)) return false;
+      std::rotate(ring, ring + 1, ring + side);
+    }
+    return true;
+  }
+
+  // For a channels_last output, whose rows are too short here to prefetch while writing.
   static void prefetch_output(const TileJob<T>& job, Index block, Index y) {
-    if (job.conv.output.stride[1] != 1) return;
+    if (job.conv.output.stride[1] != 1 || y >= job.tile.y.count) return;
     const T* row = job.output_row(job.first_output() + block * N, y);
-    for (Index x = 0; x < job.tile.x.count; ++x) prefetch(row, x * job.output_stride());
+    const Index stride = job.output_stride();
+    for (Index x = 0; x < job.tile.x.count; ++x) prefetch(row, x * stride);
   }
 
   // Integrates `cells` along the row into output row y.
@@ -86,9 +113,10 @@ class ChannelSweep {
         job.finish(load(&job.weights.floor[first]), load(&job.weights.bias[first]));
     Lines<T> out = job.rows(first, y, channels, 1);
     out.step = job.conv.output.stride[1];
-    const auto integrate = out.step == 1 ? integrate_to_pixels<T> : integrate_to_lines<T>;
-    V sum = integrate(cells + halo * N, integrate_cells(cells, halo, V{}),
-                      job.impulses.support.row(y), finish, out);
+    const uint64_t* support = job.impulses.support.row(y);
+    V sum = integrate_cells(cells, halo, V{});
+    sum = out.step == 1 ? integrate_to_pixels(cells + halo * N, sum, support, finish, out)
+                        : integrate_to_lines(cells + halo * N, sum, support, finish, out);
     if (!job.watched()) return true;
     sum = integrate_cells(cells + (halo + width) * N, job.cells() - halo - width, sum);
     const V allowance = job.allowance * load(&job.weights.absolute_sum[first]);
@@ -96,8 +124,7 @@ class ChannelSweep {
   }
 
   Buffer<T> sums_;
-  ImpulsesByPosition<T> by_position_;
-  bool sorted_ = false;
+  ImpulsesByPosition<T> sorted_;
 };
 
 }  // namespace boxconv::BOXCONV_ISA

@@ -30,6 +30,8 @@ class Impulses {
 
   T magnitude() const { return std::max(-lowest, highest); }
 
+  Run<T> all() const { return {values_.data(), positions_.data(), count}; }
+
   // The impulses of one plane in rows [begin, end).
   Run<T> in_rows(Index plane, Index begin, Index end) const {
     const Index* starts = starts_.data() + plane * (rows_ + 1);
@@ -95,10 +97,19 @@ class Impulses {
     const unsigned in_span = (1u << span) - 1;
     V above{}, low = low_, high = high_;
     Index found = count, r = p.y.begin;
-    // Rows of zeros on top, and so whole channels that a ReLU has silenced, take one test each.
-    for (; r < p.y.end && !differing_lanes(load_first(p.row(channel, r), p.x.size())); ++r)
-      starts[r] = found;
+    // Many maps are constant, as after a ReLU. One test shows that only their first row matters.
+    unsigned changes = 0;
+    const V first = load_first(p.row(channel, r), p.x.size());
+    for (Index y = r + 1; y < p.y.end; ++y)
+      changes |= differing_lanes(load_first(p.row(channel, y), p.x.size()), first);
     for (; r < end; ++r) {
+      if (!changes && r == p.y.begin + 1) {
+        const uint64_t nonzero = differing_lanes(first);
+        for (Index y = r; nonzero && y < p.y.end; ++y) *support.pixel_row(y) |= nonzero;
+        std::fill(starts + r, starts + p.y.end, found);
+        r = p.y.end;
+        if (r == end) break;
+      }
       const V pixels = r < p.y.end ? load_first(p.row(channel, r), p.x.size()) : V{};
       low = vmin(pixels, low);
       high = vmax(pixels, high);

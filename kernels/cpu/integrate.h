@@ -158,8 +158,8 @@ Vec<T> integrate_band(T* cells, Vec<T> sum, T* above, const uint64_t* support, I
 
 // Lanes along channels again, into a row of a channels_last output.
 template <class T>
-Vec<T> integrate_to_pixels(const T* cells, Vec<T> sum, const uint64_t* support, Finish<T> finish,
-                           Lines<T> out) {
+BOXCONV_INLINE Vec<T> integrate_to_pixels(const T* cells, Vec<T> sum, const uint64_t* support,
+                                          Finish<T> finish, Lines<T> out) {
   for (Index x = 0; x < out.width; ++x) {
     sum += load(cells + x * kLanes<T>);
     T* const to = out.data + x * out.stride;

@@ -70,9 +70,10 @@ struct Convolution {
   int input_order, kernel_order;  // times each is differentiated along both axes
   Index tile_rows, tile_cols;
   double tolerance;  // of the error, relative to max|input| * sum|weight|
+  Index outputs_per_group = weight.size[0] / groups;  // a division per row shows in a profile
 
   Index group_inputs() const { return weight.size[1]; }
-  Index group_outputs() const { return weight.size[0] / groups; }
+  Index group_outputs() const { return outputs_per_group; }
   Index planes() const { return group_inputs() * y.phases * x.phases; }
 };
 

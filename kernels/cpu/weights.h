@@ -68,6 +68,7 @@ class Weights {
     taps_.reserve(checked_product(outputs, pitch_));
     if (lanes_are_channels(conv.method))
       packed_.reserve(checked_product(conv.groups, blocks_, pitch_, N));
+    if (conv.method == Method::channel_blocks) summed_.reserve(conv.groups * blocks_ * pitch_ * N);
     if (outputs * pitch_ < 16384) threads.count = 1;
     share_tasks(threads, conv.groups * blocks_, [&](auto for_each_task) {
       for_each_task([&](Index block) { pack_block(block); });
@@ -91,6 +92,11 @@ class Weights {
   // [row][column][lane], for a vector's worth of a group's output channels.
   const T* lanes(Index group, Index block, Index plane) const {
     return packed_.data() + ((group * blocks_ + block) * pitch_ + plane * area_) * N;
+  }
+
+  // For Method::channel_blocks: as lanes(), with the sum of all rows in place of the first.
+  const T* summed_rows(Index group, Index block, Index plane) const {
+    return summed_.data() + (lanes(group, block, plane) - packed_.data());
   }
 
   // Rows padded_width apart, with at least N - 1 zeros before each.
@@ -136,6 +142,18 @@ class Weights {
     if (lanes_are_channels(conv_.method))
       gather<T>({taps(first, 0), pitch_, outputs, 1, pitch_}, packed_.data() + block * pitch_ * N,
                 N, N);
+    if (conv_.method == Method::channel_blocks) sum_rows(block);
+  }
+
+  void sum_rows(Index block) {
+    for (Index plane = 0; plane < conv_.planes(); ++plane)
+      for (Index j = 0; j < conv_.x.taps; ++j) {
+        const Index at = (block * pitch_ + plane * area_ + j) * N;
+        V sum{};
+        for (Index i = 0; i < conv_.y.taps; ++i)
+          sum += load(packed_.data() + at + i * conv_.x.taps * N);
+        store(summed_.data() + at, sum);
+      }
   }
 
   void measure(Index output, const T* taps) {
@@ -203,7 +221,7 @@ class Weights {
 
   const Convolution<T>& conv_;
   const Index area_, pitch_, blocks_;
-  Buffer<T> taps_, packed_;
+  Buffer<T> taps_, packed_, summed_;
   std::vector<T> concentrations_;
   std::vector<std::vector<Tap>> impulses_;
 };
