@@ -218,7 +218,8 @@ class Quantizer {
 
 template <class T>
 void quantize(Array<const T> input, Array<T> output, Quadtree quadtree, Threads threads) {
-  const auto [samples, channels, height, width] = input.size;
+  const Index samples = input.size[0], channels = input.size[1];
+  const Index height = input.size[2], width = input.size[3];
   const Index size = Quantizer<T>(input, quadtree).size();
   // A strip of about 512 columns stays in the first-level cache.
   const bool interleaved = input.stride[1] == 1 && channels > 1;
