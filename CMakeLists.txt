@@ -21,7 +21,7 @@ if(BOXCONV_SANITIZE)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
-nanobind_add_module(_core NOMINSIZE ${BOXCONV_NOSTRIP} NB_DOMAIN boxconv kernels/cpu/bindings.cpp)
+nanobind_add_module(_core NOMINSIZE NB_DOMAIN boxconv kernels/cpu/bindings.cpp)
 target_compile_options(_core PRIVATE ${flags})
 
 # Add these from the oldest set to the newest. Of an inline function that several of them emit, the
