@@ -5,7 +5,7 @@ INSTALLED := .venv/installed
 .PHONY: demo test bench sanitize
 
 demo: $(INSTALLED)
-	$(BIN)/python examples/train_mnist.py --models lenet5 --epochs 2
+	$(BIN)/python examples/train_mnist.py --models lenet5
 	$(BIN)/python -m benchmarks.speed --only 'horse 1→1 31x31'
 
 test: $(INSTALLED)

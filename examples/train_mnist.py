@@ -26,7 +26,9 @@ def parse_arguments() -> argparse.Namespace:
     )
     digits.add_arguments(parser)
     parser.add_argument("--models", nargs="+", choices=lenet.WIDTHS, default=list(lenet.WIDTHS))
-    parser.add_argument("--epochs", type=lenet.positive_int, default=4)
+    parser.add_argument(
+        "--epochs", type=lenet.positive_int, help="default: 4 of all MNIST, or as many steps"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--backend", choices=BACKENDS, default="auto")
     parser.add_argument(
@@ -59,7 +61,7 @@ def join_processes(device: torch.device) -> torch.device:
 def train_all(
     args: argparse.Namespace, data: digits.Split
 ) -> dict[str, tuple[Design, nn.Sequential]]:
-    models = {}
+    models, epochs = {}, args.epochs or -(-4 * 60_000 // len(data.labels))
     for name in args.models:
         widths = lenet.WIDTHS[name]
         for label, design, penalty in (
@@ -67,7 +69,7 @@ def train_all(
             (f"{name} nn.Conv2d", Design(widths), 0.0),
         ):
             model = design.build(args.seed).to(data.images.device)
-            lenet.train(model, data, Recipe(args.epochs, penalty, seed=args.seed), label)
+            lenet.train(model, data, Recipe(epochs, penalty, seed=args.seed), label)
             models[label] = design, model
     return models
 
