@@ -21,6 +21,7 @@ if(BOXCONV_SANITIZE)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
+include_directories(kernels/cpu)
 nanobind_add_module(_core NOMINSIZE NB_DOMAIN boxconv kernels/cpu/bindings.cpp)
 target_compile_options(_core PRIVATE ${flags})
 

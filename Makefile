@@ -34,6 +34,6 @@ sanitize: $(INSTALLED)
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-$(INSTALLED): pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/*) | $(BIN)/python
+$(INSTALLED): pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/cpu/*/*) | $(BIN)/python
 	$(BIN)/pip install -q --no-compile -e '.[dev]'
 	touch $@

@@ -15,8 +15,8 @@ from torch import nn
 from tqdm import tqdm
 
 import boxconv
-from boxconv.tables import format_table
-from boxconv.timing import time_in_turns
+from boxconv.tools.tables import format_table
+from boxconv.tools.timing import time_in_turns
 
 from .sweep import random_shapes
 

@@ -18,10 +18,11 @@ import torch.nn.functional as F
 from scipy.optimize import nnls
 from tqdm import tqdm
 
-from boxconv.arguments import Arguments
-from boxconv.backends import cpu, planning, rates
-from boxconv.backends.costs import GROWING
-from boxconv.backends.work import Counts
+from boxconv.backends import cpu
+from boxconv.choice import planning, rates
+from boxconv.choice.costs import GROWING
+from boxconv.choice.work import Counts
+from boxconv.dispatch.arguments import Arguments
 from boxconv.options import Options
 
 from .sweep import Shape, random_shapes

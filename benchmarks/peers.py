@@ -13,7 +13,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from boxconv.backends import core
-from boxconv.timing import time_in_turns
+from boxconv.tools.timing import time_in_turns
 
 Rivals = dict[str, Callable[[], object]]
 LAYOUTS = torch.contiguous_format, torch.channels_last

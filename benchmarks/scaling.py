@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import boxconv
-from boxconv.tables import format_table
-from boxconv.timing import time_in_turns
+from boxconv.tools.tables import format_table
+from boxconv.tools.timing import time_in_turns
 
 from . import peers
 from .sweep import Shape

@@ -18,8 +18,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 import boxconv
-from boxconv.tables import format_table
-from boxconv.timing import Timing, time_in_turns
+from boxconv.tools.tables import format_table
+from boxconv.tools.timing import Timing, time_in_turns
 
 from . import images, peers
 from .images import Picture

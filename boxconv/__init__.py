@@ -1,14 +1,21 @@
 """Convolution by the boxlet algorithm, as a drop-in for PyTorch's."""
 
+import sys
+
+from . import tools
 from .boxlets import Boxlets, quantize
-from .calibration import calibrate
-from .conversion import convert, revert, thresholds
-from .flatness import FlatTraining, impulse_penalty
 from .functional import boxlet_conv1d, boxlet_conv2d, explain
 from .modules import BoxletConv1d, BoxletConv2d
-from .plot import draw
-from .reporting import report
 from .runs import run_length_distance
+from .tools.calibration import calibrate
+from .tools.conversion import convert, revert, thresholds
+from .tools.flatness import FlatTraining, impulse_penalty
+from .tools.plot import draw
+from .tools.reporting import report
+
+# Pickles name these modules by their first places.
+for _name in ("calibration", "conversion", "flatness", "plot", "reporting"):
+    sys.modules[f"{__name__}.{_name}"] = getattr(tools, _name)
 
 __all__ = [
     "BoxletConv1d",

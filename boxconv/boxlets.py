@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from . import backends, routes
-from .call import FLOAT_TYPES, cast
+from . import backends
+from .backends.call import FLOAT_TYPES, cast
+from .dispatch import routes
 from .options import Options, checked_options
 from .reference.kernel_forms import differentiate
 

@@ -8,14 +8,16 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_variadic
 
-from . import backends, routes
-from .arguments import Arguments
-from .backends.planning import costs_of_call, plan_call
+from . import backends
+from .backends.call import cast
+from .backends.geometry import Unsupported
 from .boxlets import Boxlets, check_quantizable, quantized_values
-from .call import cast
-from .geometry import Unsupported
+from .choice.auto import choose
+from .choice.planning import costs_of_call, plan_call
+from .dispatch import routes
+from .dispatch.arguments import Arguments
+from .dispatch.shortcut import shortcut
 from .options import Options, checked_options
-from .shortcut import shortcut
 
 Sizes = int | Sequence[int]
 
@@ -157,7 +159,7 @@ def explain(
         runs_core = backend == "cpu" and call.input.numel()
         planned = plan_call(call, costs_of_call(call)) if runs_core else None
     else:
-        backend, reason, planned = backends.choose(call)
+        backend, reason, planned = choose(call)
     if planned:
         facts = [f"method {planned.plan.method}"] if backend == "cpu" else []
         if planned.density is not None:

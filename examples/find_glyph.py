@@ -16,7 +16,7 @@ from skimage import data, filters, measure
 from torch import Tensor
 
 import boxconv
-from boxconv.timing import time_in_turns
+from boxconv.tools.timing import time_in_turns
 
 
 def read_ink(path: Path | None) -> Tensor:

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 import boxconv
-from boxconv.timing import time_in_turns
+from boxconv.tools.timing import time_in_turns
 
 WIDTHS = {"lenet5": (6, 16), "wide": (32, 64)}
 CHECKPOINT_VERSION = 1

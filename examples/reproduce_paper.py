@@ -19,8 +19,8 @@ from skimage import data
 from torch import Tensor
 
 import boxconv
-from boxconv.tables import format_table
-from boxconv.timing import time_in_turns
+from boxconv.tools.tables import format_table
+from boxconv.tools.timing import time_in_turns
 
 THRESHOLDS = (1_000, 5_000, 10_000, 20_000, 40_000)
 SIDES = (5, 10, 15, 20)

@@ -18,7 +18,7 @@ from lenet import Design, Recipe
 from matplotlib.figure import Figure
 from torch import nn
 
-from boxconv.tables import format_table
+from boxconv.tools.tables import format_table
 
 TWIN = "dense twin"
 

@@ -17,7 +17,7 @@ from lenet import Design, Recipe
 from torch import nn
 
 from boxconv.options import BACKENDS
-from boxconv.tables import format_table
+from boxconv.tools.tables import format_table
 
 
 def parse_arguments() -> argparse.Namespace:

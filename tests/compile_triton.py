@@ -11,11 +11,10 @@ import tempfile
 
 import torch
 import triton
-from triton.backends.compiler import GPUTarget
-from triton.runtime.jit import JITFunction
-
 from boxconv.kernels.gpu.convolve import convolve
 from boxconv.kernels.gpu.quantize import quantize
+from triton.backends.compiler import GPUTarget
+from triton.runtime.jit import JITFunction
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),

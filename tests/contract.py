@@ -8,8 +8,8 @@ import torch
 import torch.nn.functional as F
 
 import boxconv
-from boxconv.arguments import Arguments
 from boxconv.backends import core
+from boxconv.dispatch.arguments import Arguments
 from boxconv.options import checked_options
 
 TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-12}

@@ -5,7 +5,8 @@ import torch
 from contract import blocks, scene
 
 import boxconv
-from boxconv.backends import core, cpu, planning
+from boxconv.backends import core, cpu
+from boxconv.choice import planning
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,8 @@ import torch.nn.functional as F
 from contract import TOLERANCE, as_call, assert_contract, blocks, random_case, scene
 
 import boxconv
-from boxconv.backends import core, costs, cpu, planning
+from boxconv.backends import core, cpu
+from boxconv.choice import costs, planning
 
 METHODS = ["pixels", "columns", "channel_rows", "channel_blocks"]
 pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same'")

@@ -22,7 +22,7 @@ from contract import blocks
 from PIL import Image
 
 from benchmarks import images, peers, speed
-from boxconv.timing import time_in_turns
+from boxconv.tools.timing import time_in_turns
 
 
 @pytest.fixture(scope="module")

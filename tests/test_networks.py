@@ -12,8 +12,9 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import boxconv
-from boxconv import FlatTraining, calibration, impulse_penalty, reporting
-from boxconv.timing import Timing
+from boxconv import FlatTraining, impulse_penalty
+from boxconv.tools import calibration, reporting
+from boxconv.tools.timing import Timing
 
 
 def test_the_penalty_is_the_mixed_difference_over_the_rms():

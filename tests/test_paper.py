@@ -7,7 +7,8 @@ from contract import as_call, assert_contract, blocks, quantized, random_case, s
 from torch import nn
 
 import boxconv
-from boxconv.backends import cpu, planning
+from boxconv.backends import cpu
+from boxconv.choice import planning
 from boxconv.reference import convolve as reference
 
 DTYPES = [torch.float32, torch.float64]

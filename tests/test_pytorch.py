@@ -17,7 +17,8 @@ from torch.utils.data import DataLoader
 from torch.utils.flop_counter import FlopCounterMode
 
 import boxconv
-from boxconv import BoxletConv2d, boxlet_conv2d, ops
+from boxconv import BoxletConv2d, boxlet_conv2d
+from boxconv.dispatch import ops
 
 THRESHOLD = 0.2
 every_route = pytest.mark.parametrize("name", ["auto", "cpu", "reference"])

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import boxconv
-from boxconv import ops
-from boxconv.geometry import Geometry
+from boxconv.backends.geometry import Geometry
+from boxconv.dispatch import ops
 
 STORED = Path(__file__).with_name("stored")
 

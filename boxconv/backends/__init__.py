@@ -1,14 +1,18 @@
 """Hands plain tensors to a backend. Autograd and tracing are dealt with above, in `ops`."""
 
+from typing import TYPE_CHECKING
+
 import torch
 from torch import Tensor
 
-from ..call import Call, accumulator_type, cast
-from ..geometry import memory_format
 from ..options import Options
 from ..reference import quantize as reference
 from . import core, cpu, gpu, plain
-from .choice import Choice, choose
+from .call import Call, accumulator_type, cast
+from .geometry import memory_format
+
+if TYPE_CHECKING:
+    from ..choice.auto import Choice
 
 
 def require(backend: str, device: torch.device) -> None:
@@ -50,7 +54,7 @@ def box_sizes(x: Tensor, threshold: float, degree: int, partition: str, max_size
     return sizes.unflatten(1, (-1, 2)).movedim(2, -1)
 
 
-def convolve(call: Call, choice: Choice) -> Tensor:
+def convolve(call: Call, choice: "Choice") -> Tensor:
     backend = choice.backend
     if backend == "cpu" and choice.planned:
         return cpu.run(call, choice.planned)[0]
@@ -67,4 +71,4 @@ def convolve(call: Call, choice: Choice) -> Tensor:
     return plain.reference_convolve(call) if backend == "reference" else plain.dense_convolve(call)
 
 
-__all__ = ["Choice", "box_sizes", "choose", "convolve", "core", "quantize", "require"]
+__all__ = ["box_sizes", "convolve", "core", "quantize", "require"]

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..call import Call, accumulator_type, cast, tolerance
-from ..geometry import memory_format
+from ..choice.planning import Planned, costs_of_call, estimate_density, plan_call
 from . import core
+from .call import Call, accumulator_type, cast, tolerance
 from .core import share
-from .planning import Planned, costs_of_call, estimate_density, plan_call
+from .geometry import memory_format
 
 
 class Tally(NamedTuple):

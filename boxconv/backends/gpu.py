@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..call import Call, cast
-from ..geometry import memory_format
 from ..options import Options
 from ..reference import quantize as reference
+from .call import Call, cast
+from .geometry import memory_format
 
 LARGEST_BOX = 64  # a root box has to fit in one program's registers
 

@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..call import Call, cast, tolerance
 from ..reference import convolve as reference
+from .call import Call, cast, tolerance
 
 
 def reference_convolve(call: Call) -> Tensor:

@@ -1,95 +1,21 @@
 // The Python module. Whatever the kernels assume of their arguments is checked here.
-#include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
-#ifdef __linux__
-#include <sys/mman.h>
-#endif
-
-#include "partition.h"
-#include "probe.h"
-#include "runs.h"
-
-namespace nb = nanobind;
+#include "quantize/partition.h"
+#include "differentiate/probe.h"
+#include "runs/runs.h"
+#include "shared/binding.h"
 
 namespace boxconv {
 namespace {
 
-// Untyped, so that nanobind never converts, and so never copies.
-using Tensor = nb::ndarray<nb::device::cpu>;
 using Geometry = std::array<Index, 7>;  // stride, leading padding, dilation (y, x each), groups
 
-constexpr Index kLongestSide = (Index(1) << 31) - 1, kLargestBox = 4096;
-
-Threads::ParallelFor parallel_for = nullptr;
-
-void require(bool condition, const char* message) {
-  if (!condition) throw std::invalid_argument(message);
-}
-
-const InstructionSet* find_instruction_set(const std::string& name) {
-#ifdef BOXCONV_X86
-  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  const bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-                      __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl");
-  if (name == "avx512" && avx512) return &avx512_kernels;
-  if (name == "avx2" && avx2) return &avx2_kernels;
-#endif
-  return name == "portable" ? &portable_kernels : nullptr;
-}
-
-const InstructionSet& instruction_set(const std::string& name) {
-  const InstructionSet* found = find_instruction_set(name);
-  require(found, "this processor lacks that instruction set");
-  return *found;
-}
-
-// A vector is taken as (1, channels, 1, 1).
-template <class T>
-Array<T> view(const Tensor& tensor, size_t dims = 4) {
-  require(tensor.dtype() == nb::dtype<std::remove_const_t<T>>(), "a tensor has the wrong dtype");
-  require(tensor.ndim() == dims, "a tensor has the wrong number of dimensions");
-  require(tensor.data() && reinterpret_cast<uintptr_t>(tensor.data()) % alignof(T) == 0,
-          "a tensor has no data, or misaligned data");
-  Array<T> array{static_cast<T*>(tensor.data()), {1, 1, 1, 1}, {}};
-  for (size_t d = 0; d < dims; ++d) {
-    require(tensor.shape(d) >= 1 && Index(tensor.shape(d)) <= kLongestSide,
-            "a tensor's sides must be from 1 to 2^31 - 1");
-    array.size[dims == 1 ? 1 : d] = tensor.shape(d);
-    array.stride[dims == 1 ? 1 : d] = tensor.stride(d);
-  }
-  return array;
-}
-
-template <class T>
-Array<T> view(const std::optional<Tensor>& tensor, size_t dims = 4) {
-  return tensor ? view<T>(*tensor, dims) : Array<T>{};
-}
-
-template <class A, class B>
-void require_same_shape(const Array<A>& a, const Array<B>& b) {
-  require(std::equal(a.size, a.size + 4, b.size), "two tensors' shapes do not match");
-}
-
-// Faulting in a large, fresh output page by page costs more than computing it. NumPy does the same.
-template <class T>
-void prefer_huge_pages([[maybe_unused]] const Array<T>& output) {
-#ifdef MADV_HUGEPAGE
-  static const bool wanted = !std::getenv("BOXCONV_NO_HUGE_PAGES");
-  constexpr uintptr_t kPage = 2 << 20;
-  const auto first = reinterpret_cast<uintptr_t>(output.data);
-  const auto last = reinterpret_cast<uintptr_t>(
-      output.at(output.size[0] - 1, output.size[1] - 1, output.size[2] - 1, output.size[3] - 1));
-  if (!wanted || last < first + 2 * kPage) return;
-  const uintptr_t begin = (first + kPage - 1) / kPage * kPage;
-  madvise(reinterpret_cast<void*>(begin), last / kPage * kPage - begin, MADV_HUGEPAGE);
-#endif
-}
+constexpr Index kLargestBox = 4096;
 
 Quadtree box_limits(double threshold, Index max_size, bool halved = true) {
   require(threshold >= 0, "the threshold must not be negative");
@@ -97,8 +23,6 @@ Quadtree box_limits(double threshold, Index max_size, bool halved = true) {
           "max_size is out of range");
   return {threshold, max_size};
 }
-
-Threads threads_of(Index count) { return {parallel_for, std::clamp<Index>(count, 1, 4096)}; }
 
 // Calls body(kernels, a T) for the tensor's dtype T, without the GIL.
 template <class Body>

@@ -1,7 +1,7 @@
 // Compiled once for each instruction set; CMakeLists.txt defines its name and vector width.
-#include "convolve.h"
-#include "survey.h"
-#include "weight_gradient.h"
+#include "tiles/convolve.h"
+#include "differentiate/survey.h"
+#include "tiles/weight_gradient.h"
 
 namespace boxconv {
 

@@ -1,0 +1,92 @@
+"""The cost model: what a call takes on the CPU, by dense convolution and by each method.
+
+A cost is the sum of the counts of `work.py` times the rates of `rates.py`. It does not follow the
+number of threads, so neither does a result.
+"""
+
+import functools
+from typing import NamedTuple
+
+import torch
+
+from ..backends.call import accumulator_type
+from .rates import RATES
+from .work import Counts, Layer, Work
+
+GROWING = "growing_"  # marks the rates of work that follows the impulses
+TILES = {
+    "pixels": (128, 256),
+    "columns": (128, 1280),
+    "separable": (256, 512),
+    "sparse": (256, 256),
+    "heckbert": (256, 512),
+    "channel_rows": (96, 1024),
+    "channel_blocks": (64, 48),
+    "weight_gradient": (64, 256),
+}
+
+
+class Plan(NamedTuple):
+    """One way to run the compiled core. Its methods are in kernels/cpu/scatter.h."""
+
+    method: str
+    input_order: int
+    kernel_order: int
+    dtype: torch.dtype  # of the arithmetic
+    tile: tuple[int, int]
+    fixed: float
+    per_density: float  # what an impulse at every pixel would add
+
+    def cost(self, density: float) -> float:
+        return self.fixed + self.per_density * density
+
+
+def price(kind: str, counts: Counts, prefix: str = "") -> float:
+    rates = RATES[kind]
+    return sum(rates.get(prefix + name, 0.0) * count for name, count in counts.items())
+
+
+def plan(work: Work, method: str, kernel_order: int = 0, kernel_impulses: float = 0) -> Plan:
+    input_order = 0 if method == "heckbert" else work.layer.degree + 1
+    # float32 does not survive being integrated twice along each axis.
+    wide = input_order + kernel_order > 1 or method == "weight_gradient"
+    dtype = torch.float64 if wide else accumulator_type(work.layer.dtype)
+    tile = work.tile(*TILES[method])
+    fixed, growing = work.boxlet(method, dtype, tile, kernel_impulses)
+    prices = price(method, fixed), price(method, growing, GROWING)
+    return Plan(method, input_order, kernel_order, dtype, tile, *prices)
+
+
+class Costs:
+    """What can be known of a layer from its shapes."""
+
+    def __init__(self, layer: Layer) -> None:
+        self.work = work = Work(layer)
+        kind, counts = work.dense()
+        self.dense = price(kind, counts)
+        # torch unfolds the whole input for these, which can take terabytes.
+        self.dense_bytes = counts.get("unfolded", 0) * layer.dtype.itemsize
+        methods = ["pixels"] if layer.degree else ["pixels", "columns"]
+        if layer.degree == 0 and work.group_outputs > 1:
+            methods.append("channel_rows")
+            if max(work.taps_y, work.taps_x) <= 7:
+                methods.append("channel_blocks")
+        self.plans = tuple(plan(work, method) for method in methods)
+        self.least = min(plan.fixed for plan in self.plans)
+        best = min(self.plans, key=lambda plan: plan.cost(0.05))
+        near_enough = all(
+            best.cost(density) <= 1.1 * plan.cost(density)
+            for plan in self.plans
+            for density in (0.002, 1)
+        )
+        self.always_best = best if near_enough else None
+        self.kernel_may_matter = (
+            work.unstrided and work.taps_y * work.taps_x >= 49 and self.dense > 300e3
+        )
+
+    @functools.cached_property
+    def weight_gradient(self) -> Plan:
+        return plan(self.work, "weight_gradient")
+
+
+costs_of = functools.lru_cache(maxsize=1024)(Costs)

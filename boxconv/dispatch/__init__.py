@@ -1,0 +1,1 @@
+"""One call's way down: arguments, autograd and operators."""

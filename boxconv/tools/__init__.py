@@ -1,0 +1,1 @@
+"""What takes a whole model, and what prints and times for it."""

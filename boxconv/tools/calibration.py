@@ -1,0 +1,169 @@
+"""`calibrate`: per-layer thresholds that buy speed within a budget of the user's score."""
+
+import contextlib
+import math
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..options import checked_threshold
+from .conversion import convert, convolutions
+from .reporting import WORTHWHILE, boxlet_view, watching_inputs
+from .timing import time_in_turns
+
+# Thresholds to try, as multiples of the variance of a layer's input.
+LADDER = tuple(2.0**n for n in range(-8, 7))
+
+
+class Candidate(NamedTuple):
+    name: str
+    thresholds: list[float]  # rising, from the first that buys speed
+    saving: float  # seconds, at the last
+
+
+@contextlib.contextmanager
+def _restoring(model: nn.Module) -> Iterator[Callable[[], None]]:
+    """Puts back the layers' classes and options, the modes and the buffers.
+
+    Yields a function that resets the buffers alone, which an evaluation in training mode moves.
+    """
+    layers = [(layer, type(layer), dict(vars(layer))) for layer in convolutions(model).values()]
+    modes = {module: module.training for module in model.modules()}
+    tables = [(module._buffers, dict(module._buffers)) for module in model.modules()]
+    buffers = [(buffer, buffer.clone()) for buffer in model.buffers()]
+
+    def reset_buffers() -> None:
+        for table, saved_table in tables:
+            table.update(saved_table)
+        for buffer, saved in buffers:
+            # An expanded buffer can neither have been written nor be written back.
+            if buffer.layout == torch.strided and 0 not in buffer.stride():
+                buffer.data.copy_(saved)
+
+    try:
+        yield reset_buffers
+    finally:
+        for layer, kind, attributes in layers:
+            layer.__class__ = kind
+            vars(layer).clear()
+            vars(layer).update(attributes)
+        for module, training in modes.items():
+            module.training = training
+        reset_buffers()
+
+
+def _saving(layer: Any, x: Tensor, threshold: float) -> float:
+    """The seconds that quantizing saves against lossless; 0 unless that is beyond doubt."""
+    lossless, quantized = boxlet_view(layer, 0.0), boxlet_view(layer, threshold)
+    if quantized.explain(x).backend == "dense":
+        return 0.0
+    rivals = {"before": lambda: lossless(x), "after": lambda: quantized(x)}
+    before, after = (timing.median for timing in time_in_turns(rivals, 0.1, x.device).values())
+    return before - after if before > WORTHWHILE * after else 0.0
+
+
+def _bisect(count: int, holds: Callable[[int], bool]) -> int:
+    """How many of the first `count` indices hold, if those that do come first."""
+    low, high = 0, count
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if holds(middle) else (low, middle)
+    return low
+
+
+def _candidate(name: str, layer: Any, x: Tensor) -> Candidate | None:
+    variance = float(x.double().var(correction=0))
+    ladder = [float(f"{step * variance:.3g}") for step in LADDER]
+    if not 0 < variance < math.inf or not (saving := _saving(layer, x, ladder[-1])):
+        return None
+    useless = _bisect(len(ladder) - 1, lambda i: not _saving(layer, x, ladder[i]))
+    return Candidate(name, ladder[useless:], saving)
+
+
+class _Progress:
+    """A bar on stderr. tqdm is not among the library's dependencies."""
+
+    def __init__(self, shown: bool) -> None:
+        self.shown, self.evaluations = shown, 0
+
+    def show(self, done: float, note: str, end: str = "") -> None:
+        if self.shown:
+            bar = ("#" * round(20 * done)).ljust(20)
+            line = f"calibrate [{bar}] {self.evaluations} evaluations, {note}"
+            print(f"\r{line:<79}", end=end, file=sys.stderr, flush=True)
+
+
+def calibrate(
+    model: nn.Module,
+    evaluate: Callable[[Any], float],
+    max_drop: float,
+    *,
+    progress: bool = True,
+) -> dict[str, float]:
+    """Finds thresholds for `convert` that keep `evaluate(model)` within `max_drop` of lossless.
+
+    Layers are timed on the first batch that `evaluate` gives them, and stay lossless unless
+    quantizing makes them faster. Each of the others takes at most four evaluations. The model is
+    left as it was.
+
+    Args:
+        evaluate: returns a score, higher being better. Use validation data, in the batch size
+            that you care about.
+        max_drop: in the score's own units.
+    """
+    max_drop = checked_threshold("max_drop", max_drop)
+    layers, bar = convolutions(model), _Progress(progress)
+    if any(map(nn.parameter.is_lazy, (*model.parameters(), *model.buffers()))):
+        raise ValueError("model has lazy layers without shapes; run it once first")
+    chosen = dict.fromkeys(layers, 0.0)
+    with _restoring(model) as reset_buffers:
+
+        def score(thresholds: dict[str, float]) -> float:
+            reset_buffers()
+            result = evaluate(convert(model, thresholds))
+            bar.evaluations += 1
+            try:
+                return float(result.detach() if isinstance(result, Tensor) else result)
+            except (TypeError, ValueError, RuntimeError):
+                raise TypeError(f"evaluate must return one number, got {result!r}") from None
+
+        inputs: dict[str, Tensor] = {}
+
+        def keep_first(name: str, x: Tensor) -> None:
+            if name not in inputs:
+                inputs[name] = x.detach().clone()
+
+        bar.show(0, "lossless")
+        with watching_inputs(layers, keep_first):
+            lossless = score(chosen)
+        if not math.isfinite(lossless):
+            raise ValueError(f"evaluate must return a finite score, got {lossless!r} when lossless")
+        candidates = []
+        for name in list(inputs):
+            bar.show(0, f"timing {name}")
+            with torch.no_grad():
+                if candidate := _candidate(name, layers[name], inputs.pop(name)):
+                    candidates.append(candidate)
+
+        # Each layer may spend a share of the budget that follows what it could save, and
+        # whatever the layers before it left.
+        candidates.sort(key=lambda candidate: candidate.saving)
+        total, share = sum(candidate.saving for candidate in candidates), 0.0
+        for done, (name, ladder, saving) in enumerate(candidates):
+            share += saving
+            least = lossless - max_drop * min(share / total, 1)
+
+            def acceptable(
+                i: int, name: str = name, ladder: list[float] = ladder, least: float = least
+            ) -> bool:
+                return score(chosen | {name: ladder[i]}) >= least
+
+            bar.show(done / len(candidates), name)
+            if steps := _bisect(len(ladder), acceptable):
+                chosen[name] = ladder[steps - 1]
+        quantized = sum(threshold > 0 for threshold in chosen.values())
+        bar.show(1, f"{quantized} of {len(chosen)} layers quantized", end="\n")
+    return chosen

@@ -1,0 +1,101 @@
+// What the bindings hand to the kernels. Nothing here depends on the instruction set.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <numeric>
+
+#include "shared/threads.h"
+
+namespace boxconv {
+
+using Index = int64_t;
+
+constexpr Index ceil_div(Index a, Index b) { return a > 0 ? (a + b - 1) / b : a / b; }
+constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
+
+// Sample i of an even spread over [0, count). Steps of an irrational `ratio` do not fall in with
+// the period of a pattern.
+inline Index spread_evenly(Index i, double ratio, Index count) {
+  const double turns = 0.5 + i * ratio;
+  return Index((turns - Index(turns)) * count);
+}
+
+// A strided (batch, channel, row, column) view. Strides count elements.
+template <class T>
+struct Array {
+  T* data = nullptr;
+  Index size[4] = {};
+  Index stride[4] = {};
+
+  T* at(Index n, Index c, Index y, Index x) const {
+    return data + n * stride[0] + c * stride[1] + y * stride[2] + x * stride[3];
+  }
+};
+
+// One axis of a convolution. Any stride and dilation reduce to plain convolutions between
+// subgrids: every out_step-th output reads every in_step-th input through every tap_step-th tap.
+// The subgrids of the taps are called phases, and act as extra input channels.
+struct Axis {
+  Index in_size, out_size, kernel, stride, dilation, pad;
+  Index out_step = dilation / std::gcd(stride, dilation);
+  Index tap_step = stride / std::gcd(stride, dilation);
+  Index in_step = stride * out_step;
+  Index phases = std::min(kernel, tap_step);
+  Index taps = ceil_div(kernel, tap_step);  // of the longest phase
+
+  Index taps_in(Index phase) const { return ceil_div(kernel - phase, tap_step); }
+};
+
+// The inner loop that adds kernels to the accumulators. scatter.h describes each.
+enum class Method { pixels, columns, separable, sparse, heckbert, channel_rows, channel_blocks };
+
+struct Quadtree {
+  double threshold;  // 0 leaves the input as it is
+  Index max_size;
+};
+
+template <class T>
+struct Convolution {
+  Array<const T> input, weight;
+  Array<const T> bias;  // (1, channels, 1, 1), or no data
+  // Method::separable: each kernel's column factor, then its row factor, along the last axis.
+  // Method::sparse and Method::heckbert: each kernel flipped and differentiated.
+  Array<const T> kernel_form;
+  Array<T> output;  // or, for the weight's gradient, that
+  Axis y, x;
+  Index groups;
+  Quadtree quadtree;
+  Method method;
+  int input_order, kernel_order;  // times each is differentiated along both axes
+  Index tile_rows, tile_cols;
+  double tolerance;  // of the error, relative to max|input| * sum|weight|
+  Index outputs_per_group = weight.size[0] / groups;  // a division per row shows in a profile
+
+  Index group_inputs() const { return weight.size[1]; }
+  Index group_outputs() const { return outputs_per_group; }
+  Index planes() const { return group_inputs() * y.phases * x.phases; }
+};
+
+// How the outputs were computed. The tests read this to know which path they cover.
+struct Tally {
+  Index impulses = 0, boxlet_outputs = 0, direct_outputs = 0;
+};
+
+template <class T>
+struct Kernels {
+  void (*quantize)(Array<const T> input, Array<T> output, Quadtree, Threads);
+  double (*survey)(Array<const T> input, Quadtree, int order, Index patches);
+  Tally (*convolve)(const Convolution<T>&, Threads);
+  bool (*weight_gradient)(const Convolution<double>&, Array<const T> output_gradient, Threads);
+};
+
+struct InstructionSet {
+  int vector_bytes;
+  Kernels<float> float32;
+  Kernels<double> float64;
+};
+
+extern const InstructionSet portable_kernels, avx2_kernels, avx512_kernels;
+
+}  // namespace boxconv
