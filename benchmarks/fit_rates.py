@@ -19,11 +19,11 @@ from scipy.optimize import nnls
 from tqdm import tqdm
 
 from boxconv.backends import cpu
+from boxconv.backends.call import Call
+from boxconv.backends.geometry import resolve
 from boxconv.choice import planning, rates
 from boxconv.choice.costs import GROWING
 from boxconv.choice.work import Counts
-from boxconv.dispatch.arguments import Arguments
-from boxconv.options import Options
 
 from .sweep import Shape, random_shapes
 
@@ -50,7 +50,8 @@ def nanoseconds(function: Callable[[], object]) -> float:
 
 def measure(shape: Shape, density: float) -> Iterator[Sample]:
     x, weight = shape.make_input(density), shape.make_weight()
-    call = Arguments(2, x, weight, None, shape.layer, Options()).call()
+    geometry = resolve(2, x.shape, weight.shape, None, *shape.layer)
+    call = Call(x, weight, None, geometry, 0.0, 16, 0, x.dtype)
     costs, density = planning.costs_of_call(call), planning.estimate_density(x, 0, 1, 1, 1e9)
     dense = nanoseconds(partial(F.conv2d, x, weight, None, *shape.layer))
     yield *costs.work.dense(), dense

@@ -4,35 +4,10 @@ import torch
 from torch import Tensor
 
 from . import backends
-from .backends.call import FLOAT_TYPES, cast
-from .dispatch import routes
+from .backends.call import Quantizer, cast
+from .dispatch.quantizing import as_4d, check_quantizable, quantized_values
 from .options import Options, checked_options
 from .reference.kernel_forms import differentiate
-
-
-def _as_4d(x: Tensor) -> Tensor:
-    if x.dim() == 4:
-        return x
-    return x.flatten(0, -4) if x.dim() > 4 else x[(None,) * (4 - x.dim())]
-
-
-def check_quantizable(name: str, x: Tensor) -> None:
-    if not isinstance(x, Tensor):
-        raise TypeError(f"{name} must be a Tensor, got {type(x).__name__}")
-    if x.dtype not in FLOAT_TYPES:
-        raise TypeError(f"{name} must be real floating point to be quantized, got {x.dtype}")
-    if x.is_nested or x.layout != torch.strided:
-        raise TypeError(f"{name} must be a dense, strided tensor to be quantized, got {x.layout}")
-    if x.dim() == 0:
-        raise ValueError(f"{name} must have at least one dimension, got shape ()")
-
-
-def quantized_values(x: Tensor, threshold: float, options: Options) -> Tensor:
-    """Over the last two axes, with a straight-through gradient. Degree 1 gives float64."""
-    if threshold == 0:
-        return x
-    values = routes.quantize(_as_4d(x), threshold, options)
-    return values if x.dim() == 4 else values.reshape(x.shape)
 
 
 class Boxlets:
@@ -44,7 +19,7 @@ class Boxlets:
 
     def __init__(self, source: Tensor, options: Options) -> None:
         self._options = options
-        values = quantized_values(source, options.threshold, options)
+        values = quantized_values(source, Quantizer(*options[:4], options.backend))
         # Kept for `boxes`, which few callers need and which is slow to list.
         self._source = source.detach().clone() if options.threshold else None
         self._values = values if options.threshold else values.clone()
@@ -66,9 +41,18 @@ class Boxlets:
         """The quantized tensor. Its gradient passes straight through to the original."""
         return self._values.to(self._dtype, copy=True)
 
+    def _operand(self, dims: int) -> Tensor:
+        """The values, as the input of a convolution in that many dimensions."""
+        if dims == 1 and self._values.dim() > 1 and self.shape[-2] != 1:
+            raise ValueError(
+                f"input must be Boxlets of one row, as from quantize(x.unsqueeze(-2)), got shape"
+                f" {tuple(self.shape)}"
+            )
+        return self._values.squeeze(-2) if dims == 1 else self._values
+
     def _sizes(self) -> Tensor:
         source = self._values.detach() if self._source is None else self._source
-        sizes = backends.box_sizes(_as_4d(source), *self._options[:4])
+        sizes = backends.box_sizes(as_4d(source), *self._options[:4])
         return sizes.reshape(*torch.atleast_2d(source).shape, 2)
 
     def _differences(self) -> Tensor:

@@ -1,5 +1,6 @@
 """`boxlet_conv2d`, `boxlet_conv1d` and `explain`."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,39 +9,16 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_variadic
 
-from . import backends
-from .backends.call import cast
-from .backends.geometry import Unsupported
-from .boxlets import Boxlets, check_quantizable, quantized_values
-from .choice.auto import choose
-from .choice.planning import costs_of_call, plan_call
+from .backends.call import Quantizer
+from .boxlets import Boxlets
+from .choice.auto import Choice
 from .dispatch import routes
-from .dispatch.arguments import Arguments
-from .dispatch.shortcut import shortcut
+from .dispatch.arguments import Facts
+from .dispatch.quantizing import quantized_operand
 from .options import Options, checked_options
 
 Sizes = int | Sequence[int]
-
-
-def _convolve(
-    dims: int,
-    input: Any,
-    weight: Tensor,
-    bias: Tensor | None,
-    layer: tuple[Any, ...],
-    settings: tuple[Any, ...],
-) -> Tensor:
-    output = shortcut(dims, input, weight, bias, layer, settings)
-    if output is not None:
-        return output
-    arguments = Arguments(dims, input, weight, bias, layer, checked_options(*settings))
-    try:
-        call = arguments.call()
-    except Unsupported as reason:
-        refusal = reason.args[0]
-    else:
-        return arguments.like_input(routes.convolve(call, arguments.options.backend))
-    return arguments.leave_to_torch(refusal)
+Values = tuple[Any, ...]
 
 
 def boxlet_conv2d(
@@ -71,9 +49,7 @@ def boxlet_conv2d(
     """
     layer = stride, padding, dilation, groups
     settings = threshold, degree, partition, max_size, kernel_threshold, backend
-    if has_torch_function_variadic(input, weight, bias):
-        return _override(boxlet_conv2d, (input, weight, bias), layer, settings)
-    return _convolve(2, input, weight, bias, layer, settings)
+    return convolve(2, input, weight, bias, layer, settings)
 
 
 def boxlet_conv1d(
@@ -95,33 +71,100 @@ def boxlet_conv1d(
     """As `boxlet_conv2d`, for `F.conv1d`. A signal is quantized as an image of one row."""
     layer = stride, padding, dilation, groups
     settings = threshold, degree, partition, max_size, kernel_threshold, backend
-    if has_torch_function_variadic(input, weight, bias):
-        return _override(boxlet_conv1d, (input, weight, bias), layer, settings)
-    return _convolve(1, input, weight, bias, layer, settings)
+    return convolve(1, input, weight, bias, layer, settings)
 
 
-def _override(
-    function: Any, tensors: tuple[Any, ...], layer: tuple[Any, ...], settings: tuple[Any, ...]
+def convolve(
+    dims: int, input: Any, weight: Tensor, bias: Tensor | None, layer: Values, settings: Values
 ) -> Tensor:
-    """Lets fx and tensor subclasses see the whole convolution as one call."""
-    named = dict(zip(Options._fields, settings, strict=True))
-    return handle_torch_function(function, tensors, *tensors, *layer, **named)
+    """Every layer's and function's way in. `layer` is stride, padding, dilation and groups."""
+    if has_torch_function_variadic(input, weight, bias):
+        # fx and tensor subclasses see the whole convolution as one call.
+        function, tensors = boxlet_conv2d if dims == 2 else boxlet_conv1d, (input, weight, bias)
+        named = dict(zip(Options._fields, settings, strict=True))
+        return handle_torch_function(function, tensors, *tensors, *layer, **named)
+    facts, input = _look_up(dims, input, weight, layer, settings)
+    return routes.convolve(facts, input, weight, bias, layer)
+
+
+def foresee(
+    dims: int, input: Any, weight: Tensor, bias: Tensor | None, layer: Values, settings: Values = ()
+) -> Choice:
+    """The way that `convolve` takes, with its modelled time. No `settings` are the defaults."""
+    facts, input = _look_up(dims, input, weight, layer, settings)
+    return routes.foresee(facts, input, weight, bias, layer)
+
+
+def _study(
+    fixed_on_cpu: bool,
+    dims: int,
+    input: Sequence[int],
+    weight: Sequence[int],
+    dtype: torch.dtype,
+    boxed_degree: int | None,
+    layer: Values,
+    *settings: Any,
+) -> Facts:
+    threshold, degree, partition, max_size, kernel_threshold, backend = checked_options(*settings)
+    if threshold and boxed_degree is not None:
+        raise ValueError(
+            f"threshold must be 0 for an input that is already Boxlets, got {threshold!r}"
+        )
+    shared = degree, partition, max_size, backend
+    quantizers = Quantizer(threshold, *shared), Quantizer(kernel_threshold, *shared)
+    degree = max(degree, boxed_degree or 0)
+    return routes.study(dims, (input, weight), dtype, degree, layer, quantizers, fixed_on_cpu)
+
+
+_remembered = functools.lru_cache(maxsize=1024, typed=True)(_study)
+
+
+def _look_up(
+    dims: int, input: Any, weight: Tensor, layer: Values, settings: Values
+) -> tuple[Facts, Tensor]:
+    """What follows from the shapes and options, and the input as a tensor."""
+    if isinstance(input, Tensor):
+        dtype, boxed_degree = input.dtype, None
+    elif isinstance(input, Boxlets):
+        dtype, boxed_degree, input = input.dtype, input._options.degree, input._operand(dims)
+    else:
+        raise TypeError(f"input must be a Tensor, got {type(input).__name__}")
+    if not isinstance(weight, Tensor):
+        raise TypeError(f"weight must be a Tensor, got {type(weight).__name__}")
+    if input.is_nested:
+        raise RuntimeError("input must be dense and strided, got a nested tensor")
+    key: Values = dims, input.shape, weight.shape, dtype, boxed_degree, layer, *settings
+    if not (torch.compiler.is_compiling() or torch._C._is_tracing()) and _is_key(layer):
+        try:
+            return _remembered(input.is_cpu, *key), input
+        except TypeError:  # Symbolic sizes have no hash. Any other cause is raised again below.
+            pass
+    return _study(False, *key), input
+
+
+def _is_key(layer: Values) -> bool:
+    """Only ints and words are: a tensor or a list can change, and (1.0, True) equals (1, 1)."""
+    for value in layer:
+        if type(value) is tuple:
+            for number in value:
+                if type(number) is not int:
+                    return False
+        elif type(value) is not int and type(value) is not str:
+            return False
+    return True
 
 
 def quantize_and_pad(input: Any, pad: Sequence[int], mode: str, *settings: Any) -> Tensor:
     """The input of a layer whose padding is not zeros. Padding comes after quantization."""
     if has_torch_function_variadic(input):
         return handle_torch_function(quantize_and_pad, (input,), input, pad, mode, *settings)
-    options, signal = checked_options(*settings), len(pad) == 2
+    options = checked_options(*settings)
     if isinstance(input, Boxlets):
         raise TypeError(f"input must be a Tensor with padding_mode={mode!r}, got Boxlets")
-    if options.threshold:
-        check_quantizable("input", input)
-        rows = quantized_values(
-            input.unsqueeze(-2) if signal else input, options.threshold, options
-        )
-        input = cast(rows.squeeze(-2) if signal else rows, input.dtype)
-    return F.pad(input, list(pad), mode)
+    if options.threshold and not isinstance(input, Tensor):
+        raise TypeError(f"input must be a Tensor, got {type(input).__name__}")
+    quantizer = Quantizer(*options[:4], options.backend)
+    return F.pad(quantized_operand("input", input, len(pad) // 2, quantizer), list(pad), mode)
 
 
 class Explanation(NamedTuple):
@@ -145,25 +188,6 @@ def explain(
     """The backend that `boxlet_conv2d` or `boxlet_conv1d` takes for these arguments, and why."""
     if unknown := options.keys() - Options._fields:
         raise TypeError(f"explain() got unknown options {sorted(unknown)}")
-    checked, dims = checked_options(**options), 1 if weight.dim() == 3 else 2
-    arguments = Arguments(dims, input, weight, bias, (stride, padding, dilation, groups), checked)
-    with torch.no_grad():
-        try:
-            call = arguments.call()
-        except Unsupported as unsupported:
-            arguments.leave_to_torch(str(unsupported))
-            return Explanation("dense", str(unsupported))
-    if checked.backend != "auto":
-        backends.require(checked.backend, call.input.device)
-        backend, reason = checked.backend, "it was asked for"
-        runs_core = backend == "cpu" and call.input.numel()
-        planned = plan_call(call, costs_of_call(call)) if runs_core else None
-    else:
-        backend, reason, planned = choose(call)
-    if planned:
-        facts = [f"method {planned.plan.method}"] if backend == "cpu" else []
-        if planned.density is not None:
-            facts.append(f"about {planned.density:.1%} impulses")
-        facts.append(f"boxlets modelled at {costs_of_call(call).dense / planned.cost:.1f}x")
-        reason += f" ({', '.join(facts)})"
-    return Explanation(backend, reason)
+    layer, dims = (stride, padding, dilation, groups), 1 if weight.dim() == 3 else 2
+    choice = foresee(dims, input, weight, bias, layer, Options(**options))
+    return Explanation(choice.backend, choice.describe())

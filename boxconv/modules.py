@@ -1,19 +1,19 @@
 """`BoxletConv2d` and `BoxletConv1d`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.common_types import _size_1_t, _size_2_t
 
-from .functional import Explanation, boxlet_conv1d, boxlet_conv2d, explain, quantize_and_pad
+from .functional import Explanation, convolve, foresee, quantize_and_pad
 from .options import Options, checked_options
 
 
 class BoxletLayer(nn.modules.conv._ConvNd):
     """What the two layers share. The options are plain attributes, and not in the state_dict."""
 
+    _dims: int
     threshold: float
     degree: int
     partition: str
@@ -25,34 +25,27 @@ class BoxletLayer(nn.modules.conv._ConvNd):
         for name, value in options._asdict().items():
             setattr(self, name, value)
 
-    def _call(
-        self, function: Callable[..., Any], input: Tensor, weight: Tensor, bias: Tensor | None
-    ) -> Any:
-        padding, threshold = self.padding, self.threshold
+    def _enter(self, way: Any, input: Tensor, weight: Tensor, bias: Tensor | None) -> Any:
+        stride, padding, threshold, backend = (
+            self.stride,
+            self.padding,
+            self.threshold,
+            self.backend,
+        )
+        degree, partition, max_size = self.degree, self.partition, self.max_size
         if self.padding_mode != "zeros":
-            settings = threshold, self.degree, self.partition, self.max_size, 0.0, self.backend
+            settings = threshold, degree, partition, max_size, 0.0, backend
             pad = self._reversed_padding_repeated_twice
             input = quantize_and_pad(input, pad, self.padding_mode, *settings)
             padding, threshold = (0,), 0.0
-        return function(
-            input,
-            weight,
-            bias,
-            self.stride,
-            padding,
-            self.dilation,
-            self.groups,
-            threshold=threshold,
-            degree=self.degree,
-            partition=self.partition,
-            max_size=self.max_size,
-            kernel_threshold=self.kernel_threshold,
-            backend=self.backend,
-        )
+        layer = stride, padding, self.dilation, self.groups
+        settings = threshold, degree, partition, max_size, self.kernel_threshold, backend
+        return way(self._dims, input, weight, bias, layer, settings)
 
     def explain(self, input: Tensor) -> Explanation:
         """The backend that this layer takes for `input`, and why."""
-        return self._call(explain, input, self.weight, self.bias)
+        choice = self._enter(foresee, input, self.weight, self.bias)
+        return Explanation(choice.backend, choice.describe())
 
     def extra_repr(self) -> str:
         changed = [
@@ -65,6 +58,8 @@ class BoxletLayer(nn.modules.conv._ConvNd):
 
 class BoxletConv2d(BoxletLayer, nn.Conv2d):
     """`nn.Conv2d`, by the boxlet algorithm. `boxlet_conv2d` describes the further options."""
+
+    _dims = 2
 
     def __init__(
         self,
@@ -93,11 +88,13 @@ class BoxletConv2d(BoxletLayer, nn.Conv2d):
         self._configure(options)
 
     def _conv_forward(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        return self._call(boxlet_conv2d, input, weight, bias)
+        return self._enter(convolve, input, weight, bias)
 
 
 class BoxletConv1d(BoxletLayer, nn.Conv1d):
     """`nn.Conv1d`, by the boxlet algorithm. `boxlet_conv2d` describes the further options."""
+
+    _dims = 1
 
     def __init__(
         self,
@@ -126,4 +123,4 @@ class BoxletConv1d(BoxletLayer, nn.Conv1d):
         self._configure(options)
 
     def _conv_forward(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        return self._call(boxlet_conv1d, input, weight, bias)
+        return self._enter(convolve, input, weight, bias)

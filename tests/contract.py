@@ -8,9 +8,10 @@ import torch
 import torch.nn.functional as F
 
 import boxconv
+from boxconv import functional
 from boxconv.backends import core
-from boxconv.dispatch.arguments import Arguments
-from boxconv.options import checked_options
+from boxconv.dispatch import arguments
+from boxconv.options import Options
 
 TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-12}
 QUANTIZER_OPTIONS = ("degree", "partition", "max_size")
@@ -40,7 +41,8 @@ class Backend(NamedTuple):
 
 def as_call(x, weight, bias=None, stride=1, padding=0, dilation=1, groups=1, **options):
     layer = stride, padding, dilation, groups
-    return Arguments(2, x, weight, bias, layer, checked_options(**options)).call()
+    facts, x = functional._look_up(2, x, weight, layer, Options(**options))
+    return arguments.as_call(facts, x, weight, bias)
 
 
 def quantized(x, threshold, options):

@@ -1,18 +1,12 @@
 """Hands plain tensors to a backend. Autograd and tracing are dealt with above, in `ops`."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
-from ..options import Options
 from ..reference import quantize as reference
-from . import core, cpu, gpu, plain
+from . import cpu, gpu, plain
 from .call import Call, accumulator_type, cast
 from .geometry import memory_format
-
-if TYPE_CHECKING:
-    from ..choice.auto import Choice
 
 
 def require(backend: str, device: torch.device) -> None:
@@ -32,7 +26,7 @@ def quantize(
     if x.numel() == 0:
         values = work.clone()
     elif backend == "triton":
-        gpu.check_options(Options(threshold, degree, partition, max_size), x.dtype)
+        gpu.check_options(x.dtype, threshold, degree, partition, max_size)
         values = gpu.quantize(work, threshold, max_size)
     elif backend != "reference" and not cpu.refusal(x.device):
         values = cpu.quantize(work, threshold, degree, partition, max_size)
@@ -54,21 +48,15 @@ def box_sizes(x: Tensor, threshold: float, degree: int, partition: str, max_size
     return sizes.unflatten(1, (-1, 2)).movedim(2, -1)
 
 
-def convolve(call: Call, choice: "Choice") -> Tensor:
-    backend = choice.backend
-    if backend == "cpu" and choice.planned:
-        return cpu.run(call, choice.planned)[0]
-    require(backend, call.input.device)
+def convolve(call: Call, backend: str, planned: cpu.Planned | None) -> Tensor:
     if call.input.numel() == 0:
         return call.new_output(call.dtype)
     if backend == "cpu":
-        return cpu.convolve(call)
+        assert planned is not None
+        return cpu.run(call, planned)[0]
     if backend == "triton":
         return gpu.convolve(call)
     if call.threshold:
         x = quantize(call.input, call.threshold, 0, "recursive", call.max_size, backend)
         call = call._replace(input=x, threshold=0.0)
     return plain.reference_convolve(call) if backend == "reference" else plain.dense_convolve(call)
-
-
-__all__ = ["box_sizes", "convolve", "core", "quantize", "require"]

@@ -23,6 +23,14 @@ def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
+class Quantizer(NamedTuple):
+    threshold: float
+    degree: int
+    partition: str
+    max_size: int
+    backend: str
+
+
 class Call(NamedTuple):
     """Checked 4-d tensors. Surfaces of degree 1 are float64, whatever `dtype` is."""
 
@@ -42,6 +50,14 @@ class Call(NamedTuple):
     @property
     def memory_format(self) -> torch.memory_format:
         return memory_format(self.input, self.weight)
+
+    def in_its_type(self) -> "Call":
+        """With the operands cast as autocast would, which leaves float64 alone."""
+        x, weight, bias, dtype = self.input, self.weight, self.bias, self.dtype
+        if x.dtype == weight.dtype == dtype and (bias is None or bias.dtype == dtype):
+            return self
+        x, weight = (t if t.dtype == torch.float64 else cast(t, dtype) for t in (x, weight))
+        return Call(x, weight, None if bias is None else cast(bias, dtype), *self[3:])
 
     def new_output(self, dtype: torch.dtype) -> Tensor:
         return torch.empty(

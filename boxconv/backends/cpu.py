@@ -5,11 +5,36 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..choice.planning import Planned, costs_of_call, estimate_density, plan_call
 from . import core
 from .call import Call, accumulator_type, cast, tolerance
 from .core import share
 from .geometry import memory_format
+from .tiles import Subgrids
+
+
+class Plan(NamedTuple):
+    """One way to run the compiled core. Its methods are in kernels/cpu/scatter/."""
+
+    method: str
+    input_order: int
+    kernel_order: int
+    dtype: torch.dtype  # of the arithmetic
+    tile: tuple[int, int]
+    fixed: float  # modelled nanoseconds
+    per_density: float  # what an impulse at every pixel would add
+
+    def cost(self, density: float) -> float:
+        return self.fixed + self.per_density * density
+
+
+class Planned(NamedTuple):
+    plan: Plan
+    kernel_form: Tensor | None = None  # as the core wants it for that method
+    density: float | None = None  # impulses per pixel, if the choice depended on it
+
+    @property
+    def cost(self) -> float:
+        return self.plan.cost(1 if self.density is None else self.density)
 
 
 class Tally(NamedTuple):
@@ -52,15 +77,14 @@ def quantize(x: Tensor, threshold: float, degree: int, name: str, max_size: int)
     return values
 
 
-def run(call: Call, planned: Planned, output: Tensor | None = None) -> tuple[Tensor, Tally]:
+def run(call: Call, planned: Planned) -> tuple[Tensor, Tally]:
     plan, x, threshold = planned.plan, call.input, call.threshold
     # Tiles quantize for themselves, unless their margins or subgrids would repeat the work.
     if threshold and (
         x.dtype != plan.dtype or not call.geometry.plain or max(call.weight.shape[2:]) > 33
     ):
         x, threshold = quantize(x, threshold, 0, "recursive", call.max_size), 0.0
-    if output is None or output.dtype != plan.dtype:
-        output = call.new_output(plan.dtype)
+    output = call.new_output(plan.dtype)
     operands = (x, call.weight, call.bias, planned.kernel_form)
     tally = core.library.convolve(
         core.isa,
@@ -79,22 +103,9 @@ def run(call: Call, planned: Planned, output: Tensor | None = None) -> tuple[Ten
     return cast(output, call.dtype), Tally(*tally)
 
 
-def convolve(call: Call) -> Tensor:
-    return run(call, plan_call(call, costs_of_call(call)))[0]
-
-
-def impulses_speed_up_gradient(call: Call) -> bool:
-    costs = costs_of_call(call)
-    plan = costs.weight_gradient
-    # oneDNN has no tuned gradient for a kernel wider than 14: it took 5 to 600 times its forward.
-    dense = costs.dense * (5 if call.weight.shape[3] > 14 else 1)
-    if plan.fixed > dense:
-        return False
-    return plan.cost(estimate_density(call.input, 0, 1, 1, costs.dense)) < dense
-
-
 def weight_gradient(call: Call, output_gradient: Tensor) -> Tensor | None:
     """From the impulses of a quantized input. None if a NaN or Inf got into the running sums."""
+    tile = Subgrids(call.input.shape, call.weight.shape, call.geometry).tile("weight_gradient")
     gradient = torch.empty_like(call.weight, dtype=torch.float64)
     finite = core.library.weight_gradient(
         core.isa,
@@ -103,6 +114,6 @@ def weight_gradient(call: Call, output_gradient: Tensor) -> Tensor | None:
         share(cast(output_gradient, accumulator_type(call.dtype))),
         share(gradient),
         call.geometry[:7],
-        costs_of_call(call).weight_gradient.tile,
+        tile,
     )
     return cast(gradient, call.weight.dtype) if finite else None

@@ -71,11 +71,6 @@ def _per_axis(name: str, value: Any, dims: int, least: int) -> tuple[int, int]:
     return (_integer(name, values[0], value, least) if dims == 2 else least), x
 
 
-def exact_key(layer: tuple[Any, ...]) -> bool:
-    """Whether stride, padding and dilation can be looked up: (1.0, True) would find (1, 1)."""
-    return all(type(n) is int for value in layer if type(value) is tuple for n in value)
-
-
 def as_planes(shape: Sequence[int], dims: int) -> tuple[int, ...]:
     """The shape with a batch axis, and with one row if it is a signal's."""
     batched = tuple(shape) if len(shape) == dims + 2 else (1, *shape)

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..options import Options
 from ..reference import quantize as reference
 from .call import Call, cast
 from .geometry import memory_format
@@ -39,17 +38,25 @@ def refusal(device: torch.device) -> str | None:
     return None
 
 
-def _lacks(options: Options, dtype: torch.dtype) -> str | None:
+def _lacks(
+    dtype: torch.dtype,
+    threshold: float,
+    degree: int,
+    partition: str,
+    max_size: int,
+    kernel_threshold: float = 0,
+) -> str | None:
+    given = {"degree": degree, "partition": partition, "kernel_threshold": kernel_threshold}
     for name, supported in ("degree", 0), ("partition", "recursive"), ("kernel_threshold", 0):
-        if getattr(options, name) != supported:
-            return f"Triton has no kernel for {name}={getattr(options, name)!r}"
-    if options.threshold and options.max_size > LARGEST_BOX:
-        return f"Triton takes a max_size up to {LARGEST_BOX}, got {options.max_size}"
+        if given[name] != supported:
+            return f"Triton has no kernel for {name}={given[name]!r}"
+    if threshold and max_size > LARGEST_BOX:
+        return f"Triton takes a max_size up to {LARGEST_BOX}, got {max_size}"
     return f"Triton has no kernel for {dtype}" if dtype == torch.float64 else None
 
 
-def check_options(options: Options, dtype: torch.dtype) -> None:
-    if reason := _lacks(options, dtype):
+def check_options(dtype: torch.dtype, *options: Any) -> None:
+    if reason := _lacks(dtype, *options):
         raise NotImplementedError(f"backend='triton' cannot run: {reason}; use backend='auto'")
 
 
@@ -71,8 +78,8 @@ def _density(call: Call) -> float:
 
 def auto_refusal(call: Call) -> str | None:
     """Why `auto` leaves a call that is not on the CPU to dense convolution."""
-    options = Options(call.threshold, call.degree, max_size=call.max_size)
-    if reason := refusal(call.input.device) or _lacks(options, call.dtype):
+    options = call.threshold, call.degree, "recursive", call.max_size
+    if reason := refusal(call.input.device) or _lacks(call.dtype, *options):
         return reason
     taps = call.weight.shape[1:].numel()
     work = taps * torch.Size(call.output_shape).numel()

@@ -28,13 +28,10 @@ def evenly_padded(call: Call) -> Tensor:
 
 
 def dense_convolve(call: Call) -> Tensor:
-    """Takes a quantized input. Differentiable, and exempt from autocast."""
+    """Takes a quantized input. Differentiable."""
     g, weight = call.geometry, cast(call.weight, call.dtype)
     layer = g.stride, (g.top, g.left), g.dilation, False, (0, 0), g.groups
-    if not torch._C._is_any_autocast_enabled():
-        return torch.convolution(evenly_padded(call), weight, call.bias, *layer)
-    with torch.autocast(weight.device.type, enabled=False):
-        return torch.convolution(evenly_padded(call), weight, call.bias, *layer)
+    return torch.convolution(evenly_padded(call), weight, call.bias, *layer)
 
 
 def dense_gradients(

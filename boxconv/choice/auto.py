@@ -4,26 +4,47 @@ import functools
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from .. import backends
 from ..backends import core, gpu
-from ..backends.call import Call
-from .costs import Costs
-from .planning import Planned, costs_of_call, plan_call
+from ..backends.call import FLOAT_TYPES, Call
+from ..backends.cpu import Planned
+from ..backends.geometry import Geometry
+from .costs import Costs, costs_of
+from .planning import costs_of_call, estimate_density, plan_call
+from .work import Layer
 
 # The model errs both ways, and being slower than nn.Conv2d is the worse error.
 REQUIRED_GAIN = 1.1
 GLANCE = 40  # pixels that `plainly_rough` looks at
 LARGEST_DENSE_WORKSPACE = 2**31  # bytes
+ASKED_FOR = "it was asked for"
+_NO_ROOM = "too little work per pixel: even a flat input would gain nothing"
 
 
 class Choice(NamedTuple):
     backend: str
     reason: str
-    planned: Planned | None = None
+    costs: Costs | None = None  # if the cost model was asked
+    planned: Planned | None = None  # the core's best way, if that was looked for
 
+    @property
+    def nanoseconds(self) -> float | None:
+        """As modelled. The model knows only `cpu`, and dense convolution on the CPU."""
+        if self.backend == "cpu" and self.planned:
+            return self.planned.cost
+        return self.costs.dense if self.costs else None
 
-_NO_ROOM = Choice("dense", "too little work per pixel: even a flat input would gain nothing")
+    def describe(self) -> str:
+        if not (self.costs and self.planned):
+            return self.reason
+        facts = [f"method {self.planned.plan.method}"] if self.backend == "cpu" else []
+        if self.planned.density is not None:
+            facts.append(f"about {self.planned.density:.1%} impulses")
+        facts.append(f"boxlets modelled at {self.costs.dense / self.planned.cost:.1f}x")
+        return f"{self.reason} ({', '.join(facts)})"
 
 
 def rival_cost(costs: Costs) -> float:
@@ -33,8 +54,25 @@ def rival_cost(costs: Costs) -> float:
     return costs.dense / REQUIRED_GAIN
 
 
-def dense_by_shape(costs: Costs) -> bool:
-    return costs.least >= rival_cost(costs)
+def settle_by_shape(
+    input: tuple[int, ...],
+    weight: tuple[int, ...],
+    geometry: Geometry,
+    dtype: torch.dtype,
+    degree: int,
+) -> Choice | None:
+    """Dense, if the core could not win on any values in either memory format."""
+    if dtype not in FLOAT_TYPES or not input[0] or core.load_error:
+        return None
+    layers = (
+        Layer(input, weight, geometry, dtype, last, degree, core.isa) for last in (False, True)
+    )
+    both = [costs_of(layer) for layer in layers]
+    return None if any(map(_has_room, both)) else Choice("dense", _NO_ROOM, both[0])
+
+
+def _has_room(costs: Costs) -> bool:
+    return costs.least < rival_cost(costs)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -57,7 +95,14 @@ def plainly_rough(input: Tensor, weight: Tensor, count: int, kernel_may_matter: 
     )
 
 
-def choose(call: Call) -> Choice:
+def choose(call: Call, backend: str) -> Choice:
+    """A named backend is checked, and planned for."""
+    if backend != "auto":
+        backends.require(backend, call.input.device)
+        if backend != "cpu" or call.input.numel() == 0:
+            return Choice(backend, ASKED_FOR)
+        costs = costs_of_call(call)
+        return Choice(backend, ASKED_FOR, costs, plan_call(call, costs))
     if call.input.numel() == 0:
         return Choice("dense", "the batch is empty")
     if not call.input.is_cpu:
@@ -66,21 +111,31 @@ def choose(call: Call) -> Choice:
     if core.load_error:
         core.warn_once(core.load_error)
         return Choice("dense", core.load_error)
-    return choose_on_cpu(call, costs_of_call(call))
+    return _choose_on_cpu(call, costs_of_call(call))
 
 
-def choose_on_cpu(call: Call, costs: Costs) -> Choice:
-    if dense_by_shape(costs):
-        return _NO_ROOM
+def _choose_on_cpu(call: Call, costs: Costs) -> Choice:
+    if not _has_room(costs):
+        return Choice("dense", _NO_ROOM, costs)
     count, matters = rough_count(costs), costs.kernel_may_matter
     if not call.threshold and plainly_rough(call.input, call.weight, count, matters):
-        return Choice("dense", "the input has too many impulses, at a glance")
+        return Choice("dense", "the input has too many impulses, at a glance", costs)
     rival = rival_cost(costs)
     planned = plan_call(call, costs, rival)
     if planned.cost >= rival:
-        return Choice("dense", "the input has too many impulses", planned)
+        return Choice("dense", "the input has too many impulses", costs, planned)
     if planned.plan.method == "heckbert":
-        return Choice("cpu", "the kernel is only a few impulses", planned)
+        return Choice("cpu", "the kernel is only a few impulses", costs, planned)
     if planned.plan.cost(1) < rival:
-        return Choice("cpu", "faster with this kernel on any input of this shape", planned)
-    return Choice("cpu", "the input is flat enough", planned)
+        return Choice("cpu", "faster with this kernel on any input of this shape", costs, planned)
+    return Choice("cpu", "the input is flat enough", costs, planned)
+
+
+def impulses_speed_up_gradient(call: Call) -> bool:
+    costs = costs_of_call(call)
+    plan = costs.weight_gradient
+    # oneDNN has no tuned gradient for a kernel wider than 14: it took 5 to 600 times its forward.
+    dense = costs.dense * (5 if call.weight.shape[3] > 14 else 1)
+    if plan.fixed > dense:
+        return False
+    return plan.cost(estimate_density(call.input, 0, 1, 1, costs.dense)) < dense

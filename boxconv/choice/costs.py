@@ -5,40 +5,15 @@ number of threads, so neither does a result.
 """
 
 import functools
-from typing import NamedTuple
 
 import torch
 
 from ..backends.call import accumulator_type
+from ..backends.cpu import Plan
 from .rates import RATES
 from .work import Counts, Layer, Work
 
 GROWING = "growing_"  # marks the rates of work that follows the impulses
-TILES = {
-    "pixels": (128, 256),
-    "columns": (128, 1280),
-    "separable": (256, 512),
-    "sparse": (256, 256),
-    "heckbert": (256, 512),
-    "channel_rows": (96, 1024),
-    "channel_blocks": (64, 48),
-    "weight_gradient": (64, 256),
-}
-
-
-class Plan(NamedTuple):
-    """One way to run the compiled core. Its methods are in kernels/cpu/scatter.h."""
-
-    method: str
-    input_order: int
-    kernel_order: int
-    dtype: torch.dtype  # of the arithmetic
-    tile: tuple[int, int]
-    fixed: float
-    per_density: float  # what an impulse at every pixel would add
-
-    def cost(self, density: float) -> float:
-        return self.fixed + self.per_density * density
 
 
 def price(kind: str, counts: Counts, prefix: str = "") -> float:
@@ -51,7 +26,7 @@ def plan(work: Work, method: str, kernel_order: int = 0, kernel_impulses: float 
     # float32 does not survive being integrated twice along each axis.
     wide = input_order + kernel_order > 1 or method == "weight_gradient"
     dtype = torch.float64 if wide else accumulator_type(work.layer.dtype)
-    tile = work.tile(*TILES[method])
+    tile = work.tile(method)
     fixed, growing = work.boxlet(method, dtype, tile, kernel_impulses)
     prices = price(method, fixed), price(method, growing, GROWING)
     return Plan(method, input_order, kernel_order, dtype, tile, *prices)

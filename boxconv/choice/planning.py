@@ -1,31 +1,21 @@
 """Looks at a call's values, cheaply, and picks the compiled core's fastest method for them."""
 
 from collections import deque
-from typing import NamedTuple
 
 from torch import Tensor
 
 from ..backends import core
 from ..backends.call import Call, accumulator_type, cast, tolerance
+from ..backends.cpu import Plan, Planned
 from ..backends.geometry import is_channels_last
 from ..reference.kernel_forms import differentiate, factorize, tent_impulses
-from .costs import Costs, Plan, costs_of, plan
+from .costs import Costs, costs_of, plan
 from .work import Layer
 
 Candidate = tuple[Plan, Tensor | None]
 
 # Filters are mostly used again, and analysing one can take longer than applying it.
 _analysed: deque[tuple[Costs, Tensor, list[Candidate]]] = deque(maxlen=8)
-
-
-class Planned(NamedTuple):
-    plan: Plan
-    kernel_form: Tensor | None = None  # as the core wants it for that method
-    density: float | None = None  # impulses per pixel, if the choice depended on it
-
-    @property
-    def cost(self) -> float:
-        return self.plan.cost(1 if self.density is None else self.density)
 
 
 def costs_of_call(call: Call) -> Costs:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 
 from ..backends.geometry import Geometry
+from ..backends.tiles import Subgrids, ceil_div
 
 VECTOR_BYTES = {"avx512": 64, "avx2": 32, "portable": 16}
 Counts = dict[str, float]
@@ -23,48 +24,16 @@ class Layer(NamedTuple):
     isa: str
 
 
-def _ceil_div(a: int, b: int) -> int:
-    return -(-a // b)
-
-
-def _piece(length: int, pieces: int) -> int:
-    return min(length, _ceil_div(length, 16 * pieces) * 16)
-
-
-class Work:
-    """Stride and dilation are reduced to subgrids, as in kernels/cpu/problem.h."""
-
+class Work(Subgrids):
     def __init__(self, layer: Layer) -> None:
-        self.layer, g = layer, layer.geometry
-        batch, outputs, height, width = g.output_shape(layer.input, layer.weight)
-        common_y, common_x = math.gcd(g.stride_y, g.dilation_y), math.gcd(g.stride_x, g.dilation_x)
-        gap_y, gap_x = g.dilation_y // common_y, g.dilation_x // common_x
-        step_y, step_x = g.stride_y // common_y, g.stride_x // common_x
-        self.rows, self.cols = _ceil_div(height, gap_y), _ceil_div(width, gap_x)
-        self.taps_y = _ceil_div(layer.weight[2], step_y)
-        self.taps_x = _ceil_div(layer.weight[3], step_x)
-        self.unstrided = step_y == step_x == 1
-        self.planes = layer.weight[1] * min(step_y, layer.weight[2]) * min(step_x, layer.weight[3])
-        self.grids = batch * g.groups * min(gap_y, height) * min(gap_x, width)
-        self.group_outputs = outputs // g.groups
+        super().__init__(*layer[:3])
+        self.layer = layer
         self.input_size, self.weight_size = math.prod(layer.input), math.prod(layer.weight)
-        self.output_size = batch * outputs * height * width
+        self.output_size = math.prod(layer.geometry.output_shape(layer.input, layer.weight))
         self.multiply_adds = self.output_size * math.prod(layer.weight[1:])
 
     def lanes(self, dtype: torch.dtype) -> int:
         return VECTOR_BYTES[self.layer.isa] // dtype.itemsize
-
-    def tile(self, rows: int, cols: int) -> tuple[int, int]:
-        """About that size, but several kernels long, so that the margins stay a small part."""
-        if self.rows < 8:
-            cols *= 8
-        across = _ceil_div(self.cols, max(cols, 4 * self.taps_x))
-        down = _ceil_div(self.rows, max(rows, 4 * self.taps_y))
-        if self.grids * across * down >= 14 and self.taps_y > 7:
-            down = _ceil_div(down, 2)  # there are plenty, so spend less on margins
-        if self.grids * across * down in (1, 3, 5) and self.rows >= 64:
-            down += 1  # an even number, for threads to share
-        return _piece(self.rows, down), _piece(self.cols, across)
 
     def dense(self) -> tuple[str, Counts]:
         """Which of torch's convolutions runs, and its work."""
@@ -91,7 +60,7 @@ class Work:
             return "unfolding" if layer.dtype == torch.float64 else "unfolding_tiny", counts
 
         def padding(channels: int) -> float:
-            return _ceil_div(channels, lanes) * lanes / channels
+            return ceil_div(channels, lanes) * lanes / channels
 
         depthwise = groups > 1 and inputs == self.group_outputs == 1
         waste = padding(groups if depthwise else self.group_outputs)
@@ -122,14 +91,12 @@ class Work:
     ) -> tuple[Counts, Counts]:
         """The work that is always done, and what an impulse at every pixel would add."""
         layer, lanes = self.layer, self.lanes(dtype)
-        tiles = self.grids * _ceil_div(self.rows, tile[0]) * _ceil_div(self.cols, tile[1])
+        tiles = self.grids * ceil_div(self.rows, tile[0]) * ceil_div(self.cols, tile[1])
         rows, cols = tile[0] + self.taps_y - 1, tile[1] + self.taps_x - 1
         inside_rows, inside_cols = min(rows, layer.input[2]), min(cols, layer.input[3])
         cells = cols + self.taps_x
         by_channel = method.startswith("channel") or method == "weight_gradient"
-        passes = tiles * (
-            _ceil_div(self.group_outputs, lanes) if by_channel else self.group_outputs
-        )
+        passes = tiles * (ceil_div(self.group_outputs, lanes) if by_channel else self.group_outputs)
         pixels = self.planes * inside_rows * inside_cols
         interleaved = layer.channels_last and layer.input[1] > 1
         transposed = interleaved and layer.weight[1] > 4
@@ -155,7 +122,7 @@ class Work:
         }
         if tiles == 1:  # one thread does it all
             fixed["vectors_alone"] = fixed["sum_vectors"] + fixed["input_vectors"]
-        impulses, vectors = passes * pixels, _ceil_div(self.taps_x + lanes - 1, lanes)
+        impulses, vectors = passes * pixels, ceil_div(self.taps_x + lanes - 1, lanes)
         if method == "heckbert":
             return fixed | {"products": impulses * kernel_impulses / lanes}, {}
         products = {

@@ -1,1 +1,1 @@
-"""One call's way down: arguments, autograd and operators."""
+"""One call's way down: `routes`, then `arguments` and `quantizing`, then `ops`."""

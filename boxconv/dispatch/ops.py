@@ -9,13 +9,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 from .. import backends
 from ..backends import cpu, plain
-from ..backends.call import Call
+from ..backends.call import Call, cast
 from ..backends.geometry import Geometry, memory_format
-from ..choice.auto import Choice, choose
+from ..choice.auto import choose, impulses_speed_up_gradient
+from .modes import is_transformed, needs_gradient
 
 _library = torch.library.Library("boxconv", "DEF")
 _library.define(
@@ -35,20 +37,26 @@ conv2d = torch.ops.boxconv.conv2d.default
 weight_gradient = torch.ops.boxconv.weight_gradient.default
 
 
+def convolve(call: Call, backend: str) -> Tensor:
+    return conv2d(*call[:3], list(call.geometry), *call[4:], backend)
+
+
 def _call(
     input: Tensor, weight: Tensor, bias: Tensor | None, geometry: list[int], *rest: Any
 ) -> Call:
     return Call(input, weight, bias, Geometry(*geometry), *rest)
 
 
+def _quantized(call: Call, backend: str) -> Call:
+    if not call.threshold:
+        return call
+    x = quantize(call.input, call.threshold, 0, "recursive", call.max_size, backend)
+    return call._replace(input=x, threshold=0.0)
+
+
 def _quantize_fake(input: Tensor, threshold: float, degree: int, *_: Any) -> Tensor:
     dtype = torch.float64 if degree else input.dtype
     return torch.empty_like(input, dtype=dtype, memory_format=memory_format(input))
-
-
-def _quantize_backward(_: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    """Straight through. Autograd casts a surface's float64 gradient to the input's dtype."""
-    return gradient, None, None, None, None, None
 
 
 def _quantize_vmap(info: Any, dims: Any, input: Tensor, *options: Any) -> tuple[Tensor, int]:
@@ -58,8 +66,8 @@ def _quantize_vmap(info: Any, dims: Any, input: Tensor, *options: Any) -> tuple[
 
 def _conv2d(*arguments: Any) -> Tensor:
     call, backend = _call(*arguments[:-1]), arguments[-1]
-    choice = choose(call) if backend == "auto" else Choice(backend, "named")
-    output = backends.convolve(call, choice)
+    choice = choose(call, backend)
+    output = backends.convolve(call, choice.backend, choice.planned)
     return output.contiguous(memory_format=call.memory_format)
 
 
@@ -68,33 +76,80 @@ def _conv2d_fake(*arguments: Any) -> Tensor:
     return call.new_output(call.dtype)
 
 
-def _conv2d_setup(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:2])
-    *ctx.layer, ctx.backend = inputs[3:]
+class _Quantize(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> Tensor:
+        return quantize(*arguments)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        """Straight through. Autograd casts a surface's float64 gradient to the input's dtype."""
+        return gradient, None, None, None, None, None
 
 
-def _conv2d_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    call = _call(*ctx.saved_tensors, None, *ctx.layer)
-    for_input, for_weight, for_bias = (*ctx.needs_input_grad, False)[:3]
-    if for_weight and call.threshold:
-        x = quantize(call.input, call.threshold, 0, "recursive", call.max_size, ctx.backend)
-        call = call._replace(input=x)
-    # The operator for the weight cannot be differentiated again.
-    by_impulses = (
-        for_weight
-        and ctx.backend in ("auto", "cpu")
-        and call.degree == 0
-        and not torch.is_grad_enabled()
-        and not torch._C._are_functorch_transforms_active()
-    )
-    to_input = to_weight = None
-    if for_input or (for_weight and not by_impulses):
-        wanted = for_input, for_weight and not by_impulses, False
-        to_input, to_weight, _ = plain.dense_gradients(call, gradient, wanted)
-    if by_impulses:
-        to_weight = weight_gradient(gradient, call.input, call.weight, call.geometry)
-    to_bias = gradient.sum((0, 2, 3)) if for_bias else None
-    return to_input, to_weight, to_bias, *[None] * 6
+class _Conv2d(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> Tensor:
+        ctx.save_for_backward(*arguments[:2])
+        *ctx.layer, ctx.backend = arguments[3:]
+        return conv2d(*arguments)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        call = _call(*ctx.saved_tensors, None, *ctx.layer)
+        for_input, for_weight, for_bias = ctx.needs_input_grad[:3]
+        if for_weight:
+            call = _quantized(call, ctx.backend)
+        # The operator for the weight cannot be differentiated again.
+        by_impulses = (
+            for_weight
+            and ctx.backend in ("auto", "cpu")
+            and call.degree == 0
+            and not torch.is_grad_enabled()
+            and not torch._C._are_functorch_transforms_active()
+        )
+        to_input = to_weight = None
+        if for_input or (for_weight and not by_impulses):
+            wanted = for_input, for_weight and not by_impulses, False
+            to_input, to_weight, _ = plain.dense_gradients(call, gradient, wanted)
+        if by_impulses:
+            to_weight = weight_gradient(gradient, call.input, call.weight, call.geometry)
+        to_bias = gradient.sum((0, 2, 3)) if for_bias else None
+        return to_input, to_weight, to_bias, *[None] * 6
+
+
+def _has_derivative(*tensors: Tensor | None) -> bool:
+    duals = (forward_ad.unpack_dual(tensor) for tensor in tensors if tensor is not None)
+    return needs_gradient(*tensors) or any(dual.tangent is not None for dual in duals)
+
+
+def _with_derivatives_of(smooth: Tensor, value: Tensor) -> Tensor:
+    """Exactly `value`, which must be detached."""
+    return torch.where(smooth.isfinite(), value + (smooth - smooth.detach()), smooth)
+
+
+def _quantize_autograd(input: Tensor, *options: Any) -> Tensor:
+    if is_transformed() and _has_derivative(input):
+        return _with_derivatives_of(input, quantize(input.detach(), *options))
+    if needs_gradient(input):
+        return _Quantize.apply(input, *options)
+    with torch._C._AutoDispatchBelowAutograd():
+        return quantize(input, *options)
+
+
+def _conv2d_autograd(*arguments: Any) -> Tensor:
+    """`register_autograd` would give a jvp of zeros, and fail under `torch.func.grad`."""
+    tensors, backend = arguments[:3], arguments[-1]
+    if is_transformed() and _has_derivative(*tensors):
+        smooth = plain.dense_convolve(_quantized(_call(*arguments[:-1]), backend))
+        if backend == "auto":
+            return smooth
+        detached = [None if tensor is None else tensor.detach() for tensor in tensors]
+        return _with_derivatives_of(smooth, cast(conv2d(*detached, *arguments[3:]), smooth.dtype))
+    if needs_gradient(*tensors):
+        return _Conv2d.apply(*arguments)
+    with torch._C._AutoDispatchBelowAutograd():
+        return conv2d(*arguments)
 
 
 def _conv2d_vmap(info: Any, dims: Any, *arguments: Any) -> tuple[Tensor, int]:
@@ -113,7 +168,7 @@ def _weight_gradient(
     gradient: Tensor, input: Tensor, weight: Tensor, geometry: list[int]
 ) -> Tensor:
     call = _call(input, weight, None, geometry, 0.0, 1, 0, gradient.dtype)
-    if input.numel() and not cpu.refusal(input.device) and cpu.impulses_speed_up_gradient(call):
+    if input.numel() and not cpu.refusal(input.device) and impulses_speed_up_gradient(call):
         result = cpu.weight_gradient(call, gradient)
         if result is not None:
             return result
@@ -128,8 +183,8 @@ _library.impl("weight_gradient", _weight_gradient, "CompositeExplicitAutograd")
 torch.library.register_fake(quantize, _quantize_fake, lib=_library)
 torch.library.register_fake(conv2d, _conv2d_fake, lib=_library)
 torch.library.register_fake(weight_gradient, lambda _, x, w, g: torch.empty_like(w), lib=_library)
-torch.library.register_autograd(quantize, _quantize_backward, lib=_library)
-torch.library.register_autograd(conv2d, _conv2d_backward, setup_context=_conv2d_setup, lib=_library)
+_library.impl("quantize", _quantize_autograd, "Autograd")
+_library.impl("conv2d", _conv2d_autograd, "Autograd")
 torch.library.register_vmap(quantize, _quantize_vmap, lib=_library)
 torch.library.register_vmap(conv2d, _conv2d_vmap, lib=_library)
 

@@ -1,88 +1,134 @@
-"""Takes a checked call to its backend by the shortest way that PyTorch's current mode allows.
+"""Finds a call's way, and takes it: to torch as it came, to an operator, or to a backend.
 
 The dispatcher costs as much as a small convolution, so plain eager calls go around it.
 """
 
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
 import torch
+import torch.nn.functional as F
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from .. import backends
-from ..backends import plain
-from ..backends.call import Call, cast
-from ..choice.auto import Choice, choose
-from ..options import Options
+from ..backends.call import Call, Quantizer, cast
+from ..backends.geometry import LONGEST_SIDE, Geometry, Unsupported, as_planes, resolve
+from ..choice import auto
+from ..choice.auto import Choice
 from . import ops
+from .arguments import Facts, as_call, refusal
+from .modes import is_eager, is_ordinary, is_transformed, needs_gradient
+from .quantizing import quantized_operand, quantized_values
 
-_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
-
-
-def is_transformed() -> bool:
-    """Under `torch.func` or forward AD, where a registered operator's jvp is silently zero."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+_TORCH: dict[int, Callable[..., Tensor]] = {1: F.conv1d, 2: F.conv2d}
 
 
-def is_eager(*tensors: Tensor) -> bool:
-    """Whether the tensors' values can be read, with nobody tracing or listening."""
-    if torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() or is_transformed():
-        return False
-    for tensor in tensors:
-        if type(tensor) not in _PLAIN_TYPES or tensor.is_meta:
-            return False
-    return not torch._C._is_tracing()
-
-
-def _with_derivatives_of(smooth: Tensor, value: Tensor) -> Tensor:
-    """Exactly `value`, which must be detached."""
-    return torch.where(smooth.isfinite(), value + (smooth - smooth.detach()), smooth)
-
-
-def quantize(x: Tensor, threshold: float, options: Options) -> Tensor:
-    """Of a 4-d tensor, with a straight-through gradient."""
-    settings = threshold, options.degree, options.partition, options.max_size, options.backend
-    if is_transformed():
-        return _with_derivatives_of(x, ops.quantize(x.detach(), *settings))
-    if is_eager(x) and not (x.requires_grad and torch.is_grad_enabled()):
-        return backends.quantize(x, *settings)
-    return ops.quantize(x, *settings)
-
-
-def dense(call: Call, backend: str) -> Tensor:
-    """By torch's own operator, which every mode of PyTorch knows."""
-    if call.threshold:
-        x = quantize(call.input, call.threshold, Options(max_size=call.max_size, backend=backend))
-        call = call._replace(input=x, threshold=0.0)
-    return plain.dense_convolve(call)
-
-
-def needs_gradient(call: Call) -> bool:
-    return torch.is_grad_enabled() and (
-        call.input.requires_grad
-        or call.weight.requires_grad
-        or (call.bias is not None and call.bias.requires_grad)
-    )
-
-
-def convolve(call: Call, backend: str) -> Tensor:
+def study(
+    dims: int,
+    shapes: tuple[Sequence[int], Sequence[int]],
+    dtype: torch.dtype,
+    degree: int,
+    layer: tuple[Any, ...],
+    quantizers: tuple[Quantizer, Quantizer],
+    fixed_on_cpu: bool,
+) -> Facts:
+    """`fixed_on_cpu`: the input is on the CPU, and no tracer will reuse this for other shapes."""
+    for_input, for_weight = quantizers
+    backend, settled = for_input.backend, None
+    geometry: Geometry | str
+    try:
+        geometry = resolve(dims, *shapes, None, *layer)
+    except Unsupported as reason:
+        geometry = reason.args[0]
     if backend == "dense":
-        return dense(call, backend)
-    if is_eager(call.input, call.weight):
-        choice = choose(call) if backend == "auto" else Choice(backend, "named")
-        if choice.backend == "dense":
-            return dense(call, backend)
-        if not needs_gradient(call):
-            return backends.convolve(call, choice)
-        backend = choice.backend
-    elif is_transformed():
-        smooth = dense(call, backend)
-        if backend == "auto":
-            return smooth
-        operands = [None if tensor is None else tensor.detach() for tensor in call[:3]]
-        value = ops.conv2d(*operands, list(call.geometry), *call[4:], backend)
-        return _with_derivatives_of(smooth, cast(value, smooth.dtype))
+        settled = Choice(backend, auto.ASKED_FOR)
+    elif backend == "auto" and fixed_on_cpu and isinstance(geometry, Geometry):
+        input, weight = (as_planes(shape, dims) for shape in shapes)
+        settled = auto.settle_by_shape(input, weight, geometry, dtype, degree)
+    lossless = not (for_input.threshold or for_weight.threshold or degree)
+    return Facts(dims, dtype, degree, backend, *quantizers, lossless, geometry, settled)
+
+
+def route(
+    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None
+) -> tuple[Choice | None, Call | None]:
+    """Without a call, torch gets the arguments. Without a choice, the operator makes it."""
+    if facts.settled:
+        return facts.settled, None
+    if reason := refusal(facts, input, weight, bias):
+        return Choice("dense", reason), None
+    call, backend = as_call(facts, input, weight, bias), facts.backend
+    if is_eager(input, weight):
+        if backend == "auto" or not needs_gradient(*call[:3]):
+            return auto.choose(call, backend), call
+    elif backend == "auto" and is_transformed():
+        return Choice("dense", "the derivatives of torch.func and forward AD are dense"), call
     elif not torch.compiler.is_compiling():
-        ordinary = type(call.input) in _PLAIN_TYPES and type(call.weight) in _PLAIN_TYPES
-        if backend == "auto" and (not ordinary or call.input.is_meta or torch._C._is_tracing()):
-            return dense(call, backend)
+        ordinary = is_ordinary(input) and is_ordinary(weight)
+        if backend == "auto" and (not ordinary or torch._C._is_tracing()):
+            return Choice("dense", "the tensors' values cannot be read"), call
         ops.teach_flop_counters()
-    return ops.conv2d(*call[:3], list(call.geometry), *call[4:], backend)
+    return None, call
+
+
+def convolve(
+    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, layer: tuple[Any, ...]
+) -> Tensor:
+    choice, call = route(facts, input, weight, bias)
+    dense = choice is not None and choice.backend == "dense"
+    if call is None or (dense and facts.lossless):
+        if facts.backend not in ("auto", "dense"):
+            _refuse(facts, input, weight, bias, layer)
+        return _by_torch(facts, input, weight, bias, layer)
+    if dense:
+        quantizer = facts.for_input._replace(threshold=call.threshold)
+        x = quantized_values(call.input, quantizer)
+        output = backends.plain.dense_convolve(call._replace(input=x))
+    elif choice is None or needs_gradient(*call[:3]):
+        output = ops.convolve(call, choice.backend if choice else facts.backend)
+    else:
+        output = backends.convolve(call, choice.backend, choice.planned)
+    if facts.dims == 1:
+        output = output.squeeze(2).contiguous()
+    return output if input.dim() == facts.dims + 2 else output.squeeze(0)
+
+
+def foresee(
+    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, layer: tuple[Any, ...]
+) -> Choice:
+    """The choice that `convolve` makes, or the error that it raises."""
+    with torch.no_grad(), torch._C.DisableTorchFunctionSubclass():
+        if reason := refusal(facts, input, weight, bias):
+            convolve(facts, input, weight, bias, layer)
+            return Choice("dense", reason)
+        choice, call = route(facts, input, weight, bias)
+        if choice is None:
+            assert call is not None
+            choice = auto.choose(call, facts.backend)
+        return choice
+
+
+def _by_torch(
+    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, layer: tuple[Any, ...]
+) -> Tensor:
+    """Serves what torch takes, and raises what torch raises, with our reason."""
+    if not facts.lossless:
+        input = quantized_operand("input", cast(input, facts.dtype), facts.dims, facts.for_input)
+        weight = quantized_operand("weight", weight, facts.dims, facts.for_weight)
+    try:
+        return _TORCH[facts.dims](input, weight, bias, *layer)
+    except (RuntimeError, TypeError, ValueError, IndexError) as error:
+        if reason := refusal(facts, input, weight, bias):
+            raise type(error)(f"{error}\nboxconv: {reason}") from None
+        raise
+
+
+def _refuse(
+    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, layer: tuple[Any, ...]
+) -> NoReturn:
+    """A named backend never hands the call to torch, but torch's own error comes first."""
+    if max(input.numel(), weight.numel()) <= LONGEST_SIDE:  # or torch might take very long
+        first, second = (q._replace(backend="auto") for q in (facts.for_input, facts.for_weight))
+        _by_torch(facts._replace(for_input=first, for_weight=second), input, weight, bias, layer)
+    reason = refusal(facts, input, weight, bias)
+    raise RuntimeError(f"backend={facts.backend!r} cannot run: {reason}")

@@ -163,3 +163,23 @@ def test_tensors_stay_resizable():
 def test_boxlets_are_not_quantized_twice():
     with pytest.raises(ValueError, match=r"threshold must be 0 .* got 0\.5"):
         boxlet_conv2d(boxconv.quantize(X), W, threshold=0.5)
+
+
+@pytest.mark.parametrize("name", ["auto", "cpu"])
+@pytest.mark.parametrize("wrap", [lambda n: n, lambda n: (n, n), lambda n: [n, 1]])
+def test_an_argument_changed_in_place_is_read_again(name, wrap):
+    x, weight, number = blocks(1, 1, 200, 200, side=50), torch.randn(4, 1, 15, 15), torch.tensor(1)
+    for _ in range(2):
+        layer = {"padding": wrap(number), "stride": wrap(number)}
+        y = boxlet_conv2d(x, weight, **layer, backend=name)
+        torch.testing.assert_close(y, F.conv2d(x, weight, **layer), atol=1e-3, rtol=0)
+        assert boxconv.explain(x, weight, **layer, backend=name).backend == "cpu"
+        number += 1
+
+
+@pytest.mark.parametrize("name", ["auto", "cpu", "dense"])
+def test_explain_raises_what_the_call_raises(name):
+    with pytest.raises(RuntimeError, match=r"weight has dtype torch\.float64"):
+        boxconv.explain(X, W.double(), backend=name)
+    with pytest.raises(TypeError, match=r"^threshold must be a number, got \[1\]"):
+        boxconv.explain(X, W, threshold=[1], backend=name)
