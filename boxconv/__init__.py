@@ -7,11 +7,16 @@ from .boxlets import Boxlets, quantize
 from .functional import boxlet_conv1d, boxlet_conv2d, explain
 from .modules import BoxletConv1d, BoxletConv2d
 from .runs import run_length_distance
+from .tools import per_sample as _per_sample
 from .tools.calibration import calibrate
 from .tools.conversion import convert, revert, thresholds
 from .tools.flatness import FlatTraining, impulse_penalty
 from .tools.plot import draw
 from .tools.reporting import report
+
+__version__ = "0.1.0"
+
+_per_sample.register()
 
 # Pickles name these modules by their first places.
 for _name in ("calibration", "conversion", "flatness", "plot", "reporting"):

@@ -2,17 +2,21 @@
 
 import contextlib
 import math
+import statistics
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from ..options import checked_threshold
-from .conversion import convert, convolutions
-from .reporting import WORTHWHILE, boxlet_view, watching_inputs
+from .conversion import convert_quietly, convolutions
+from .reporting import WORTHWHILE
+from .sharding import gathered, shard_groups
 from .timing import time_in_turns
+from .watching import Operands, boxlet_view, uncompiled, watching
 
 # Thresholds to try, as multiples of the variance of a layer's input.
 LADDER = tuple(2.0**n for n in range(-8, 7))
@@ -55,9 +59,10 @@ def _restoring(model: nn.Module) -> Iterator[Callable[[], None]]:
         reset_buffers()
 
 
-def _saving(layer: Any, x: Tensor, threshold: float) -> float:
+def _saving(layer: Any, operands: Operands, threshold: float) -> float:
     """The seconds that quantizing saves against lossless; 0 unless that is beyond doubt."""
-    lossless, quantized = boxlet_view(layer, 0.0), boxlet_view(layer, threshold)
+    x = operands.input
+    lossless, quantized = (boxlet_view(layer, operands, value) for value in (0.0, threshold))
     if quantized.explain(x).backend == "dense":
         return 0.0
     rivals = {"before": lambda: lossless(x), "after": lambda: quantized(x)}
@@ -74,12 +79,12 @@ def _bisect(count: int, holds: Callable[[int], bool]) -> int:
     return low
 
 
-def _candidate(name: str, layer: Any, x: Tensor) -> Candidate | None:
-    variance = float(x.double().var(correction=0))
+def _candidate(name: str, layer: Any, operands: Operands) -> Candidate | None:
+    variance = float(operands.input.double().var(correction=0))
     ladder = [float(f"{step * variance:.3g}") for step in LADDER]
-    if not 0 < variance < math.inf or not (saving := _saving(layer, x, ladder[-1])):
+    if not 0 < variance < math.inf or not (saving := _saving(layer, operands, ladder[-1])):
         return None
-    useless = _bisect(len(ladder) - 1, lambda i: not _saving(layer, x, ladder[i]))
+    useless = _bisect(len(ladder) - 1, lambda i: not _saving(layer, operands, ladder[i]))
     return Candidate(name, ladder[useless:], saving)
 
 
@@ -107,7 +112,8 @@ def calibrate(
 
     Layers are timed on the first batch that `evaluate` gives them, and stay lossless unless
     quantizing makes them faster. Each of the others takes at most four evaluations. The model is
-    left as it was.
+    left as it was, and a compiled one runs uncompiled. Under `fully_shard` every process must call
+    this; their scores are averaged, and all get the same thresholds.
 
     Args:
         evaluate: returns a score, higher being better. Use validation data, in the batch size
@@ -119,34 +125,38 @@ def calibrate(
     if any(map(nn.parameter.is_lazy, (*model.parameters(), *model.buffers()))):
         raise ValueError("model has lazy layers without shapes; run it once first")
     chosen = dict.fromkeys(layers, 0.0)
-    with _restoring(model) as reset_buffers:
+    groups = shard_groups(model)
+    with uncompiled(), _restoring(model) as reset_buffers:
 
         def score(thresholds: dict[str, float]) -> float:
             reset_buffers()
-            result = evaluate(convert(model, thresholds))
+            result = evaluate(convert_quietly(model, thresholds))
             bar.evaluations += 1
             try:
-                return float(result.detach() if isinstance(result, Tensor) else result)
+                own = float(result.detach() if isinstance(result, Tensor) else result)
             except (TypeError, ValueError, RuntimeError):
                 raise TypeError(f"evaluate must return one number, got {result!r}") from None
+            return statistics.mean(gathered(own, groups))
 
-        inputs: dict[str, Tensor] = {}
+        firsts: dict[str, Operands] = {}
 
-        def keep_first(name: str, x: Tensor) -> None:
-            if name not in inputs:
-                inputs[name] = x.detach().clone()
+        def keep_first(name: str, operands: Operands) -> None:
+            if name not in firsts:
+                firsts[name] = tree_map_only(Tensor, lambda t: t.detach().clone(), operands)
 
         bar.show(0, "lossless")
-        with watching_inputs(layers, keep_first):
+        convert_quietly(model, chosen)  # first, so that what is watched is the boxlet layer
+        with watching(layers, keep_first):
             lossless = score(chosen)
         if not math.isfinite(lossless):
             raise ValueError(f"evaluate must return a finite score, got {lossless!r} when lossless")
         candidates = []
-        for name in list(inputs):
+        for name in list(firsts):
             bar.show(0, f"timing {name}")
             with torch.no_grad():
-                if candidate := _candidate(name, layers[name], inputs.pop(name)):
+                if candidate := _candidate(name, layers[name], firsts.pop(name)):
                     candidates.append(candidate)
+        candidates = gathered(candidates, groups)[0]
 
         # Each layer may spend a share of the budget that follows what it could save, and
         # whatever the layers before it left.

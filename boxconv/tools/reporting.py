@@ -1,20 +1,24 @@
 """`report`: will boxlets help this model on this input?"""
 
-import contextlib
 import copy
-from collections.abc import Iterator
+import functools
+import inspect
+import statistics
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from ..boxlets import quantize
-from ..modules import BoxletConv1d, BoxletConv2d, BoxletLayer
-from ..options import Options
-from .conversion import convolutions
+from ..modules import BoxletLayer
+from .conversion import clashes, convolutions, has_own_convolution, out_of_reach
+from .sharding import shard_groups
 from .tables import format_table
-from .timing import time_in_turns
+from .timing import time_in_turns, time_once
+from .watching import Operands, boxlet_view, evaluating, uncompiled, watching
 
 # Timings differ by this much from run to run, so a smaller gain is none.
 WORTHWHILE = 1.1
@@ -42,7 +46,8 @@ class Report:
 
     layers: list[LayerReport]
     other_seconds: float  # of the forward pass, outside the convolutions
-    left_out: list[str]  # layers that `convert` does not take
+    left_out: list[str]  # layers that were not measured, as `convert` does not reach them
+    causes: tuple[str, ...] = ()  # one for each of those; older pickles have none
 
     @property
     def speedup(self) -> float:
@@ -59,12 +64,16 @@ class Report:
         return self.speedup >= WORTHWHILE
 
     def __str__(self) -> str:
-        note = f"\nLeft out, being parametrized or of a subclass: {self.left_out}"
-        return self._findings() + note * bool(self.left_out)
+        groups: dict[str, list[str]] = {}
+        causes = self.causes or ["being parametrized or of a subclass"] * len(self.left_out)
+        for name, cause in zip(self.left_out, causes, strict=True):
+            groups.setdefault(cause, []).append(name)
+        notes = [f"Left out, {cause}: {names}" for cause, names in groups.items()]
+        return "\n".join([self._findings(), *notes])
 
     def _findings(self) -> str:
         if not self.layers:
-            return "No: this input reaches no convolution that boxconv can replace."
+            return "No: this input reaches no convolution that `convert` can replace."
         header = "layer", "threshold", "pixels/impulse", "error", "ms", "x nn.Conv", "backend"
         rows = [
             (
@@ -87,52 +96,11 @@ class Report:
     __repr__ = __str__
 
 
-@contextlib.contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """In eval mode and without gradients; each module gets its own mode back."""
-    modes = {module: module.training for module in model.modules()}
-    try:
-        model.eval()
-        with torch.no_grad():
-            yield
-    finally:
-        for module, training in modes.items():
-            module.training = training
-
-
-@contextlib.contextmanager
-def watching_inputs(layers: dict[str, Any], observe: Any) -> Iterator[None]:
-    """Calls observe(name, input) before each layer runs."""
-
-    def hook_for(name: str) -> Any:
-        return lambda _, args, kwargs: observe(name, args[0] if args else kwargs["input"])
-
-    with contextlib.ExitStack() as stack:
-        for name, layer in layers.items():
-            stack.enter_context(layer.register_forward_pre_hook(hook_for(name), with_kwargs=True))
-        yield
-
-
-def boxlet_view(layer: Any, threshold: float | None = None) -> Any:
-    """A plain boxlet layer with `layer`'s weights and options, and none of its hooks."""
-    kind = BoxletConv1d if len(layer.kernel_size) == 1 else BoxletConv2d
-    shape = layer.in_channels, layer.out_channels, layer.kernel_size, layer.stride, layer.padding
-    more = layer.dilation, layer.groups, False, layer.padding_mode
-    own = isinstance(layer, BoxletLayer)
-    options = {name: getattr(layer, name) for name in Options._fields} if own else {}
-    if threshold is not None:
-        options["threshold"] = threshold
-    view = kind(*shape, *more, device="meta", **options)
-    for name in ("weight", "bias"):
-        if (tensor := getattr(layer, name)) is not None:
-            setattr(view, name, nn.Parameter(tensor.detach(), requires_grad=False))
-    return view
-
-
-def _measure(name: str, layer: Any, x: Any) -> LayerReport:
+def _measure(name: str, layer: Any, operands: Operands) -> LayerReport:
+    x = operands.input
     if not isinstance(x, Tensor):
         raise TypeError(f"report compares with torch, so {name!r} needs a Tensor, got {x!r}")
-    ours = boxlet_view(layer)
+    ours = boxlet_view(layer, operands)
     signal = len(layer.kernel_size) == 1
     dense = copy.copy(ours)
     dense.__class__ = nn.Conv1d if signal else nn.Conv2d
@@ -155,29 +123,62 @@ def _measure(name: str, layer: Any, x: Any) -> LayerReport:
     )
 
 
-def report(model: nn.Module, x: Any) -> Report:
-    """Measures each convolution of `model` on `model(x)`, with boxlets and without.
+def _forward_pass(
+    model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Callable[[], object]:
+    if not args and kwargs.keys() == {"x"}:  # the only input, whatever the model calls it
+        named = inspect.getfullargspec(type(model).forward).kwonlyargs
+        args, kwargs = ((), kwargs) if "x" in named else ((kwargs["x"],), {})
 
-    A layer that is not yet converted is tried as lossless. The model is left as it was.
+    def forward() -> object:
+        # The model may work in place. A tensor that is given twice stays one tensor.
+        clone = functools.cache(lambda tensor: tensor.clone())
+        own_args, own_kwargs = tree_map_only(Tensor, clone, (args, kwargs))
+        return model(*own_args, **own_kwargs)
+
+    return forward
+
+
+def _left_out(model: nn.Module, measured: set[str]) -> dict[str, str]:
+    causes = out_of_reach(model)
+    for name, layer in convolutions(model).items():
+        forward = getattr(layer.forward, "__func__", None)
+        if names := clashes(layer):
+            causes[name] = f"having the attribute {names[0]!r}, which `convert` refuses"
+        elif has_own_convolution(layer):
+            causes[name] = "with a replaced _conv_forward"
+        elif name not in measured and forward not in (nn.Conv1d.forward, nn.Conv2d.forward):
+            causes[name] = "with a forward of its own that did not call _conv_forward"
+    return causes
+
+
+def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
+    """Measures each convolution in `model(*args, **kwargs)`, with boxlets and without.
+
+    A layer that is not yet converted is tried as lossless, and a compiled model runs uncompiled.
+    The model is left as it was, except that lazy layers take their shapes.
     """
-    layers, rows = convolutions(model), []
+    convolutions(model)  # refuses what is no model
+    forward, sharded = _forward_pass(model, args, kwargs), bool(shard_groups(model))
+    rows, device = [], torch.device("cpu")
 
-    def forward() -> None:
-        model(x.clone() if isinstance(x, Tensor) else x)  # the model may work in place
+    def measure(name: str, operands: Operands) -> None:
+        nonlocal device
+        rows.append(_measure(name, layers[name], operands))
+        device = operands.input.device
 
-    with evaluating(model):
-        forward()  # lazy layers take their shapes, and pruned ones their weights
-        with watching_inputs(layers, lambda name, x: rows.append(_measure(name, layers[name], x))):
+    with uncompiled(), evaluating(model):
+        forward()  # lazy layers become ordinary ones
+        layers = {name: m for name, m in convolutions(model).items() if not clashes(m)}
+        with watching(layers, measure):
             forward()
-        device = next(model.parameters(), torch.empty(0)).device
-        whole = time_in_turns({"model": forward}, 0.2, device)["model"].median
+        if sharded:
+            whole = statistics.median(time_once(forward, device) for _ in range(5))
+        else:
+            whole = time_in_turns({"model": forward}, 0.2, device)["model"].median
     inside = sum(
         row.seconds if isinstance(layers[row.name], BoxletLayer) else row.dense_seconds
         for row in rows
     )
-    left_out = [
-        name
-        for name, module in model.named_modules()
-        if isinstance(module, nn.Conv1d | nn.Conv2d) and name not in layers
-    ]
-    return Report(rows, max(whole - inside, 1e-9), left_out)
+    causes = _left_out(model, {row.name for row in rows})
+    return Report(rows, max(whole - inside, 1e-9), list(causes), tuple(causes.values()))

@@ -13,7 +13,7 @@ class Timing(NamedTuple):
     spread: float  # the interquartile range, as a share of the median
 
 
-def _seconds(function: Callable[[], object], device: torch.device) -> float:
+def time_once(function: Callable[[], object], device: torch.device) -> float:
     queued = device.type != "cpu"
     if queued:
         torch.accelerator.synchronize(device)
@@ -37,15 +37,15 @@ def time_in_turns(
     device = torch.device(device)
     turns, samples = 5, {name: list[float]() for name in rivals}
     for function in rivals.values():
-        _seconds(function, device)
+        time_once(function, device)
     for _ in range(turns):
         for name, function in rivals.items():
             if len(samples[name]) >= 2 and sum(samples[name]) > max(seconds, 1):
                 continue
             end = time.perf_counter() + seconds / turns / len(rivals)
-            turn = [_seconds(function, device)]
+            turn = [time_once(function, device)]
             while time.perf_counter() < end:
-                turn.append(_seconds(function, device))
+                turn.append(time_once(function, device))
             samples[name] += turn[1:] or turn
     quartiles = {name: statistics.quantiles(times, n=4) for name, times in samples.items()}
     return {name: Timing(mid, (high - low) / mid) for name, (low, mid, high) in quartiles.items()}

@@ -1,8 +1,12 @@
 """`convert`, `revert` and `thresholds`."""
 
+import warnings
+
+import numpy as np
 import pytest
 import torch
 from contract import scene
+from small_models import Conv2dSame, with_own_convolution
 from torch import nn
 from torch.nn.utils import parametrizations
 
@@ -47,6 +51,39 @@ def test_a_bad_dict_changes_nothing(threshold, message):
     assert type(layer) is nn.Conv2d
 
 
+@pytest.mark.parametrize("value", [3, torch.ones(1), nn.Parameter(torch.ones(1)), nn.ReLU()])
+def test_a_layers_own_attribute_is_refused_before_any_change(value):
+    model = nn.Sequential(nn.Conv2d(1, 1, 3), nn.Conv1d(1, 1, 3))
+    model[1].degree = value
+    with pytest.raises(ValueError, match=r"overwrite .*'1': \['degree'\]"):
+        convert(model)
+    assert type(model[0]) is nn.Conv2d and revert(model)[1].degree is value
+
+
+def test_one_warning_counts_the_skipped_layers():
+    skipped = Conv2dSame(1, 1, 3), Conv2dSame(1, 1, 3), nn.LazyConv1d(1, 3)
+    model = nn.Sequential(nn.Conv2d(1, 1, 3), *skipped, with_own_convolution(nn.Conv2d(1, 1, 3)))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        convert(nn.Conv2d(1, 1, 3))
+        convert(convert(model), 0.5)
+    (warning,) = caught
+    assert warning.filename == __file__ and str(warning.message) == (
+        "convert skips 4 of the model's 5 convolutions (2 of the subclass Conv2dSame; 1 lazy, and"
+        " not yet run; 1 with a replaced _conv_forward)."
+        " boxconv.accelerate(model) also reaches those"
+    )
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64, np.int64])
+def test_numpy_thresholds_are_saved_as_floats(kind, tmp_path):
+    model = nn.Sequential(BoxletConv2d(1, 1, 3))
+    model[0].threshold = kind(2)
+    torch.save(thresholds(model), tmp_path / "thresholds.pt")
+    assert torch.load(tmp_path / "thresholds.pt") == {"0": 2.0}
+
+
+@pytest.mark.filterwarnings("ignore:convert skips")
 def test_parametrized_layers_keep_their_weights():
     layer = parametrizations.weight_norm(nn.Conv2d(1, 1, 3))
     assert not isinstance(convert(layer), BoxletConv2d) and layer.weight.shape == (1, 1, 3, 3)
