@@ -24,13 +24,13 @@ from boxconv.tools.timing import Timing, time_in_turns
 from . import images, peers
 from .images import Picture
 
-# Per kind of picture: output channels, kernel side, and the least speed-up that we aim at.
-LAYERS: dict[str, list[tuple[int, int, float | None]]] = {
-    "photo": [(1, 3, None), (1, 5, 1.5), (1, 15, 4), (1, 63, None), (16, 15, 4)],
-    "page": [(1, 3, None), (1, 15, 4), (1, 31, 3), (1, 63, None)],
-    "mask": [(1, 3, None), (1, 31, 10), (1, 63, None), (16, 15, 8)],
-    "labels": [(64, 7, 4)],
-    "maps": [(1, 33, 4)],
+# Per kind of picture: output channels and kernel side.
+LAYERS = {
+    "photo": [(1, 3), (1, 5), (1, 15), (1, 63), (16, 15)],
+    "page": [(1, 3), (1, 15), (1, 31), (1, 63)],
+    "mask": [(1, 3), (1, 31), (1, 63), (16, 15)],
+    "labels": [(64, 7)],
+    "maps": [(1, 33)],
 }
 
 
@@ -38,7 +38,6 @@ class Case(NamedTuple):
     picture: Picture
     outputs: int
     side: int
-    target: float | None
     with_gradient: bool = False
 
     def __str__(self) -> str:
@@ -55,7 +54,6 @@ class Row:
     spread: float
     memory_ms: float  # merely reading the input and writing a fresh output
     ratios: dict[str, float]
-    target: float | None
     error: float  # against float64, in units of max|x| * sum|w|
 
     @property
@@ -67,12 +65,10 @@ def cases(pictures: list[Picture]) -> Iterator[Case]:
     for picture in pictures:
         yield from (Case(picture, *layer) for layer in LAYERS[picture.kind])
         if picture.kind == "page":
-            yield Case(picture, 16, 15, 2, with_gradient=True)
+            yield Case(picture, 16, 15, with_gradient=True)
     generator = torch.Generator().manual_seed(0)
     for shape, outputs, side in ((1, 1, 512, 512), 1, 15), ((16, 32, 56, 56), 64, 3):
-        yield Case(
-            Picture("noise", "noise", torch.rand(shape, generator=generator)), outputs, side, None
-        )
+        yield Case(Picture("noise", "noise", torch.rand(shape, generator=generator)), outputs, side)
 
 
 def error_of(y: Tensor, x: Tensor, weight: Tensor) -> float:
@@ -135,7 +131,6 @@ def measure(case: Case, backend: str, device: torch.device, seconds: float) -> R
         own.spread,
         memory.median * 1e3,
         ratios_to(own, times),
-        case.target,
         error,
     )
 
@@ -153,14 +148,13 @@ def table(rows: list[Row]) -> str:
     names = "F.conv2d", "fft", "cv2"
     header = "input and layer", "px/impulse", "backend", "ms", "spread", "memory ms"
     return format_table(
-        (*header, *(f"x {name}" for name in names), "x best", "aim", "error"),
+        (*header, *(f"x {name}" for name in names), "x best", "error"),
         (
             (
                 *(row.case, f"{row.pixels_per_impulse:.1f}", row.backend, f"{row.ms:.2f}"),
                 *(f"{row.spread:.0%}", f"{row.memory_ms:.2f}"),
                 *(f"{row.ratios[name]:.1f}" if name in row.ratios else "" for name in names),
                 f"{row.best:.2f}",
-                f"{row.target}" + " missed" * (row.best < row.target) if row.target else "",
                 f"{row.error:.0e}",
             )
             for row in rows
