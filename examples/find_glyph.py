@@ -13,10 +13,10 @@ import torch.nn.functional as F
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from skimage import data, filters, measure
+from stopwatch import median_seconds
 from torch import Tensor
 
 import boxconv
-from boxconv.tools.timing import time_in_turns
 
 
 def read_ink(path: Path | None) -> Tensor:
@@ -68,8 +68,8 @@ def main() -> None:
     matches = ((distance <= 0.4 * glyph.sum()) & (distance == best_nearby)).nonzero().tolist()
     print(f"{len(matches)} matches of the {height}x{width} glyph at ({top}, {left})")
     print(f"largest difference from cv2.matchTemplate: {(distance - theirs).abs().max():.2f}")
-    for name, timing in time_in_turns(rivals).items():
-        print(f"{name}: {timing.median * 1e3:.2f} ms")
+    for name, seconds in median_seconds(rivals).items():
+        print(f"{name}: {seconds * 1e3:.2f} ms")
 
     figure = Figure((9, 9 * ink.shape[0] / ink.shape[1]), layout="constrained")
     ax = figure.subplots()

@@ -13,11 +13,11 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from digits import Split
+from stopwatch import median_seconds
 from torch import Tensor, nn
 from tqdm import tqdm
 
 import boxconv
-from boxconv.tools.timing import time_in_turns
 
 WIDTHS = {"lenet5": (6, 16), "wide": (32, 64)}
 CHECKPOINT_VERSION = 1
@@ -163,11 +163,10 @@ def best_milliseconds(
     passes: dict[str, Callable[[], object]] = {}
     for name, model in models.items():
         passes |= forward_passes(name, model, images)
-    times = time_in_turns(passes, 0.5 * len(passes), images.device)
+    times = median_seconds(passes, 0.5 * len(passes))
     return {
         name: {
-            part: 1e3
-            * min(t.median for key, t in times.items() if key.startswith(f"{name}/{part}/"))
+            part: 1e3 * min(t for key, t in times.items() if key.startswith(f"{name}/{part}/"))
             for part in ("whole", "conv2")
         }
         for name in models

@@ -16,11 +16,11 @@ import torch
 import torch.nn.functional as F
 from matplotlib.figure import Figure
 from skimage import data
+from stopwatch import median_seconds
+from tabulate import tabulate
 from torch import Tensor
 
 import boxconv
-from boxconv.tools.tables import format_table
-from boxconv.tools.timing import time_in_turns
 
 THRESHOLDS = (1_000, 5_000, 10_000, 20_000, 40_000)
 SIDES = (5, 10, 15, 20)
@@ -40,7 +40,7 @@ def table_1(photo: Tensor, seconds: float) -> None:
         for threshold in THRESHOLDS:
             rivals[f"with {threshold}"] = partial(convolve, x, threshold=threshold)
             rivals[f"without {threshold}"] = partial(convolve, boxlets[threshold])
-        times = {name: t.median for name, t in time_in_turns(rivals, seconds).items()}
+        times = median_seconds(rivals, seconds)
         dense = min(time for name, time in times.items() if name.startswith("dense"))
         for k in THRESHOLDS:
             cells[k, side] = (
@@ -56,9 +56,8 @@ def table_1(photo: Tensor, seconds: float) -> None:
         )
         for k in THRESHOLDS
     ]
-    print(
-        format_table(("threshold", "px/impulse", *(f"{s}x{s}" for s in SIDES), "the paper"), rows)
-    )
+    header = "threshold", "px/impulse", *(f"{s}x{s}" for s in SIDES), "the paper"
+    print(tabulate(rows, header, "github", disable_numparse=True))
 
 
 def claims(photo: Tensor) -> None:
@@ -79,7 +78,8 @@ def claims(photo: Tensor) -> None:
             )
         )
     header = "recursive: impulses over boxes", "greedy: the same", "impulses, recursive over greedy"
-    print("\n" + format_table(("threshold", *header), rows))
+    print()
+    print(tabulate(rows, ("threshold", *header), "github", disable_numparse=True))
 
 
 def figure_2(photo: Tensor) -> Figure:

@@ -16,9 +16,8 @@ import digits
 import lenet
 from lenet import Design, Recipe
 from matplotlib.figure import Figure
+from tabulate import tabulate
 from torch import nn
-
-from boxconv.tools.tables import format_table
 
 TWIN = "dense twin"
 
@@ -106,7 +105,8 @@ def compare(groups: dict[str, list[nn.Sequential]], data: digits.Split, plot: Pa
         marker = "o" if flatness else "s"
         ax.plot(ms(name, 256, "whole"), statistics.mean(scores), marker, label=name)
     header = "network", "accuracy % (seeds)", "px/impulse", "live maps", "ms"
-    print(format_table((*header, "x layer 2", "x whole", "batch 1: x layer 2", "x whole"), rows))
+    gains = "x layer 2", "x whole", "batch 1: x layer 2", "x whole"
+    print(tabulate(rows, (*header, *gains), "github", disable_numparse=True))
     ax.set(xlabel="forward pass at batch 256, ms", ylabel="accuracy, %")
     ax.legend(fontsize="small")
     figure.savefig(plot, dpi=110)

@@ -14,10 +14,10 @@ import lenet
 import torch
 import torch.distributed as dist
 from lenet import Design, Recipe
+from tabulate import tabulate
 from torch import nn
 
-from boxconv.options import BACKENDS
-from boxconv.tools.tables import format_table
+BACKENDS = "auto", "cpu", "triton", "reference", "dense"
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -87,7 +87,7 @@ def print_results(models: dict[str, nn.Sequential], test: digits.Split) -> None:
         for name, model in models.items()
     ]
     header = "network", "accuracy", "pixels per impulse", f"forward ms, batch {len(images)}"
-    print(format_table(header, rows))
+    print(tabulate(rows, header, "github", disable_numparse=True))
 
 
 def main() -> None:
