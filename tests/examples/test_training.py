@@ -1,6 +1,7 @@
 """The examples that train, end to end, on small real data."""
 
 import functools
+import multiprocessing
 import os
 import socket
 import struct
@@ -15,6 +16,7 @@ import torch
 import train_mnist
 from scripts import column, run
 from stopwatch import median_seconds
+from torch.multiprocessing import start_processes
 
 bundled_digits = functools.cache(digits.bundled_digits)  # parsing them takes seconds
 
@@ -73,6 +75,7 @@ def test_without_a_network_the_real_bundled_digits_are_used(monkeypatch, capsys,
 
 def as_torchrun_would(rank, port, folder):
     torch.set_num_threads(1)
+    lenet.median_seconds = lambda rivals, _: median_seconds(rivals, 0)
     os.environ.update(RANK=str(rank), WORLD_SIZE="2", MASTER_ADDR="127.0.0.1", MASTER_PORT=port)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
     train_all = train_mnist.train_all
@@ -91,8 +94,8 @@ def test_two_processes_end_with_the_same_model(folder, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = str(free.getsockname()[1])
-    method = "spawn" if torch.cuda.is_available() else "fork"  # a fork imports nothing again
-    torch.multiprocessing.start_processes(as_torchrun_would, (port, folder), 2, start_method=method)
+    multiprocessing.set_forkserver_preload(["torchvision"])  # the slow imports, once for both
+    start_processes(as_torchrun_would, (port, folder), 2, start_method="forkserver")
     assert [Path(f"{rank}.txt").read_text().count("lenet5 boxlet") for rank in (0, 1)] == [1, 0]
     first, second = (lenet.load(tmp_path / f"{rank}.pt")["lenet5 boxlet"][1] for rank in (0, 1))
     assert first.conv2.threshold == second.conv2.threshold != 0.154
