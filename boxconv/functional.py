@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch._C import _is_tracing
+from torch.compiler import is_compiling
 from torch.overrides import handle_torch_function, has_torch_function_variadic
 
 from .backends.call import Quantizer
@@ -95,16 +97,10 @@ def foresee(
     return routes.foresee(facts, input, weight, bias, layer)
 
 
-def _study(
-    fixed_on_cpu: bool,
-    dims: int,
-    input: Sequence[int],
-    weight: Sequence[int],
-    dtype: torch.dtype,
-    boxed_degree: int | None,
-    layer: Values,
-    *settings: Any,
-) -> Facts:
+def _study(remember: bool, key: Values, *settings: Any) -> Facts:
+    dims, input, weight, dtype, on_cpu, boxed_degree, layer = key
+    if remember and not _is_key(layer):
+        raise TypeError(f"{layer} cannot be a key")
     threshold, degree, partition, max_size, kernel_threshold, backend = checked_options(*settings)
     if threshold and boxed_degree is not None:
         raise ValueError(
@@ -113,7 +109,9 @@ def _study(
     shared = degree, partition, max_size, backend
     quantizers = Quantizer(threshold, *shared), Quantizer(kernel_threshold, *shared)
     degree = max(degree, boxed_degree or 0)
-    return routes.study(dims, (input, weight), dtype, degree, layer, quantizers, fixed_on_cpu)
+    return routes.study(
+        dims, (input, weight), dtype, degree, layer, quantizers, remember and on_cpu
+    )
 
 
 _remembered = functools.lru_cache(maxsize=1024, typed=True)(_study)
@@ -133,13 +131,15 @@ def _look_up(
         raise TypeError(f"weight must be a Tensor, got {type(weight).__name__}")
     if input.is_nested:
         raise RuntimeError("input must be dense and strided, got a nested tensor")
-    key: Values = dims, input.shape, weight.shape, dtype, boxed_degree, layer, *settings
-    if not (torch.compiler.is_compiling() or torch._C._is_tracing()) and _is_key(layer):
+    key = dims, input.shape, weight.shape, dtype, input.is_cpu, boxed_degree, layer
+    if not (is_compiling() or _is_tracing()):
         try:
-            return _remembered(input.is_cpu, *key), input
-        except TypeError:  # Symbolic sizes have no hash. Any other cause is raised again below.
+            facts = _remembered(True, key, *settings)
+            if facts.settled or _is_key(layer):  # torch checks what it gets by itself
+                return facts, input
+        except TypeError:  # Not a key. Any other cause is raised again below.
             pass
-    return _study(False, *key), input
+    return _study(False, key, *settings), input
 
 
 def _is_key(layer: Values) -> bool:

@@ -25,26 +25,23 @@ class BoxletLayer(nn.modules.conv._ConvNd):
         for name, value in options._asdict().items():
             setattr(self, name, value)
 
-    def _enter(self, way: Any, input: Tensor, weight: Tensor, bias: Tensor | None) -> Any:
-        stride, padding, threshold, backend = (
-            self.stride,
-            self.padding,
-            self.threshold,
-            self.backend,
-        )
+    def _conv_forward(
+        self, input: Tensor, weight: Tensor, bias: Tensor | None, way: Any = convolve
+    ) -> Any:
+        padding, threshold, backend = self.padding, self.threshold, self.backend
         degree, partition, max_size = self.degree, self.partition, self.max_size
         if self.padding_mode != "zeros":
             settings = threshold, degree, partition, max_size, 0.0, backend
             pad = self._reversed_padding_repeated_twice
             input = quantize_and_pad(input, pad, self.padding_mode, *settings)
             padding, threshold = (0,), 0.0
-        layer = stride, padding, self.dilation, self.groups
+        layer = self.stride, padding, self.dilation, self.groups
         settings = threshold, degree, partition, max_size, self.kernel_threshold, backend
         return way(self._dims, input, weight, bias, layer, settings)
 
     def explain(self, input: Tensor) -> Explanation:
         """The backend that this layer takes for `input`, and why."""
-        choice = self._enter(foresee, input, self.weight, self.bias)
+        choice = BoxletLayer._conv_forward(self, input, self.weight, self.bias, foresee)
         return Explanation(choice.backend, choice.describe())
 
     def extra_repr(self) -> str:
@@ -87,9 +84,6 @@ class BoxletConv2d(BoxletLayer, nn.Conv2d):
         super().__init__(*layer, bias, padding_mode, device, dtype)
         self._configure(options)
 
-    def _conv_forward(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        return self._enter(convolve, input, weight, bias)
-
 
 class BoxletConv1d(BoxletLayer, nn.Conv1d):
     """`nn.Conv1d`, by the boxlet algorithm. `boxlet_conv2d` describes the further options."""
@@ -121,6 +115,3 @@ class BoxletConv1d(BoxletLayer, nn.Conv1d):
         layer = in_channels, out_channels, kernel_size, stride, padding, dilation, groups
         super().__init__(*layer, bias, padding_mode, device, dtype)
         self._configure(options)
-
-    def _conv_forward(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        return self._enter(convolve, input, weight, bias)

@@ -21,19 +21,20 @@ def quantize(
     x: Tensor, threshold: float, degree: int, partition: str, max_size: int, backend: str
 ) -> Tensor:
     """All backends give the same values. Those of degree 1 are float64."""
-    require(backend, x.device)
-    work = cast(x, accumulator_type(x.dtype))
+    device, dtype = x.device, x.dtype
+    require(backend, device)
+    work = x if dtype.itemsize >= 4 else x.float()
     if x.numel() == 0:
         values = work.clone()
     elif backend == "triton":
-        gpu.check_options(x.dtype, threshold, degree, partition, max_size)
+        gpu.check_options(dtype, threshold, degree, partition, max_size)
         values = gpu.quantize(work, threshold, max_size)
-    elif backend != "reference" and not cpu.refusal(x.device):
+    elif backend != "reference" and not cpu.refusal(device):
         values = cpu.quantize(work, threshold, degree, partition, max_size)
     else:
         values = reference.quantize(work.detach(), threshold, degree, partition, max_size)[0]
         values = torch.empty_like(values, memory_format=memory_format(x)).copy_(values)
-    return cast(values, torch.float64 if degree else x.dtype)
+    return cast(values, torch.float64 if degree else dtype)
 
 
 def box_sizes(x: Tensor, threshold: float, degree: int, partition: str, max_size: int) -> Tensor:

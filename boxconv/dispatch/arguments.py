@@ -1,13 +1,14 @@
 """Turns the arguments of `F.conv1d` or `F.conv2d` into a `Call`, or says why not."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..backends import gpu
 from ..backends.call import FLOAT_TYPES, Call, Quantizer
-from ..backends.geometry import Geometry
+from ..backends.geometry import Geometry, Unsupported, resolve
 from ..choice.auto import Choice
 from .modes import autocast_type
 from .quantizing import quantized_values
@@ -25,6 +26,15 @@ class Facts(NamedTuple):
     lossless: bool  # so the operands stay as they are
     geometry: Geometry | str  # or why there is none
     settled: Choice | None  # if torch gets the call whatever its values
+
+
+def geometry_or_refusal(
+    dims: int, input: Sequence[int], weight: Sequence[int], layer: tuple[Any, ...]
+) -> Geometry | str:
+    try:
+        return resolve(dims, input, weight, None, *layer)
+    except Unsupported as reason:
+        return reason.args[0]
 
 
 def refusal(facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None) -> str | None:

@@ -39,6 +39,8 @@ def quantized_operand(name: str, x: Tensor, dims: int, quantizer: Quantizer) -> 
     if quantizer.threshold == 0 or x.dim() <= dims:
         return x
     check_quantizable(name, x)
-    values = quantized_values(x.unsqueeze(-2) if dims == 1 else x, quantizer)
-    values = values.squeeze(-2) if dims == 1 else values
+    if dims == 1:
+        values = quantized_values(x.unsqueeze(-2), quantizer).squeeze(-2)
+    else:
+        values = quantized_values(x, quantizer)
     return values.type_as(x) if quantizer.degree else values

@@ -12,14 +12,15 @@ from torch import Tensor
 
 from .. import backends
 from ..backends.call import Call, Quantizer, cast
-from ..backends.geometry import LONGEST_SIDE, Geometry, Unsupported, as_planes, resolve
+from ..backends.geometry import LONGEST_SIDE, Geometry, as_planes
 from ..choice import auto
 from ..choice.auto import Choice
 from . import ops
-from .arguments import Facts, as_call, refusal
+from .arguments import Facts, as_call, geometry_or_refusal, refusal
 from .modes import is_eager, is_ordinary, is_transformed, needs_gradient
 from .quantizing import quantized_operand, quantized_values
 
+Layer = tuple[Any, ...]  # stride, padding, dilation, groups
 _TORCH: dict[int, Callable[..., Tensor]] = {1: F.conv1d, 2: F.conv2d}
 
 
@@ -28,18 +29,14 @@ def study(
     shapes: tuple[Sequence[int], Sequence[int]],
     dtype: torch.dtype,
     degree: int,
-    layer: tuple[Any, ...],
+    layer: Layer,
     quantizers: tuple[Quantizer, Quantizer],
     fixed_on_cpu: bool,
 ) -> Facts:
     """`fixed_on_cpu`: the input is on the CPU, and no tracer will reuse this for other shapes."""
     for_input, for_weight = quantizers
     backend, settled = for_input.backend, None
-    geometry: Geometry | str
-    try:
-        geometry = resolve(dims, *shapes, None, *layer)
-    except Unsupported as reason:
-        geometry = reason.args[0]
+    geometry = geometry_or_refusal(dims, *shapes, layer)
     if backend == "dense":
         settled = Choice(backend, auto.ASKED_FOR)
     elif backend == "auto" and fixed_on_cpu and isinstance(geometry, Geometry):
@@ -53,8 +50,6 @@ def route(
     facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None
 ) -> tuple[Choice | None, Call | None]:
     """Without a call, torch gets the arguments. Without a choice, the operator makes it."""
-    if facts.settled:
-        return facts.settled, None
     if reason := refusal(facts, input, weight, bias):
         return Choice("dense", reason), None
     call, backend = as_call(facts, input, weight, bias), facts.backend
@@ -72,12 +67,14 @@ def route(
 
 
 def convolve(
-    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, layer: tuple[Any, ...]
+    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, layer: Layer
 ) -> Tensor:
+    if facts.settled:
+        return _by_torch(facts, input, weight, bias, layer)
     choice, call = route(facts, input, weight, bias)
     dense = choice is not None and choice.backend == "dense"
     if call is None or (dense and facts.lossless):
-        if facts.backend not in ("auto", "dense"):
+        if facts.backend != "auto":
             _refuse(facts, input, weight, bias, layer)
         return _by_torch(facts, input, weight, bias, layer)
     if dense:
@@ -94,13 +91,15 @@ def convolve(
 
 
 def foresee(
-    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, layer: tuple[Any, ...]
+    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, layer: Layer
 ) -> Choice:
     """The choice that `convolve` makes, or the error that it raises."""
     with torch.no_grad(), torch._C.DisableTorchFunctionSubclass():
-        if reason := refusal(facts, input, weight, bias):
+        if reason := _reason(facts, input, weight, bias, layer):
             convolve(facts, input, weight, bias, layer)
             return Choice("dense", reason)
+        if facts.settled:
+            return facts.settled
         choice, call = route(facts, input, weight, bias)
         if choice is None:
             assert call is not None
@@ -109,22 +108,31 @@ def foresee(
 
 
 def _by_torch(
-    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, layer: tuple[Any, ...]
+    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, layer: Layer
 ) -> Tensor:
     """Serves what torch takes, and raises what torch raises, with our reason."""
     if not facts.lossless:
         input = quantized_operand("input", cast(input, facts.dtype), facts.dims, facts.for_input)
-        weight = quantized_operand("weight", weight, facts.dims, facts.for_weight)
+        if facts.for_weight.threshold:
+            weight = quantized_operand("weight", weight, facts.dims, facts.for_weight)
     try:
         return _TORCH[facts.dims](input, weight, bias, *layer)
     except (RuntimeError, TypeError, ValueError, IndexError) as error:
-        if reason := refusal(facts, input, weight, bias):
+        if reason := _reason(facts, input, weight, bias, layer):
             raise type(error)(f"{error}\nboxconv: {reason}") from None
         raise
 
 
+def _reason(
+    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, layer: Layer
+) -> str | None:
+    """Worked out afresh, as the settled facts of a stride (1, 1) also serve (1.0, True)."""
+    geometry = geometry_or_refusal(facts.dims, input.shape, weight.shape, layer)
+    return refusal(facts._replace(geometry=geometry), input, weight, bias)
+
+
 def _refuse(
-    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, layer: tuple[Any, ...]
+    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, layer: Layer
 ) -> NoReturn:
     """A named backend never hands the call to torch, but torch's own error comes first."""
     if max(input.numel(), weight.numel()) <= LONGEST_SIDE:  # or torch might take very long
