@@ -4,6 +4,7 @@ Exported programs store these names and schemas, so they must stay as they are.
 `Library.define` is used because `custom_op` would import dynamo at its first call.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -17,7 +18,7 @@ from ..backends import cpu, plain
 from ..backends.call import Call, cast
 from ..backends.geometry import Geometry, memory_format
 from ..choice.auto import choose, impulses_speed_up_gradient
-from .modes import is_transformed, needs_gradient
+from .modes import autocast_type, is_transformed, needs_gradient
 
 _library = torch.library.Library("boxconv", "DEF")
 _library.define(
@@ -41,10 +42,25 @@ def convolve(call: Call, backend: str) -> Tensor:
     return conv2d(*call[:3], list(call.geometry), *call[4:], backend)
 
 
-def _call(
+def _as_given(
     input: Tensor, weight: Tensor, bias: Tensor | None, geometry: list[int], *rest: Any
 ) -> Call:
-    return Call(input, weight, bias, Geometry(*geometry), *rest)
+    """A program keeps the dtype of its export through `.double()`, so the operands have the say.
+
+    A surface of degree 1 has none, being float64 always.
+    """
+    call = Call(input, weight, bias, Geometry(*geometry), *rest)
+    told = [t.dtype for t in (input, weight) if not call.degree or t.dtype != torch.float64]
+    return call._replace(dtype=(*told, call.dtype if bias is None else bias.dtype)[0])
+
+
+def _call(*arguments: Any) -> Call:
+    call = _as_given(*arguments)
+    allowed = call.dtype, torch.float64 if call.degree else call.dtype
+    dtypes = [tensor.dtype for tensor in call[:3] if tensor is not None]
+    if any(dtype not in allowed for dtype in dtypes) or dtypes[2:] not in ([], [call.dtype]):
+        raise RuntimeError(f"input, weight and bias must have the same dtype, got {dtypes}")
+    return call
 
 
 def _quantized(call: Call, backend: str) -> Call:
@@ -66,6 +82,8 @@ def _quantize_vmap(info: Any, dims: Any, input: Tensor, *options: Any) -> tuple[
 
 def _conv2d(*arguments: Any) -> Tensor:
     call, backend = _call(*arguments[:-1]), arguments[-1]
+    if call.dtype.itemsize < 4:  # the backends quantize on their way only in their own precision
+        call = _quantized(call, backend)
     choice = choose(call, backend)
     output = backends.convolve(call, choice.backend, choice.planned)
     return output.contiguous(memory_format=call.memory_format)
@@ -90,9 +108,10 @@ class _Quantize(torch.autograd.Function):
 class _Conv2d(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> Tensor:
+        output = conv2d(*arguments)
         ctx.save_for_backward(*arguments[:2])
-        *ctx.layer, ctx.backend = arguments[3:]
-        return conv2d(*arguments)
+        ctx.layer, ctx.backend = (*arguments[3:7], output.dtype), arguments[-1]
+        return output
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
@@ -152,6 +171,16 @@ def _conv2d_autograd(*arguments: Any) -> Tensor:
         return conv2d(*arguments)
 
 
+def _conv2d_autocast(key: Any, *arguments: Any) -> Tensor:
+    """For exported programs. A call that came down `routes` has been cast already."""
+    call, backend = _as_given(*arguments[:-1]), arguments[-1]
+    dtype = autocast_type(call.input, call.dtype)
+    with torch._C._ExcludeDispatchKeyGuard(torch._C.DispatchKeySet(key)):
+        if dtype != torch.float64:
+            call = _quantized(call, backend)._replace(dtype=dtype).in_its_type()
+        return convolve(call, backend)
+
+
 def _conv2d_vmap(info: Any, dims: Any, *arguments: Any) -> tuple[Tensor, int]:
     if dims[1] is None and dims[2] is None:
         samples = arguments[0].movedim(dims[0], 0)
@@ -185,6 +214,9 @@ torch.library.register_fake(conv2d, _conv2d_fake, lib=_library)
 torch.library.register_fake(weight_gradient, lambda _, x, w, g: torch.empty_like(w), lib=_library)
 _library.impl("quantize", _quantize_autograd, "Autograd")
 _library.impl("conv2d", _conv2d_autograd, "Autograd")
+for _name, _key in torch._C.DispatchKey.__members__.items():
+    if _name.startswith("Autocast"):
+        _library.impl("conv2d", functools.partial(_conv2d_autocast, _key), _name)
 torch.library.register_vmap(quantize, _quantize_vmap, lib=_library)
 torch.library.register_vmap(conv2d, _conv2d_vmap, lib=_library)
 

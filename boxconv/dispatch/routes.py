@@ -63,6 +63,9 @@ def route(
         if backend == "auto" and (not ordinary or torch._C._is_tracing()):
             return Choice("dense", "the tensors' values cannot be read"), call
         ops.teach_flop_counters()
+    elif call.degree and bias is None and torch.compiler.is_exporting():
+        # Surfaces are float64 always, so only a bias can tell the operator of a later `.double()`.
+        call = call._replace(bias=cast(weight.new_zeros(weight.shape[0]), call.dtype))
     return None, call
 
 
