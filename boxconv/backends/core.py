@@ -18,7 +18,10 @@ load_error: str | None = None
 try:
     library = importlib.import_module("boxconv._core")
 except ImportError as error:
-    load_error = f"the compiled core did not load ({error}); reinstall boxconv"
+    load_error = (
+        f"the compiled core did not load ({error}); to get it, install GCC or Clang and then"
+        " reinstall boxconv"
+    )
 
 
 def available() -> list[str]:

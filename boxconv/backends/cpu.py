@@ -49,6 +49,15 @@ def refusal(device: torch.device) -> str | None:
     return core.load_error
 
 
+def serves(device: torch.device) -> bool:
+    """For callers that have a slower way. If they take it for want of the core, this says so."""
+    if device.type != "cpu":
+        return False
+    if core.load_error:
+        core.warn_once(core.load_error)
+    return not core.load_error
+
+
 def _threads(pixels: int) -> int:
     """Waking threads costs more than a very small job."""
     return torch.get_num_threads() if pixels > 16384 else 1
