@@ -13,12 +13,11 @@ from ..backends.call import FLOAT_TYPES, Call
 from ..backends.cpu import Planned
 from ..backends.geometry import Geometry
 from .costs import Costs, costs_of
-from .planning import costs_of_call, estimate_density, plan_call
+from .planning import GLANCE, costs_of_call, estimate_density, plan_call
 from .work import Layer
 
 # The model errs both ways, and being slower than nn.Conv2d is the worse error.
 REQUIRED_GAIN = 1.1
-GLANCE = 40  # pixels that `plainly_rough` looks at
 LARGEST_DENSE_WORKSPACE = 2**31  # bytes
 ASKED_FOR = "it was asked for"
 _NO_ROOM = "too little work per pixel: even a flat input would gain nothing"

@@ -1,17 +1,20 @@
 """Looks at a call's values, cheaply, and picks the compiled core's fastest method for them."""
 
+import functools
 from collections import deque
 
 from torch import Tensor
 
 from ..backends import core
 from ..backends.call import Call, accumulator_type, cast, tolerance
+from ..backends.core import share
 from ..backends.cpu import Plan, Planned
 from ..backends.geometry import is_channels_last
 from ..reference.kernel_forms import differentiate, factorize, tent_impulses
 from .costs import Costs, costs_of, plan
 from .work import Layer
 
+GLANCE = 40  # single pixels that are looked at, in microseconds
 Candidate = tuple[Plan, Tensor | None]
 
 # Filters are mostly used again, and analysing one can take longer than applying it.
@@ -29,8 +32,15 @@ def estimate_density(
 ) -> float:
     """Impulses per pixel, from as many patches as about 1% of `budget` nanoseconds buys."""
     patches = int(min(max(budget / 100 / (4000 if threshold else 1500), 6), 128))
-    shared = core.share(cast(x, accumulator_type(x.dtype)))
-    return core.library.survey(core.isa, shared, threshold, max_size, order, patches)
+    x = cast(x, accumulator_type(x.dtype))
+    survey = functools.partial(core.library.survey, core.isa)
+    density = survey(share(x), threshold, max_size, order, patches)
+    if order == 1 and patches < 48 and density < 1 / 4:
+        # A few patches can all miss the busy part of an image, which single pixels then betray.
+        suspicious = (core.library.probe_input(share(x), GLANCE) - 2) / GLANCE / 3
+        if density < suspicious and survey(share(x), 0, 1, 1, patches) < suspicious:
+            return survey(share(x), threshold, max_size, 1, 48)
+    return density
 
 
 def _impulse_plans(costs: Costs, impulses: Tensor, order: int) -> list[Candidate]:
@@ -58,7 +68,7 @@ def _analyse(
 def structured_plans(call: Call, costs: Costs) -> list[Candidate]:
     """The further methods that the kernel's values allow."""
     weight = cast(call.weight, accumulator_type(call.weight.dtype))
-    hints = core.library.probe_kernel(core.share(weight))
+    hints = core.library.probe_kernel(share(weight))
     if not any(hints):
         return []
     # By contents: weights can change without a trace.

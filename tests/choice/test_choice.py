@@ -49,3 +49,12 @@ def test_the_estimate_is_near_the_count(core_backend, shape, threshold):
 
 def test_the_core_is_compiled():
     assert core.load_error is None and "portable" in core.available()
+
+
+@pytest.mark.parametrize("threshold", [0.0, 1e-9])
+@pytest.mark.parametrize("across", [False, True])
+def test_a_busy_band_is_not_overlooked(threshold, across):
+    for start in range(0, 425, 12):
+        x = torch.zeros(1, 1, 512, 512)
+        (x if across else x.mT)[..., start : start + 87, :] = torch.rand(87, 512)  # 17% of it
+        assert 0.03 < planning.estimate_density(x, threshold, 16, 1, budget=0) < 0.4

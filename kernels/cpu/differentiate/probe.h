@@ -13,7 +13,7 @@ int probe_input(Array<const T> input, int samples) {
   int impulses = 0;
   for (int i = 0; i < samples; ++i) {
     auto pick = [&](double ratio, int axis) { return spread_evenly(i, ratio, input.size[axis]); };
-    const Index y = pick(0.6710436067, 2), x = pick(0.5497004779, 3);
+    const Index y = pick(0.6180339887, 2), x = pick(0.7320508076, 3);
     const T* pixel = input.at(pick(0.3027756377, 0), pick(0.8191725134, 1), y, x);
     auto along = [&](const T* p) { return x ? *p - p[-input.stride[3]] : *p; };
     impulses += along(pixel) != (y ? along(pixel - input.stride[2]) : 0);

@@ -24,8 +24,8 @@ double survey(Array<const T> input, Quadtree quadtree, int order, Index patches)
     auto pick = [&](double ratio, Index count) { return spread_evenly(i, ratio, count); };
     const bool every = all <= patches;
     const Index plane = every ? i / across / down : pick(0.8191725134, samples * batches);
-    const Index top = rows * (every ? i / across % down : pick(0.6710436067, down));
-    const Index left = cols * (every ? i % across : pick(0.5497004779, across));
+    const Index top = rows * (every ? i / across % down : pick(0.6180339887, down));
+    const Index left = cols * (every ? i % across : pick(0.7320508076, across));
     const Index bottom = std::min(top + rows, height), right = std::min(left + cols, width);
     const Index y0 = std::max<Index>(top - order, 0), x0 = std::max<Index>(left - order, 0);
     const Index first = plane % batches * batch;
