@@ -28,6 +28,9 @@ def _backend_fixture(names):
         if name == "cpu":
             assert core.load_error is None
             monkeypatch.setattr(core, "isa", isa)
+            # Or small inputs would seldom reach the four steps.
+            core.library.go_direct_where_cheaper(False)
+            request.addfinalizer(lambda: core.library.go_direct_where_cheaper(True))
         if name == "triton":
             pytest.importorskip("triton")
             if Backend(name).interpreted:

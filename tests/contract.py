@@ -9,7 +9,8 @@ import torch.nn.functional as F
 
 import boxconv
 from boxconv import functional
-from boxconv.backends import core
+from boxconv.backends import core, cpu
+from boxconv.choice import costs, planning
 from boxconv.dispatch import arguments
 from boxconv.options import Options
 
@@ -50,17 +51,48 @@ def quantized(x, threshold, options):
     return boxconv.quantize(x, threshold, **chosen).to_dense()
 
 
-def assert_contract(y, x, weight, bias=None, **options):
-    """y is F.conv2d of the quantized operands, within the promised error."""
+def run_core(call, method, tile=None):
+    """By that method, whatever the cost model prefers. Returns the output and the core's tally."""
+    plan = costs.plan(planning.costs_of_call(call).work, method)
+    return cpu.run(call, cpu.Planned(plan._replace(tile=tile or plan.tile)))
+
+
+def errors_over_bounds(y, x, weight, bias=None, **options):
+    """For each of the contract's three parts, the largest error over what it allows."""
     layer = {k: options[k] for k in ("stride", "padding", "dilation", "groups") if k in options}
     q = quantized(x, options.get("threshold", 0), options).double()
     w = quantized(weight, options.get("kernel_threshold", 0), options).double()
-    expected = F.conv2d(q, w, None if bias is None else bias.double(), **layer)
+    exact = F.conv2d(q, w, **layer)
+    expected = exact if bias is None else exact + bias.double()[:, None, None]
     assert y.shape == expected.shape and y.dtype == x.dtype
-    bound = TOLERANCE.get(x.dtype, 1e-5) * q.abs().max() * w.abs().sum((1, 2, 3))[:, None, None]
-    rounding = torch.finfo(x.dtype).eps * expected.abs()  # of the output itself, bias included
-    excess = ((y - expected).abs() - rounding) / bound.clamp(min=1e-300)
-    assert excess.max() <= 1, f"the error is {excess.max():.3g} times the bound"
+    limits = torch.finfo(x.dtype)
+    # Of the output itself, bias included, and underflow.
+    rounding = limits.eps * expected.abs() + limits.tiny * (exact != 0)
+    error = ((y - expected).abs() - rounding).nan_to_num(torch.inf).detach()
+    tolerance, sums = TOLERANCE.get(x.dtype, 1e-5), w.abs().sum((1, 2, 3))[:, None, None]
+    bounds = [tolerance * q.abs().max() * sums, 100 * tolerance * window_peaks(q, w, layer) * sums]
+    if (q >= 0).all() and (w >= 0).all():
+        bounds.append(100 * tolerance * exact)
+    return [float((error / bound.detach().clamp(min=1e-300)).max()) for bound in bounds]
+
+
+def window_peaks(x, weight, layer):
+    """The largest |x| in each output's window."""
+    layer = {"stride": 1, "padding": 0, "dilation": 1, "groups": 1} | layer
+    geometry = as_call(x, weight, **layer).geometry
+    x = F.pad(x.abs(), (geometry.left, geometry.right, geometry.top, geometry.bottom))
+    x = x.unflatten(-3, (geometry.groups, -1)).amax(-3)
+    for axis, taps, stride, gap in zip(
+        (-2, -1), weight.shape[2:], geometry.stride, geometry.dilation, strict=True
+    ):
+        x = x.unfold(axis, (taps - 1) * gap + 1, stride)[..., ::gap].amax(-1)
+    return x.repeat_interleave(len(weight) // geometry.groups, -3)
+
+
+def assert_contract(y, x, weight, bias=None, **options):
+    """y is F.conv2d of the quantized operands, within the promised errors."""
+    for part, excess in enumerate(errors_over_bounds(y, x, weight, bias, **options), 1):
+        assert excess <= 1, f"the error is {excess:.3g} times the bound of part {part}"
 
 
 def blocks(*shape, side=5, dtype=torch.float32):

@@ -5,19 +5,13 @@ import random
 import pytest
 import torch
 import torch.nn.functional as F
-from contract import TOLERANCE, as_call, assert_contract, blocks, random_case, scene
+from contract import TOLERANCE, as_call, assert_contract, blocks, random_case, run_core, scene
 
 import boxconv
 from boxconv.backends import core, cpu
-from boxconv.choice import costs, planning
 
-METHODS = ["pixels", "columns", "channel_rows", "channel_blocks"]
+METHODS = ["pixels", "channels"]
 pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same'")
-
-
-def run(call, method, tile=None):
-    plan = costs.plan(planning.costs_of_call(call).work, method)
-    return cpu.run(call, planning.Planned(plan._replace(tile=tile or plan.tile)))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -26,9 +20,67 @@ def test_every_method_at_any_tile_size(core_backend, method, seed):
     x, weight, bias, options = random_case(seed, [torch.float32, torch.float64][seed % 3 == 0])
     pick = random.Random(seed).choice
     tile = pick([3, 15, 16, 17, 64]), pick([5, 15, 16, 17, 63, 64, 65])
-    y, tally = run(as_call(x, weight, bias, **options), method, tile)
+    y, tally = run_core(as_call(x, weight, bias, **options), method, tile)
     assert_contract(y, x, weight, bias, **options)
-    assert (tally.boxlet_outputs, tally.direct_outputs) == (y.numel(), 0)
+    assert tally.boxlet_outputs + tally.direct_outputs == y.numel()
+    assert tally.direct_outputs == 0
+
+
+@pytest.mark.parametrize("seed", range(430, 442))
+def test_the_plain_sum_of_products(core_backend, seed):
+    x, weight, bias, options = random_case(seed, [torch.float32, torch.float64][seed % 3 == 0])
+    spoiled = weight.clone()
+    spoiled[-1, 0, 0, 0] = torch.nan  # which sends all channels there
+    y, tally = run_core(as_call(x, spoiled, bias, **options), "pixels")
+    assert tally.direct_outputs == y.numel() and y[:, -1].isnan().all()
+    y[:, -1] = core_backend(x, weight, bias, **options)[:, -1]
+    assert_contract(y, x, weight, bias, **options)
+
+
+def test_a_long_plain_sum_does_not_lose_its_small_terms(core_backend):
+    weight = torch.full((5, 1, 33, 150), 2.0**-24)
+    weight[:, :, 0, 0], weight[-1, 0, 1, 1] = 1, torch.nan
+    x = torch.ones(1, 1, 35, 160)
+    for outputs in (weight[-2:], weight):
+        assert_contract(core_backend(x, outputs)[:, :-1], x, outputs[:-1])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_tile_takes_the_cheaper_way(core_backend, method):
+    core.library.go_direct_where_cheaper(True)
+    x, weight = blocks(1, 1, 74, 266, side=32), torch.randn(8, 1, 11, 11)
+    x[..., :100] = torch.randn(74, 100)
+    y, tally = run_core(as_call(x, weight), method, (64, 128))
+    assert_contract(y, x, weight)
+    assert tally.direct_outputs == tally.boxlet_outputs == y.numel() / 2
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("seed", range(450, 454))
+def test_binary_tiles_in_fixed_point(core_backend, method, dtype, seed):
+    x, weight, bias, options = random_case(seed, dtype)
+    x, options["threshold"] = x.sign() * 0.7, 0.0
+    y, tally = run_core(as_call(x, weight, bias, **options), method)
+    assert_contract(y, x, weight, bias, **options)
+    assert tally.direct_outputs == 0
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_taps_that_fixed_point_would_round_away(core_backend, method):
+    x, weight = torch.ones(1, 1, 200, 200), torch.full((1, 1, 200, 200), 0.49 * 2.0**-30)
+    weight[..., 0, 0] = -1
+    assert_contract(run_core(as_call(x, weight), method)[0], x, weight)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_only_the_tail_of_a_blur_is_computed_again(core_backend, method):
+    x = F.pad(blocks(1, 1, 40, 50).abs() + 0.1, (40,) * 4)
+    line = torch.exp(-0.5 * torch.linspace(-6, 6, 21) ** 2)
+    weight, bias = line.outer(line).repeat(2, 1, 1, 1), torch.tensor([0.0, 3.0])
+    y, tally = run_core(as_call(x, weight, bias), method)
+    assert_contract(y, x, weight, bias)
+    assert 0 < tally.direct_outputs < y.numel() / 20
 
 
 @pytest.mark.parametrize("side", [3, 5])
@@ -38,56 +90,25 @@ def test_crowded_impulses_of_many_channels(core_backend, side, shape):
     x[:, 1] = x[:, :, 3:6] = 0
     x[:, 3::4] = x[:, 3::4, :1]  # every row alike
     for padding in (0, 2):
-        y, tally = run(as_call(x, weight, padding=padding), "channel_blocks")
+        y, tally = run_core(as_call(x, weight, padding=padding), "channels")
         assert_contract(y, x, weight, padding=padding)
         assert tally.direct_outputs == 0
 
 
-def hard_inputs(size):
-    """Periodic patterns repeat their rounding errors, which then add up in step."""
-    y, x = torch.arange(size)[:, None], torch.arange(size)
-    levels = torch.rand(7, 7)
-    yield "noise", torch.rand(size, size)
-    yield "signs", torch.randn(size, size).sign() * 0.7
-    yield "checkerboard", ((x + y) % 2) * 0.7
-    for period in (3, 7):
-        yield f"texture {period}", levels[y % period, x % period]
-        yield f"rows {period}", levels[y % period, x * 0]
-        yield f"columns {period}", levels[y * 0, x % period]
-    yield "mirrored", levels[y % 3, x % 3] * torch.where(x < size // 2, 1, -1)
-
-
-def hard_kernels(outputs):
-    peaked = torch.randn(outputs, 1, 9, 9) * 1e-3
-    peaked[:, :, 4, 4] = 0.9
-    yield from ((torch.rand(outputs, 1, side, side), False) for side in (1, 2, 7))
-    yield torch.full((outputs, 1, 5, 5), 1 / 25), False
-    yield peaked, True  # every small tap rounds a large sum
-
-
 @pytest.mark.parametrize("method", METHODS)
-def test_drift_stays_within_the_bound(core_backend, method):
-    for _, image in hard_inputs(300):
-        for weight, may_go_direct in hard_kernels(2):
-            x = image[None, None]
-            y, tally = run(as_call(x, weight, padding=2), method)
-            assert_contract(y, x, weight, padding=2)
-            assert may_go_direct or tally.direct_outputs == 0
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_only_the_surroundings_of_a_nan_are_computed_directly(core_backend, method):
-    x = blocks(1, 1, 200, 300)
-    x[0, 0, 100, 100] = torch.nan
-    y, tally = run(as_call(x, torch.randn(2, 1, 7, 7)), method)
-    assert y.isnan().sum() == 2 * 49
-    assert 0 < tally.direct_outputs < y.numel() / 10
+@pytest.mark.parametrize("value", [torch.nan, -torch.inf, 1e20])
+def test_only_the_outputs_that_see_an_outlier_are_computed_directly(core_backend, method, value):
+    x, weight = blocks(1, 2, 100, 150), torch.randn(2, 2, 7, 7)
+    x[0, 1, 50, 66] = value
+    y, tally = run_core(as_call(x, weight), method)
+    torch.testing.assert_close(y, F.conv2d(x, weight), equal_nan=True, rtol=1e-5, atol=1e-4)
+    assert tally.direct_outputs == 2 * 49
 
 
 def test_work_follows_the_impulses(core_backend):
     x = torch.zeros(1, 1, 60, 60)
     x[..., 10:30, 20:50] = 1
-    assert run(as_call(x, torch.randn(1, 1, 5, 5)), "columns")[1].impulses == 4
+    assert run_core(as_call(x, torch.randn(1, 1, 5, 5)), "pixels")[1].impulses == 4
 
 
 @pytest.mark.parametrize("seed", range(500, 520))
@@ -137,7 +158,7 @@ def test_results_repeat_at_any_number_of_threads(core_backend, method):
     try:
         for threads in (1, 2, 5):
             torch.set_num_threads(threads)
-            results.append((run(call, method)[0], cpu.weight_gradient(call, upstream)))
+            results.append((run_core(call, method)[0], cpu.weight_gradient(call, upstream)))
     finally:
         torch.set_num_threads(before)
     for result in results[1:]:
@@ -183,9 +204,9 @@ def core_arguments(**changes):
         {"tile": (0, 8)},
         {"tile": (2**20, 2**20)},
         {"input_order": 3},
-        {"method": "columns", "input_order": 2},
+        {"method": "channels", "input_order": 2},
         {"method": "separable"},
-        {"method": "sparse", "kernel_order": 1, "form": torch.ones(3, 2, 9, 9)},
+        {"method": "sparse", "kernel_order": 1, "form": torch.ones(3, 2, 9, 9).double()},
     ],
     ids=lambda changes: "-".join(changes),
 )
@@ -223,4 +244,4 @@ def test_sizes_past_the_limit_are_refused_at_once():
 def test_a_failed_allocation_raises():
     huge = torch.ones(1).expand(1, 2**30, 4096, 4096)
     with pytest.raises(MemoryError):
-        run(as_call(huge, huge), "pixels")
+        run_core(as_call(huge, huge), "pixels")

@@ -40,7 +40,7 @@ def test_degree_one_works_on_impulses(core_backend, dtype):
     planned = planning.plan_call(call, planning.costs_of_call(call))
     y, tally = cpu.run(call, planned)
     assert_contract(y, x, weight, threshold=3.0, degree=1)
-    assert planned.plan.input_order == 2 and tally.direct_outputs == 0
+    assert planned.plan.input_order == 2 and tally.direct_outputs < y.numel() / 100
     if dtype == torch.float32:
         assert tally.impulses < 1.3 * boxconv.quantize(x, 3.0, degree=1).num_impulses
 

@@ -29,7 +29,7 @@ class Plan(NamedTuple):
 
 class Planned(NamedTuple):
     plan: Plan
-    kernel_form: Tensor | None = None  # as the core wants it for that method
+    kernel_form: Tensor | None = None  # in float64, as the core wants it for that method
     density: float | None = None  # impulses per pixel, if the choice depended on it
 
     @property
@@ -40,7 +40,7 @@ class Planned(NamedTuple):
 class Tally(NamedTuple):
     impulses: int
     boxlet_outputs: int
-    direct_outputs: int  # near a NaN or Inf, or where cumulative sums would drift too far
+    direct_outputs: int  # by a plain sum of products, where that is faster or safer
 
 
 def refusal(device: torch.device) -> str | None:
@@ -94,11 +94,12 @@ def run(call: Call, planned: Planned) -> tuple[Tensor, Tally]:
     ):
         x, threshold = quantize(x, threshold, 0, "recursive", call.max_size), 0.0
     output = call.new_output(plan.dtype)
-    operands = (x, call.weight, call.bias, planned.kernel_form)
+    operands = (x, call.weight, call.bias)
     tally = core.library.convolve(
         core.isa,
         _threads(x.numel() + output.numel() + call.weight.numel() * 16),
         *[None if tensor is None else share(cast(tensor, plan.dtype)) for tensor in operands],
+        share(planned.kernel_form),
         share(output),
         call.geometry[:7],
         threshold,

@@ -6,13 +6,11 @@ from collections.abc import Sequence
 from .geometry import Geometry
 
 TILES = {
-    "pixels": (128, 256),
-    "columns": (128, 1280),
+    "pixels": (128, 1280),
     "separable": (256, 512),
     "sparse": (256, 256),
     "heckbert": (256, 512),
-    "channel_rows": (96, 1024),
-    "channel_blocks": (64, 48),
+    "channels": (96, 1024),
     "weight_gradient": (64, 256),
 }
 

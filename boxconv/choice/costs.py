@@ -23,8 +23,7 @@ def price(kind: str, counts: Counts, prefix: str = "") -> float:
 
 def plan(work: Work, method: str, kernel_order: int = 0, kernel_impulses: float = 0) -> Plan:
     input_order = 0 if method == "heckbert" else work.layer.degree + 1
-    # float32 does not survive being integrated twice along each axis.
-    wide = input_order + kernel_order > 1 or method == "weight_gradient"
+    wide = work.layer.degree or method == "weight_gradient"
     dtype = torch.float64 if wide else accumulator_type(work.layer.dtype)
     tile = work.tile(method)
     fixed, growing = work.boxlet(method, dtype, tile, kernel_impulses)
@@ -41,11 +40,9 @@ class Costs:
         self.dense = price(kind, counts)
         # torch unfolds the whole input for these, which can take terabytes.
         self.dense_bytes = counts.get("unfolded", 0) * layer.dtype.itemsize
-        methods = ["pixels"] if layer.degree else ["pixels", "columns"]
+        methods = ["pixels"]
         if layer.degree == 0 and work.group_outputs > 1:
-            methods.append("channel_rows")
-            if max(work.taps_y, work.taps_x) <= 7:
-                methods.append("channel_blocks")
+            methods.append("channels")
         self.plans = tuple(plan(work, method) for method in methods)
         self.least = min(plan.fixed for plan in self.plans)
         best = min(self.plans, key=lambda plan: plan.cost(0.05))

@@ -4,26 +4,7 @@ Written by `python -m benchmarks.fit_rates`, on two threads of the machine in do
 """
 
 RATES: dict[str, dict[str, float]] = {
-    "channel_blocks": {
-        "calls": 129000.0,
-        "gathered": 1.87,
-        "growing_impulses": 0.765,
-        "growing_listed": 0.612,
-        "growing_products": 0.533,
-        "growing_products_alone": 0.774,
-        "input_rows": 18.4,
-        "input_vectors": 12.2,
-        "outputs": 0.276,
-        "scattered": 0.619,
-        "sum_rows": 19.0,
-        "sum_vectors": 5.12,
-        "tiles": 639.0,
-        "transposed": 16.9,
-        "vectors_alone": 11.3,
-        "visits": 15.9,
-        "weights": 4.55,
-    },
-    "channel_rows": {
+    "channels": {
         "calls": 131000.0,
         "gathered": 2.06,
         "growing_kernel_rows": 2.13,
@@ -42,7 +23,7 @@ RATES: dict[str, dict[str, float]] = {
         "visits": 15.8,
         "weights": 4.37,
     },
-    "columns": {
+    "pixels": {
         "calls": 130000.0,
         "gathered": 1.96,
         "growing_impulses": 1.77,
@@ -135,26 +116,6 @@ RATES: dict[str, dict[str, float]] = {
         "vectors_alone": 42.6,
         "visits": 30.2,
         "weights": 20.9,
-    },
-    "pixels": {
-        "calls": 132000.0,
-        "gathered": 2.18,
-        "growing_impulses": 3.35,
-        "growing_kernel_rows": 0.0873,
-        "growing_listed": 1.16,
-        "growing_products": 1.08,
-        "growing_products_alone": 1.49,
-        "input_rows": 13.7,
-        "input_vectors": 5.16,
-        "outputs": 0.0602,
-        "scattered": 1.63,
-        "sum_rows": 31.5,
-        "sum_vectors": 4.82,
-        "tiles": 705.0,
-        "transposed": 6.69,
-        "vectors_alone": 19.0,
-        "visits": 7.68,
-        "weights": 9.93,
     },
     "separable": {
         "calls": 129000.0,

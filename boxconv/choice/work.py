@@ -116,7 +116,7 @@ class Work(Subgrids):
             * (dtype != layer.dtype),
             "sum_rows": passes * rows,
             "sum_vectors": passes * rows * (cells if by_channel else cells / lanes),
-            "visits": passes * self.planes * (1 if method == "channel_blocks" else rows),
+            "visits": passes * self.planes * rows,
             "outputs": self.output_size * (not layer.channels_last),
             "scattered": self.output_size * scattered,
         }
@@ -126,8 +126,7 @@ class Work(Subgrids):
         if method == "heckbert":
             return fixed | {"products": impulses * kernel_impulses / lanes}, {}
         products = {
-            "pixels": self.taps_y * vectors,
-            "columns": self.taps_x * (self.taps_y + lanes - 1) / lanes,
+            "pixels": (self.taps_y + 5) * (self.taps_x + 2 * lanes - 1) / lanes,
             "separable": vectors + self.taps_y,
             "sparse": kernel_impulses,
         }.get(method, self.taps_y * self.taps_x)

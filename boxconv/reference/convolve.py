@@ -75,43 +75,66 @@ class Kernel(NamedTuple):
         parts = self.form if isinstance(self.form, Factors) else [self.form]
         return sum(int(part.count_nonzero()) for part in parts)
 
+    def sums(self) -> Tensor:
+        """Of the absolute values, per output channel."""
+        if isinstance(self.form, Factors):
+            return (self.form.column.abs().sum(2) * self.form.row.abs().sum(2)).sum(1)
+        return self.form.abs().sum((1, 2, 3))
+
 
 def convolve_windows(
     windows: Tensor, kernel: Kernel, groups: int, degree: int
 ) -> tuple[Tensor, Tensor]:
-    """The full convolution of each window, and the drift of its cumulative sums."""
+    """The full convolution of each window, and per channel a bound on its rounding error.
+
+    docs/algorithm.md derives the bound.
+    """
     impulses = differentiate(windows, degree + 1)
     if isinstance(kernel.form, Factors):
         sums = scatter_separable(impulses, kernel.form, groups)
     else:
         sums = scatter(impulses, kernel.form, groups)
-    full = integrate(sums, degree + 1 + kernel.order)
-    # The last row and column lie past the result, and would be zero without rounding.
-    return full, torch.cat([full[..., -1, :], full[..., -1]], -1).abs().amax(-1)
+    order, (rows, cols) = degree + 1 + kernel.order, windows.shape[2:]
+    roundings, paths = kernel.taps() + order * (rows + cols + 16), (rows * cols) ** (order - 1)
+    mass = impulses.abs().sum((2, 3)).amax(1, keepdim=True)
+    return integrate(sums, order), 1.2 * 2**-53 * roundings * paths * mass * kernel.sums()
 
 
-def _without_drift(y: Tensor, windows: Tensor, weight: Tensor, layer: Layer) -> Tensor:
-    """Restores what is known exactly: zero under zeros, and no negative from non-negatives."""
-    grouped = windows.unflatten(1, (layer.groups, -1))
-    occupied = (grouped != 0).any(2).float()
-    occupied = F.max_pool2d(occupied, weight.shape[2:], layer.stride, 0, layer.dilation)
-    per_group = len(weight) // layer.groups
-    positive = (grouped >= 0).flatten(2).all(2).repeat_interleave(per_group, 1)
-    positive &= (weight >= 0).flatten(1).all(1)
-    y = torch.where(positive[..., None, None], y.clamp(min=0), y)
-    return torch.where(occupied.repeat_interleave(per_group, 1) > 0, y, 0)
+def _affordable_drift(windows: Tensor, weight: Tensor, tolerance: float) -> Tensor:
+    """Per window and channel, the most that keeps all three parts of the contract."""
+
+    def smallest(values: Tensor) -> Tensor:
+        return values.abs().where(values != 0, torch.inf).amin(1)
+
+    pixels, taps = windows.flatten(1), weight.flatten(1)
+    sums = taps.abs().sum(1)
+    non_negative = (pixels >= 0).all(1, keepdim=True) & (taps >= 0).all(1)
+    least = smallest(pixels)[:, None] * torch.where(non_negative, smallest(taps), sums)
+    largest = pixels.abs().amax(1, keepdim=True) * sums
+    # Below a half, so that a whole number is never taken for drift.
+    return torch.minimum(0.3 * tolerance * largest, 25 * tolerance * least).clamp(max=0.49)
+
+
+def _convolve_directly(window: Tensor, weight: Tensor, layer: Layer) -> Tensor:
+    """A kernel row at a time, as torch unfolds a float64 input for all the taps it is given."""
+    height, gap = window.shape[1] - layer.reach[0] + 1, layer.dilation[0]
+    arguments = None, layer.stride, 0, layer.dilation, layer.groups
+    rows = enumerate(weight.split(1, 2))
+    return torch.stack(
+        [F.conv2d(window[:, i * gap : i * gap + height], row, *arguments) for i, row in rows]
+    ).sum(0)
 
 
 def convolve(x: Tensor, weight: Tensor, layer: Layer, degree: int, tolerance: float) -> Result:
     """Convolves a quantized, padded input, in float64.
 
     Cumulative sums gather rounding errors and NaNs, so they restart in every tile. A tile that
-    drifts all the same, or holds a NaN or Inf, is computed directly.
+    could drift too far all the same, or holds a NaN or Inf, is computed directly.
     """
     weight = weight.double()
     (step_y, step_x), (reach_y, reach_x) = layer.stride, layer.reach
     kernel = Kernel.of(weight, layer, tolerance)
-    side = (128, 128, 32, 16)[degree + kernel.order] if tolerance > 1e-9 else 8 if degree else 32
+    side = (128, 32, 16, 16)[degree + kernel.order] if tolerance > 1e-9 else 16
     height, width = (x.shape[2] - reach_y) // step_y + 1, (x.shape[3] - reach_x) // step_x + 1
     rows, cols = min(height, max(1, side // step_y)), min(width, max(1, side // step_x))
     x = F.pad(x, (0, -width % cols * step_x, 0, -height % rows * step_y))
@@ -124,10 +147,9 @@ def convolve(x: Tensor, weight: Tensor, layer: Layer, degree: int, tolerance: fl
         windows = windows.double()
         full, drift = convolve_windows(windows, kernel, layer.groups, degree)
         y = full[..., reach_y - 1 : span_y : step_y, reach_x - 1 : span_x : step_x]
-        y = _without_drift(y, windows, weight, layer)
-        bound = tolerance * windows.abs().amax((1, 2, 3))[:, None] * weight.abs().sum((1, 2, 3))
-        for i in (~((drift <= bound / 4) & bound.isfinite()).all(1)).nonzero()[:, 0]:
-            y[i] = F.conv2d(windows[i], weight, None, layer.stride, 0, layer.dilation, layer.groups)
+        y = y.where(y.abs() > drift[..., None, None], 0)  # so that zero stays zero
+        for i in (~(drift <= _affordable_drift(windows, weight, tolerance)).all(1)).nonzero()[:, 0]:
+            y[i] = _convolve_directly(windows[i], weight, layer)
             direct_tiles += 1
         tiles.append(y)
     y = torch.cat(tiles).unflatten(0, tiled.shape[:3]).permute(0, 3, 1, 4, 2, 5)

@@ -27,12 +27,16 @@ def _close(approximation: Tensor, exact: Tensor, tolerance: float) -> bool:
     """For every output channel; a tenth of the convolution's tolerance is spent here."""
     if torch.equal(exact, exact.round()):
         tolerance = 0  # integers must give exact integers
-    error = (approximation - exact).abs_().flatten(1).sum(1)
-    return bool((error <= 0.1 * tolerance * exact.abs().flatten(1).sum(1)).all())
+    error, exact = (approximation - exact).abs_().flatten(1), exact.flatten(1)
+    total = exact.abs().sum(1, keepdim=True)
+    # One tap of a non-negative kernel can be a whole output. Any drift dwarfs the second term.
+    each_tap = (error <= 10 * tolerance * exact + 1e-25 * total) | (exact < 0).any(1, keepdim=True)
+    return bool((error.sum(1, keepdim=True) <= 0.1 * tolerance * total).all() and each_tap.all())
 
 
 def factorize(weight: Tensor, tolerance: float) -> Factors | None:
     """The factors, if every kernel has rank 1. An integer kernel gets integer factors."""
+    weight = weight.double()
     rows, cols = weight.shape[2:]
     heaviest = weight.abs().sum(3).argmax(2)[..., None, None]
     row = weight.gather(2, heaviest.expand(-1, -1, 1, cols))
@@ -49,15 +53,16 @@ def factorize(weight: Tensor, tolerance: float) -> Factors | None:
 
 def _bends(factor: Tensor, tolerance: float) -> Tensor | None:
     """The second difference of a factor that is a polyline but for rounding."""
-    line = F.pad(factor.double(), (2, 2))
+    line = F.pad(factor, (2, 2))
     noise = 0.1 * tolerance * line.abs().amax(-1, keepdim=True)
-    knots = F.pad(line.diff(2).abs() > noise, (1, 1), value=True)
+    knots = F.pad(line[..., 1:-1].diff(2).abs() > noise, (2, 2), value=True)
     index = torch.arange(line.shape[-1], device=line.device)
     start = (index * knots).cummax(-1).values[..., :-1]
     end = torch.where(knots, index, len(index)).flip(-1).cummin(-1).values.flip(-1)[..., 1:]
-    bends = ((line.gather(-1, end) - line.gather(-1, start)) / (end - start)).diff()
-    rebuilt = bends.cumsum(-1).cumsum(-1)
-    return bends if _close(rebuilt.flatten(0, 1), line[..., 2:].flatten(0, 1), tolerance) else None
+    slopes = (line.gather(-1, end) - line.gather(-1, start)) / (end - start)
+    polyline = line.gather(-1, start) + slopes * (index[:-1] - start)
+    close = _close(polyline.flatten(0, 1), line[..., :-1].flatten(0, 1), tolerance)
+    return slopes.diff() if close else None
 
 
 def tent_impulses(factors: Factors, tolerance: float) -> Tensor | None:

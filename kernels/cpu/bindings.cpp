@@ -5,8 +5,8 @@
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
-#include "quantize/partition.h"
 #include "differentiate/probe.h"
+#include "quantize/partition.h"
 #include "runs/runs.h"
 #include "shared/binding.h"
 
@@ -16,6 +16,9 @@ namespace {
 using Geometry = std::array<Index, 7>;  // stride, leading padding, dilation (y, x each), groups
 
 constexpr Index kLargestBox = 4096;
+
+// The tests clear this, or their small inputs would seldom reach the four steps.
+std::atomic<bool> direct_where_cheaper = true;
 
 Quadtree box_limits(double threshold, Index max_size, bool halved = true) {
   require(threshold >= 0, "the threshold must not be negative");
@@ -61,10 +64,7 @@ template <class T>
 void check_method(const Convolution<T>& conv) {
   const Method m = conv.method;
   const bool kernel_impulses = m == Method::sparse || m == Method::heckbert;
-  const int highest_order =
-      m == Method::heckbert                                                              ? 0
-      : m == Method::columns || m == Method::channel_rows || m == Method::channel_blocks ? 1
-                                                                                         : 2;
+  const int highest_order = m == Method::heckbert ? 0 : m == Method::channels ? 1 : 2;
   require(conv.input_order >= std::min(1, highest_order) && conv.input_order <= highest_order &&
               conv.kernel_order >= kernel_impulses && conv.kernel_order <= 2 * kernel_impulses,
           "this method does not take these orders");
@@ -88,11 +88,12 @@ std::tuple<Index, Index, Index> convolve(const std::string& isa, Index threads, 
                          geometry, box_limits(threshold, max_size), tile);
     conv.output = view<T>(output);
     conv.bias = view<const T>(bias, 1);
-    conv.kernel_form = view<const T>(kernel_form);
+    conv.kernel_form = view<const double>(kernel_form);
     conv.method = method;
     conv.input_order = input_order;
     conv.kernel_order = kernel_order;
     conv.tolerance = tolerance;
+    conv.direct_where_cheaper = direct_where_cheaper;
     require(!bias || conv.bias.size[1] == conv.weight.size[0],
             "the bias does not match the weight");
     check_method(conv);
@@ -184,12 +185,11 @@ NB_MODULE(_core, m) {
   using namespace boxconv;
   nb::enum_<Method>(m, "Method")
       .value("pixels", Method::pixels)
-      .value("columns", Method::columns)
+      .value("channels", Method::channels)
       .value("separable", Method::separable)
       .value("sparse", Method::sparse)
-      .value("heckbert", Method::heckbert)
-      .value("channel_rows", Method::channel_rows)
-      .value("channel_blocks", Method::channel_blocks);
+      .value("heckbert", Method::heckbert);
+  m.def("go_direct_where_cheaper", [](bool wanted) { direct_where_cheaper = wanted; });
   m.def("vector_bytes", [](const std::string& isa) {
     const InstructionSet* found = find_instruction_set(isa);
     return found ? found->vector_bytes : 0;

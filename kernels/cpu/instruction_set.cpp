@@ -1,6 +1,6 @@
 // Compiled once for each instruction set; CMakeLists.txt defines its name and vector width.
-#include "tiles/convolve.h"
 #include "differentiate/survey.h"
+#include "tiles/convolve.h"
 #include "tiles/weight_gradient.h"
 
 namespace boxconv {

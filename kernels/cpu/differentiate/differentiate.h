@@ -1,19 +1,43 @@
 // Step 2, differentiate: the mixed difference of the quantized window. Corners that boxes share
-// merge by themselves, and the impulses come out sorted.
+// merge by themselves, and the impulses come out sorted by row, plane and column.
 #pragma once
 
-#include <cmath>
-#include <functional>
+#include <array>
 
-#include "differentiate/support.h"
+#include "differentiate/window.h"
+#include "shared/range.h"
 
 namespace boxconv::BOXCONV_ISA {
 
-template <class T>
+struct Impulse {
+  double value;
+  int32_t row, col;
+  Index plane;  // phase * channels + channel
+};
+
 struct Run {
-  const T* values;
-  const int32_t* positions;  // row * pitch + column
-  Index count;
+  const Impulse *first, *last;
+
+  const Impulse* begin() const { return first; }
+  const Impulse* end() const { return last; }
+  Index size() const { return last - first; }
+};
+
+// A number, or one of the two pieces that it falls into when it is rounded to a multiple of `grid`.
+struct Part {
+  enum Kind { whole, high, low } kind = whole;
+  double grid = 0;
+
+  double of(double value) const {
+    if (kind == whole) return value;
+    const double shifter = grid * 0x1.8p52, rounded = (value + shifter) - shifter;
+    return kind == high ? rounded : value - rounded;
+  }
+};
+
+// How many impulses are worth finding.
+struct Limit {
+  double any = kInfinity, binary = kInfinity;
 };
 
 // The window counts as zero outside itself, so every tile integrates from zero.
@@ -23,192 +47,160 @@ class Impulses {
   static constexpr int N = kLanes<T>;
 
  public:
-  Index count = 0, pitch = 0;
-  T lowest = 0, highest = 0;  // of the pixels, NaN aside
-  std::vector<Index> planes;  // those with an impulse, as phase * channels + channel
-  Support support;
+  Index count = 0;
+  Range range;      // of the pixels
+  double mass = 0;  // the largest sum of |impulse| in a plane; infinite if a pixel is not finite
 
-  T magnitude() const { return std::max(-lowest, highest); }
-
-  Run<T> all() const { return {values_.data(), positions_.data(), count}; }
-
-  // The impulses of one plane in rows [begin, end).
-  Run<T> in_rows(Index plane, Index begin, Index end) const {
-    const Index* starts = starts_.data() + plane * (rows_ + 1);
-    return {values_.data() + starts[begin], positions_.data() + starts[begin],
-            starts[end] - starts[begin]};
+  Run in_rows(Index begin, Index end) const { return between(begin * planes_, end * planes_); }
+  Run in_row(Index r, Index plane) const {
+    return between(r * planes_ + plane, r * planes_ + plane + 1);
   }
 
-  // `closed` includes the impulses just right of the window, which bring each row back to zero.
-  // Order 0 finds no impulses, only the range and the support.
-  void differentiate(const Window<T>& window, Index channels, int order, Index row_pitch,
-                     bool closed) {
+  // Calls visit(plane, run) for the planes that have an impulse in row r.
+  template <class Visit>
+  BOXCONV_INLINE void for_each_run(Index r, Visit&& visit) const {
+    for (Run rest = in_rows(r, r + 1); rest.size() > 0;) {
+      const Run run = in_row(r, rest.first->plane);
+      visit(run.first->plane, run);
+      rest.first = run.last;
+    }
+  }
+
+  // At order 0 the pixels stand for themselves, and are only measured. Stops, and returns false,
+  // once the limit is passed.
+  bool differentiate(const Window<T>& window, Index channels, int order, Limit limit = {},
+                     Part part = {}) {
     count = 0;
-    pitch = row_pitch;
-    rows_ = window.rows;
-    planes.clear();
-    starts_.reserve(checked_product(window.phases.size(), channels, rows_ + 1));
-    support.reset(window.rows, window.cols);
-    low_ = high_ = V{};
-    for (size_t p = 0; p < window.phases.size(); ++p) {
-      const Phase<T>& phase = window.phases[p];
-      if (phase.empty()) continue;
-      const Index last = closed ? window.cols + order : window.cols;
-      const Index span = std::min(phase.x.end + order, last) - phase.x.begin;
-      support.begin_phase(phase.x);
-      for (Index channel = 0; channel < channels; ++channel) {
-        const Index plane = p * channels + channel, before = count;
-        const Index room = count + (phase.y.size() + order) * span + kLanes<int32_t>;
-        values_.reserve(order ? room : 0, count);
-        positions_.reserve(order ? room : 0, count);
-        Index* starts = starts_.data() + plane * (rows_ + 1);
-        std::fill(starts, starts + phase.y.begin, count);
-        const Index end = std::min(phase.y.end + order, rows_);
-        if (order == 0) wide_plane<0>(phase, channel, span, end, starts);
-        else if (order == 2) wide_plane<2>(phase, channel, span, end, starts);
-        else if (span > N) wide_plane<1>(phase, channel, span, end, starts);
-        else narrow_plane(phase, channel, span, end, starts);
-        std::fill(starts + end, starts + rows_ + 1, count);
-        if (count > before) planes.push_back(plane);
+    range = {};
+    planes_ = window.phases.size() * channels;
+    Index* start = starts_.reserve(checked_product(window.rows, planes_) + 1);
+    double* const masses = masses_.zeros(planes_);
+    const T* const zeros = zeros_.zeros(window.cols);
+    for (Index r = 0; r < window.rows; ++r) {
+      Index plane = 0;
+      for (const Phase<T>& phase : window.phases) {
+        const bool busy = !phase.empty() && r >= phase.y.begin && r < phase.y.end + order;
+        const Index width = phase.x.size(),
+                    span = std::min(width + order, window.cols - phase.x.begin);
+        if (busy && order) list_.reserve(count + channels * span + 1, count);
+        for (Index channel = 0; channel < channels; ++channel, ++plane) {
+          *start++ = count;
+          if (!busy) continue;
+          auto pixels = [&](Index y) {
+            return y >= phase.y.begin && y < phase.y.end ? phase.row(channel, y) : zeros;
+          };
+          const Row row{width, span, {0, int32_t(r), int32_t(phase.x.begin), plane}};
+          if (phase.in_place) prefetch(pixels(r), (channels > 1 ? 1 : 4) * phase.row_pitch, width);
+          if (order != 1) range.include(pixels(r), width);
+          if (order == 0) masses[plane] += width * range.largest;
+          if (order == 1) masses[plane] += once(row, pixels(r), pixels(r - 1), part);
+          if (order == 2) masses[plane] += twice(row, {pixels(r), pixels(r - 1), pixels(r - 2)});
+        }
       }
-      support.end_phase(phase.x, phase.taps_y, phase.taps_x);
+      if (count > (range.binary() ? limit.binary : limit.any)) return false;
     }
-    lowest = reduce(low_, [](T a, T b) { return std::min(a, b); });
-    highest = reduce(high_, [](T a, T b) { return std::max(a, b); });
-  }
-
-  // The sum of the squared impulses, in units of magnitude(). Not finite if a pixel is not.
-  T energy() const {
-    const V scale = splat(magnitude() > 0 ? 1 / magnitude() : T(1));
-    V sum{};
-    for (Index i = 0; i < count; i += N) {
-      const V v = load_first(values_.data() + i, lanes_for<T>(count - i)) * scale;
-      sum = multiply_add(v, v, sum);
-    }
-    return reduce(sum, std::plus<T>());
+    *start = count;
+    mass = range.nan ? kInfinity : 0;
+    for (Index plane = 0; plane < planes_; ++plane)
+      mass = std::isnan(masses[plane]) ? kInfinity : std::max(mass, masses[plane]);
+    return true;
   }
 
  private:
-  // One vector wide, as small feature maps are: all state stays in registers.
-  void narrow_plane(const Phase<T>& phase, Index channel, Index span, Index end, Index* starts) {
-    const Phase<T> p = phase;
-    T* const values = values_.data();
-    int32_t* const positions = positions_.data();
-    const unsigned in_span = (1u << span) - 1;
-    V above{}, low = low_, high = high_;
-    Index found = count, r = p.y.begin;
-    // Many maps are constant, as after a ReLU. One test shows that only their first row matters.
-    unsigned changes = 0;
-    const V first = load_first(p.row(channel, r), p.x.size());
-    for (Index y = r + 1; y < p.y.end; ++y)
-      changes |= differing_lanes(load_first(p.row(channel, y), p.x.size()), first);
-    for (; r < end; ++r) {
-      if (!changes && r == p.y.begin + 1) {
-        const uint64_t nonzero = differing_lanes(first);
-        for (Index y = r; nonzero && y < p.y.end; ++y) *support.pixel_row(y) |= nonzero;
-        std::fill(starts + r, starts + p.y.end, found);
-        r = p.y.end;
-        if (r == end) break;
-      }
-      const V pixels = r < p.y.end ? load_first(p.row(channel, r), p.x.size()) : V{};
-      low = vmin(pixels, low);
-      high = vmax(pixels, high);
-      *support.pixel_row(r) |= differing_lanes(pixels);
-      const V along = pixels - delay<1>(V{}, pixels), mixed = along - above;
-      above = along;
-      starts[r] = found;
-      found += compress(differing_lanes(mixed) & in_span, mixed, r * pitch + p.x.begin,
-                        values + found, positions + found);
-    }
-    count = found;
-    low_ = low;
-    high_ = high;
-  }
-
-  template <int Order>
-  void wide_plane(const Phase<T>& phase, Index channel, Index span, Index end, Index* starts) {
-    const Index width = phase.x.size(), words = ceil_div(span, 64);
-    T* const above = above_.zeros(Order * round_up(span, N));
-    uint64_t* const nonzero = nonzero_.reserve(words);
-    const Index ahead = phase.in_place ? 4 * phase.row_pitch : 0;
-    for (Index r = phase.y.begin; r < end; ++r) {
-      const bool inside = r < phase.y.end;
-      const T* row = phase.row(channel, inside ? r : phase.y.begin);
-      const T* previous =
-          Order == 1 && inside && r > phase.y.begin ? row - phase.row_pitch : nullptr;
-      starts[r] = count;
-      difference_row<Order>(
-          {row, previous, ahead, inside ? width : 0, span, int32_t(r * pitch + phase.x.begin)},
-          above, nonzero);
-      uint64_t* const bits = support.pixel_row(r);
-      for (Index i = 0; i < words; ++i) bits[i] |= nonzero[i];
-    }
-  }
-
   struct Row {
-    const T *pixels, *previous;
-    Index ahead, width, span;
-    int32_t position;
+    Index width, span;  // of its pixels, and of its impulses
+    Impulse origin;
+
+    Impulse at(Index x, double value) const {
+      return {value, origin.row, int32_t(origin.col + x), origin.plane};
+    }
   };
 
-  // `above` holds the previous row's differences along x, and `nonzero` its non-zero pixels.
-  template <int Order>
-  void difference_row(const Row row, T* above, uint64_t* nonzero) {
-    T* const values = values_.data();
-    int32_t* const positions = positions_.data();
-    V left[Order + 1] = {}, low = low_, high = high_;
-    Index found = count;
-    auto step = [&](Index x, V v, unsigned in_span) __attribute__((always_inline)) {
-      low = vmin(v, low);
-      high = vmax(v, high);
-      const uint64_t nonzero_lanes = differing_lanes(v);
-      // Without impulses to carry it, a NaN is passed on as an infinite range.
-      if constexpr (Order == 0) high = v == v ? high : splat(std::numeric_limits<T>::infinity());
-      if constexpr (Order > 0) {
-        for (int k = 0; k < Order; ++k) v = v - delay<1>(std::exchange(left[k], v), v);
-        for (int k = 0; k < Order; ++k) {
-          const V upper = load(above + x * Order + k * N);
-          store(above + x * Order + k * N, v);
-          v -= upper;
-        }
-        found += compress(differing_lanes(v) & in_span, v, row.position + x, values + found,
-                          positions + found);
-      }
-      return nonzero_lanes;
-    };
-    Index x = 0;
-    for (; x + 64 <= row.width; x += 64) {
-      const T* pixels = row.pixels + x;
-      if (row.ahead) prefetch(pixels, row.ahead, 64);
-      // Flat inputs mostly repeat the row above, which takes far less work to see.
-      if (row.previous && same_bits<64>(pixels, row.previous + x) &&
-          (x == 0 || pixels[-1] == row.previous[x - 1])) {
-        left[0] = load(pixels + 64 - N);
-        continue;
-      }
-      uint64_t word = 0;
-      _Pragma("GCC unroll 8")
-      for (int i = 0; i < 64; i += N) word |= step(x + i, load(pixels + i), ~0u) << i;
-      nonzero[x / 64] = word;
-    }
-    if (row.ahead) prefetch(row.pixels + x, row.ahead, row.width - x + N);
-    uint64_t word = 0;
-    for (; x < row.span; x += N) {
-      const V v = load_first(row.pixels + std::min(x, row.width), lanes_for<T>(row.width - x));
-      word = (x % 64 ? word : 0) | step(x, v, (1u << lanes_for<T>(row.span - x)) - 1) << x % 64;
-      nonzero[x / 64] = word;
-    }
-    count = found;
-    low_ = low;
-    high_ = high;
+  Run between(Index begin, Index end) const {
+    return {list_.data() + starts_.data()[begin], list_.data() + starts_.data()[end]};
   }
 
-  V low_, high_;
-  Index rows_ = 0;
-  Buffer<T> values_, above_;
-  Buffer<int32_t> positions_;
+  // Comparisons find the corners, as float differences could cancel by rounding. Every value first
+  // appears at a corner, so those are enough for the range. Returns the sum of |impulse|.
+  BOXCONV_INLINE double once(const Row& row, const T* now, const T* above, Part part) {
+    double sum = 0;
+    for (Index first = 0; first < row.span; first += 64) {
+      uint64_t bits = corners(row, now, above, first);
+      if (!bits) continue;
+      Impulse* to = list_.data() + count;
+      Range seen = range;
+      for (; bits; bits &= bits - 1) {
+        const Index x = first + __builtin_ctzll(bits);
+        double a = 0, b = 0, c = 0, d = 0;
+        if (x < row.width) a = now[x], c = above[x];
+        if (x > 0) b = now[x - 1], d = above[x - 1];
+        if (sizeof(T) == 8) a = part.of(a), b = part.of(b), c = part.of(c), d = part.of(d);
+        const double value = (a - b) - (c - d);
+        seen.include(a);
+        sum += std::abs(value);
+        *to = row.at(x, value);
+        to += value != 0;
+      }
+      range = seen;
+      count = to - list_.data();
+    }
+    return sum;
+  }
+
+  // A bit for each of 64 columns from `first` on, set where the pixels change along both axes.
+  static BOXCONV_INLINE uint64_t corners(const Row& row, const T* now, const T* above,
+                                         Index first) {
+    const bool whole = first + 64 <= row.width;
+    // Flat inputs mostly repeat the row above, which takes far less work to see.
+    if (whole && same_bits<64>(now + first, above + first) &&
+        (first == 0 || now[first - 1] == above[first - 1]))
+      return 0;
+    V left = first ? load(now + first - N) : V{},
+      above_left = first ? load(above + first - N) : V{};
+    uint64_t bits = 0;
+    auto step = [&](int i, V a, V c) __attribute__((always_inline)) {
+      const V b = delay<1>(std::exchange(left, a), a),
+              d = delay<1>(std::exchange(above_left, c), c);
+      bits |= uint64_t(differing_lanes(V(((a != b) | (c != d)) & ((a != c) | (b != d))))) << i;
+    };
+    if (whole) {
+      _Pragma("GCC unroll 8")
+      for (int i = 0; i < 64; i += N) step(i, load(now + first + i), load(above + first + i));
+      return bits;
+    }
+    const Index columns = std::min<Index>(row.span - first, 64);
+    for (int i = 0; i < columns; i += N)
+      step(i, load_padded(now, first + i, row.width), load_padded(above, first + i, row.width));
+    return bits & ~uint64_t(0) >> (64 - columns);
+  }
+
+  // For surfaces of degree 1, which are double.
+  double twice(const Row& row, std::array<const T*, 3> pixels) {
+    double sum = 0;
+    V left[3][2] = {};
+    for (Index x = 0; x < row.span; x += N) {
+      V along[3];
+      for (int i = 0; i < 3; ++i) {
+        V v = load_padded(pixels[i], x, row.width);
+        for (V& before : left[i]) v -= delay<1>(std::exchange(before, v), v);
+        along[i] = v;
+      }
+      const V mixed = (along[0] - along[1]) - (along[1] - along[2]);
+      unsigned bits = differing_lanes(mixed) & ((1u << lanes_for<T>(row.span - x)) - 1);
+      for (; bits; bits &= bits - 1) {
+        const int lane = __builtin_ctz(bits);
+        sum += std::abs(mixed[lane]);
+        list_.data()[count++] = row.at(x + lane, mixed[lane]);
+      }
+    }
+    return sum;
+  }
+
+  Index planes_ = 0;
+  Buffer<Impulse> list_;
   Buffer<Index> starts_;
-  Buffer<uint64_t> nonzero_;
+  Buffer<double> masses_;
+  Buffer<T> zeros_;
 };
 
 }  // namespace boxconv::BOXCONV_ISA

@@ -108,6 +108,31 @@ class Window {
       }
   }
 
+  // Calls visit(phase, channel, r) for the rows inside the image.
+  template <class Visit>
+  void for_each_row(Visit&& visit) const {
+    for (const Phase<T>& phase : phases)
+      for (Index channel = 0; channel < conv_.group_inputs() && !phase.empty(); ++channel)
+        for (Index r = phase.y.begin; r < phase.y.end; ++r) visit(phase, channel, r);
+  }
+
+  // Puts zeros in place of NaNs and of all that is larger than `ceiling`.
+  void clear_above(T ceiling) {
+    const Index pitch = round_up(cols, kLanes<T>), channels = conv_.group_inputs();
+    T* to = cleared_.reserve(checked_product(conv_.planes(), rows, pitch));
+    for (Phase<T>& phase : phases) {
+      if (phase.empty()) continue;
+      const Phase<T> from = phase;
+      phase = {from.y, from.x, from.taps_y, from.taps_x, to, pitch, channels * pitch};
+      for (Index r = from.y.begin; r < from.y.end; ++r)
+        for (Index channel = 0; channel < channels; ++channel, to += pitch)
+          for (Index x = 0; x < from.x.size(); x += kLanes<T>) {
+            const Vec<T> v = load_padded(from.row(channel, r), x, from.x.size());
+            store(to + x, vabs(v) <= ceiling ? v : Vec<T>{});
+          }
+    }
+  }
+
  private:
   void locate(const Tile& tile, Phase<T>& phase) {
     const Array<const T>& input = conv_.input;
@@ -144,7 +169,7 @@ class Window {
 
   const Convolution<T>& conv_;
   Quantizer<T> quantizer_;
-  Buffer<T> copies_;
+  Buffer<T> copies_, cleared_;
 };
 
 }  // namespace boxconv::BOXCONV_ISA

@@ -1,172 +1,136 @@
-// Step 4, integrate: cumulative sums down and across, then the bias.
+// Step 4, integrate: cumulative sums across and down, then the bias.
 #pragma once
 
 #include "shared/simd.h"
 
 namespace boxconv::BOXCONV_ISA {
 
-// Lanes along x. Adds `sums` to the running column sums, Order times over, and clears it.
-template <int Order, class T>
-void integrate_down(T* sums, T* columns, Index width) {
-  for (Index x = 0; x < width; x += kLanes<T>) {
-    Vec<T> v = load(sums + x);
-    store(sums + x, Vec<T>{});
-    for (int k = 0; k < Order; ++k)
-      store(columns + k * width + x, v += load(columns + k * width + x));
-  }
-}
-
-// The same, and then along the row into `line`.
-template <int Order, class T>
-void integrate_both(T* sums, T* columns, T* line, Index width) {
-  Vec<T> carry[Order] = {};
-  for (Index x = 0; x < width; x += kLanes<T>) {
-    Vec<T> v = load(sums + x);
-    store(sums + x, Vec<T>{});
-    for (int k = 0; k < Order; ++k)
-      store(columns + k * width + x, v += load(columns + k * width + x));
-    for (int k = 0; k < Order; ++k) {
-      const Vec<T> partial = prefix_sum(v);
-      v = partial + carry[k];
+// Lanes along x: integrates the next few vectors of a row across, Order times over. Each `carry`
+// holds the last sum so far in all lanes.
+template <int Order, int Vectors, class V>
+BOXCONV_INLINE void integrate_across(V (&sums)[Vectors], V* carry) {
+  BOXCONV_UNROLL
+  for (int k = 0; k < Order; ++k) {
+    BOXCONV_UNROLL
+    for (V& sum : sums) {
+      const V partial = prefix_sum(sum);
+      sum = partial + carry[k];
       carry[k] += shuffle<LastLane>(partial, partial);
     }
-    store(line + x, v);
   }
 }
 
-// Turns integrated sums into outputs, without what drift may have left where the result is known
-// to be zero or not negative.
-template <class T>
+// The same where no impulse has reached them.
+template <int Order, int Vectors, class V>
+BOXCONV_INLINE void integrate_zeros_across(V (&sums)[Vectors], V* carry) {
+  BOXCONV_UNROLL
+  for (V& sum : sums) sum = carry[0];
+  integrate_across<Order - 1>(sums, carry + 1);
+}
+
+// Integrates them down. `above` holds Order times as many vectors, from the row before.
+template <int Order, int Vectors, class V>
+BOXCONV_INLINE void integrate_down(V (&sums)[Vectors], V* above) {
+  BOXCONV_UNROLL
+  for (int k = 0; k < Order * Vectors; ++k) above[k] = sums[k % Vectors] += above[k];
+}
+
+// Turns integrated sums of type A into a vector of outputs.
+template <class T, class A>
 struct Finish {
-  Vec<T> floor, bias;
+  static constexpr int kVectors = kLanes<T> / kLanes<A>;  // of sums that it takes
 
-  BOXCONV_INLINE Vec<T> operator()(Vec<T> sum, unsigned supported) const {
-    return keep_lanes(supported, vmax(sum, floor)) + bias;
-  }
-};
+  // In fixed point, what 1 stands for. Otherwise the most that zero can have drifted to.
+  Vec<T> unit;
+  Vec<T> bias;
 
-// Rows or channels of the output, `step` apart, with pixels `stride` apart.
-template <class T>
-struct Lines {
-  T* data;
-  Index count, step, width, stride;
-  Index ahead;  // from a pixel to one that is written soon
-
-  // Writes a vector of pixels at column x of `line`.
-  BOXCONV_INLINE void put(T* line, Index x, Vec<T> v) const {
-    if (stride != 1) return put_apart(line + x * stride, v, lanes_for<T>(width - x), stride);
-    prefetch(line + x, ahead);
-    store_first(line + x, v, lanes_for<T>(width - x));
-  }
-
-  // Writes lines [0, count) of a block: value(i) goes to column x of line i.
-  template <class Value>
-  BOXCONV_INLINE void put_block(Index x, Value&& value) const {
-    if (stride == 1 && count == kLanes<T> && x + kLanes<T> <= width) {
-      T* to = data + x;
-      BOXCONV_UNROLL
-      for (int i = 0; i < kLanes<T>; ++i, to += step) {
-        prefetch(to, ahead);
-        store(to, value(i));
-      }
-      return;
-    }
-    Vec<T> values[kLanes<T>];
-    BOXCONV_UNROLL
-    for (int i = 0; i < kLanes<T>; ++i) values[i] = value(i);
-    for (Index i = 0; i < count; ++i) put(data + i * step, x, values[i]);
-  }
-
-  static void put_apart(T* to, Vec<T> v, int lanes, Index stride) {
-    for (int i = 0; i < lanes; ++i) to[i * stride] = v[i];
-  }
-};
-
-// Writes one row of one channel. `sums` is read up to a vector past its end.
-template <class T>
-void write_row(const T* sums, const uint64_t* support, Finish<T> finish, Lines<T> out) {
-  constexpr int N = kLanes<T>;
-  Index x = 0;
-  for (; out.stride == 1 && x + 64 <= out.width; x += 64) {
-    const uint64_t word = support[x / 64];
-    prefetch(out.data + x, out.ahead, 64);
-    BOXCONV_UNROLL
-    for (int i = 0; i < 64; i += N) store(out.data + x + i, finish(load(sums + x + i), word >> i));
-  }
-  for (; x < out.width; x += N)
-    out.put(out.data, x, finish(load(sums + x), support[x / 64] >> x % 64));
-}
-
-// Lanes along channels: the sum of `count` cells, on top of `sum`.
-template <class T>
-BOXCONV_INLINE Vec<T> integrate_cells(const T* cells, Index count, Vec<T> sum) {
-  for (Index x = 0; x < count; ++x) sum += load(cells + x * kLanes<T>);
-  return sum;
-}
-
-// The same, writing each channel's partial sums to its own line.
-template <class T>
-Vec<T> integrate_to_lines(const T* cells, Vec<T> sum, const uint64_t* support, Finish<T> finish,
-                          Lines<T> out) {
-  constexpr int N = kLanes<T>;
-  T bias[N];
-  store(bias, finish.bias);
-  for (Index x = 0; x < out.width; x += N, cells += N * N) {
-    Vec<T> block[N];
-    if (x + N <= out.width) {
-      BOXCONV_UNROLL
-      for (int i = 0; i < N; ++i) block[i] = vmax(sum += load(cells + i * N), finish.floor);
+  BOXCONV_INLINE Vec<T> operator()(const Vec<A>* sums) const {
+    if constexpr (std::is_integral_v<A>) {
+      const auto whole = Vec<std::make_signed_t<A>>(sums[0]);
+      return multiply_add(__builtin_convertvector(whole, Vec<T>), unit, bias);
     } else {
-      BOXCONV_UNROLL
-      for (int i = 0; i < N; ++i)
-        block[i] = vmax(x + i < out.width ? sum += load(cells + i * N) : sum, finish.floor);
+      Vec<T> sum;
+      if constexpr (kVectors == 2) sum = to_floats(sums[0], sums[1]);
+      else sum = sums[0];
+      const auto kept = vabs(sum) > unit;
+      return Vec<T>(decltype(kept)(sum) & kept) + bias;
     }
-    transpose(block);
-    const unsigned supported = support[x / 64] >> x % 64;
-    out.put_block(
-        x, [&](int i) __attribute__((always_inline)) {
-          return keep_lanes(supported, block[i]) + bias[i];
-        });
   }
-  return sum;
-}
+};
 
-// Lanes along y: integrates across a band of rows and clears it, then down from `above`, which
-// becomes the band's last row. Reads whole blocks of cells, and a whole band of `support`.
+// One row of one output channel.
 template <class T>
-Vec<T> integrate_band(T* cells, Vec<T> sum, T* above, const uint64_t* support, Index support_pitch,
-                      Finish<T> finish, Lines<T> out) {
-  constexpr int N = kLanes<T>;
-  for (Index x = 0; x < out.width; x += N, cells += N * N) {
+struct Line {
+  T* data;
+  Index width, stride;
+  bool adding;  // to what is there; only double needs it
+
+  // Whether plain stores can write the first `end` pixels.
+  bool plain(Index end) const { return stride == 1 && end <= width && !(sizeof(T) == 8 && adding); }
+
+  BOXCONV_INLINE Vec<T> get(Index x) const {
+    if (stride == 1) return load_padded(data, x, width);
+    return tabulate<Vec<T>>([&](int i) { return x + i < width ? data[(x + i) * stride] : T(0); });
+  }
+
+  // Writes those pixels from x on that lie inside the line.
+  BOXCONV_INLINE void put(Index x, Vec<T> v) const {
+    if (plain(x + kLanes<T>)) store(data + x, v);
+    else if (x < width) put_slowly(*this, x, v);
+  }
+
+  __attribute__((noinline)) static void put_slowly(const Line& line, Index x, Vec<T> v) {
+    const int lanes = lanes_for<T>(line.width - x);
+    if (sizeof(T) == 8 && line.adding) v += line.get(x);
+    if (line.stride == 1) return store_first(line.data + x, v, lanes);
+    for (int i = 0; i < lanes; ++i) line.data[(x + i) * line.stride] = v[i];
+  }
+};
+
+// Lanes along channels: integrates a row of cells across, and writes it. `line` is the first
+// channel's, and the others follow `step` apart.
+template <class T, class A>
+void integrate_channels(const Vec<A>* cells, Index halo, const Finish<T, A> finish, Line<T> line,
+                        int channels, Index step, Index ahead) {
+  constexpr int N = kLanes<T>, kVectors = Finish<T, A>::kVectors;
+  Vec<A> sum[kVectors] = {};
+  auto next = [&]() __attribute__((always_inline)) {
+    BOXCONV_UNROLL
+    for (Vec<A>& part : sum) part += *cells++;
+    return finish(sum);
+  };
+  for (Index x = 0; x < halo; ++x) next();
+  if (step == 1) {  // channels_last
+    const Line<T> first{line.data, channels, 1, line.adding};
+    for (Index x = 0; x < line.width; ++x) {
+      Line<T> pixel = first;
+      prefetch(pixel.data += x * line.stride, ahead);
+      pixel.put(0, next());
+    }
+    return;
+  }
+  for (Index x = 0; x < line.width; x += N) {
     Vec<T> block[N];
     BOXCONV_UNROLL
-    for (int i = 0; i < N; ++i) {
-      block[i] = sum += load(cells + i * N);
-      store(cells + i * N, Vec<T>{});
-    }
+    for (Vec<T>& pixel : block) pixel = next();
     transpose(block);
-    Vec<T> column = load(above + x);
-    const uint64_t* word = support + x / 64;
-    out.put_block(
-        x, [&](int i) __attribute__((always_inline)) {
-          return finish(column += block[i], *std::exchange(word, word + support_pitch) >> x % 64);
-        });
-    store(above + x, column);
+    if (channels == N && line.plain(x + N)) {
+      T* to = line.data + x;
+      BOXCONV_UNROLL
+      for (int i = 0; i < N; ++i, to += step) {
+        prefetch(to, ahead);
+        store(to, block[i]);
+      }
+      continue;
+    }
+    Line<T> channel = line;
+    BOXCONV_UNROLL
+    for (int i = 0; i < N; ++i)
+      if (i < channels) {
+        channel.data = line.data + i * step;
+        channel.put(x, block[i]);
+      }
   }
-  return sum;
-}
-
-// Lanes along channels again, into a row of a channels_last output.
-template <class T>
-BOXCONV_INLINE Vec<T> integrate_to_pixels(const T* cells, Vec<T> sum, const uint64_t* support,
-                                          Finish<T> finish, Lines<T> out) {
-  for (Index x = 0; x < out.width; ++x) {
-    sum += load(cells + x * kLanes<T>);
-    T* const to = out.data + x * out.stride;
-    prefetch(to, out.ahead);
-    store_first(to, finish(sum, -unsigned(support[x / 64] >> x % 64 & 1)), out.count);
-  }
-  return sum;
 }
 
 }  // namespace boxconv::BOXCONV_ISA

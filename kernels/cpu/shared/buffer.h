@@ -83,7 +83,9 @@ class Buffer {
  public:
   Buffer() = default;
   Buffer(const Buffer&) = delete;
-  ~Buffer() { cache_.give(std::move(block_)); }
+  ~Buffer() {
+    if (block_.data) BlockCache::of_this_thread().give(std::move(block_));
+  }
 
   T* data() const { return reinterpret_cast<T*>(block_.data.get()); }
 
@@ -91,10 +93,11 @@ class Buffer {
   T* reserve(Index count, Index keep = 0) {
     const size_t bytes = checked_product(std::max<Index>(count, 1), sizeof(T));
     if (bytes > block_.bytes) {
-      auto grown = cache_.take(keep ? std::max(bytes, block_.bytes * 3 / 2) : bytes);
+      BlockCache& cache = BlockCache::of_this_thread();
+      auto grown = cache.take(keep ? std::max(bytes, block_.bytes * 3 / 2) : bytes);
       if (keep) std::memcpy(grown.data.get(), data(), keep * sizeof(T));
       std::swap(block_, grown);
-      cache_.give(std::move(grown));
+      cache.give(std::move(grown));
     }
     return data();
   }
@@ -104,7 +107,6 @@ class Buffer {
   }
 
  private:
-  BlockCache& cache_ = BlockCache::of_this_thread();
   BlockCache::Block block_;
 };
 

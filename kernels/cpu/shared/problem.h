@@ -47,8 +47,8 @@ struct Axis {
   Index taps_in(Index phase) const { return ceil_div(kernel - phase, tap_step); }
 };
 
-// The inner loop that adds kernels to the accumulators. scatter.h describes each.
-enum class Method { pixels, columns, separable, sparse, heckbert, channel_rows, channel_blocks };
+// How kernels are added to the sums. Each has a sweep in tiles/; the last three share one.
+enum class Method { pixels, channels, separable, sparse, heckbert };
 
 struct Quadtree {
   double threshold;  // 0 leaves the input as it is
@@ -61,7 +61,7 @@ struct Convolution {
   Array<const T> bias;  // (1, channels, 1, 1), or no data
   // Method::separable: each kernel's column factor, then its row factor, along the last axis.
   // Method::sparse and Method::heckbert: each kernel flipped and differentiated.
-  Array<const T> kernel_form;
+  Array<const double> kernel_form;
   Array<T> output;  // or, for the weight's gradient, that
   Axis y, x;
   Index groups;
@@ -70,10 +70,13 @@ struct Convolution {
   int input_order, kernel_order;  // times each is differentiated along both axes
   Index tile_rows, tile_cols;
   double tolerance;  // of the error, relative to max|input| * sum|weight|
+  bool direct_where_cheaper = true;
   Index outputs_per_group = weight.size[0] / groups;  // a division per row shows in a profile
 
   Index group_inputs() const { return weight.size[1]; }
   Index group_outputs() const { return outputs_per_group; }
+  // Of an output's error, relative to its own window.
+  double local_tolerance() const { return 100 * tolerance; }
   Index planes() const { return group_inputs() * y.phases * x.phases; }
 };
 

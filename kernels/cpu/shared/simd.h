@@ -16,6 +16,14 @@
 
 #define BOXCONV_INLINE inline __attribute__((always_inline))
 #define BOXCONV_UNROLL _Pragma("GCC unroll 32")
+// An asm operand that keeps a vector in a register.
+#if defined(__SSE2__)
+#define BOXCONV_IN_REGISTER "+v"
+#elif defined(__aarch64__)
+#define BOXCONV_IN_REGISTER "+w"
+#else
+#define BOXCONV_IN_REGISTER "+m"
+#endif
 
 namespace boxconv::BOXCONV_ISA {
 
@@ -49,8 +57,27 @@ BOXCONV_INLINE void store(T* to, Vec<T> value) {
 
 template <class T>
 BOXCONV_INLINE Vec<double> load_as_double(const T* from) {
+  // GCC would convert the two halves apart.
+#if BOXCONV_VECTOR_BYTES == 64
+  if constexpr (sizeof(T) == 4) return _mm512_cvtps_pd(_mm256_loadu_ps(from));
+#elif BOXCONV_VECTOR_BYTES == 32
+  if constexpr (sizeof(T) == 4) return _mm256_cvtps_pd(_mm_loadu_ps(from));
+#endif
   typedef T Narrow __attribute__((vector_size(kLanes<double> * sizeof(T)), aligned(alignof(T))));
   return __builtin_convertvector(*reinterpret_cast<const Narrow*>(from), Vec<double>);
+}
+
+BOXCONV_INLINE Vec<float> to_floats(Vec<double> first, Vec<double> second) {
+#if BOXCONV_VECTOR_BYTES == 64
+  return _mm512_insertf32x8(_mm512_castps256_ps512(_mm512_cvtpd_ps(first)), _mm512_cvtpd_ps(second),
+                            1);
+#elif BOXCONV_VECTOR_BYTES == 32
+  return _mm256_set_m128(_mm256_cvtpd_ps(second), _mm256_cvtpd_ps(first));
+#elif defined(__SSE2__)
+  return _mm_movelh_ps(_mm_cvtpd_ps(first), _mm_cvtpd_ps(second));
+#else
+  return Vec<float>{float(first[0]), float(first[1]), float(second[0]), float(second[1])};
+#endif
 }
 
 template <class T>
@@ -66,6 +93,12 @@ BOXCONV_INLINE V vmax(V a, V b) {
 template <class V>
 BOXCONV_INLINE V vmin(V a, V b) {
   return a < b ? a : b;
+}
+
+template <class V>
+BOXCONV_INLINE V vabs(V v) {
+  using Bits = decltype(v < v);
+  return V(Bits(v) & ~Bits(-V{}));
 }
 
 // The vector whose lane i is lane_value(i).
@@ -109,6 +142,9 @@ struct Delayed {
 struct LastLane {
   static constexpr int lane(int, int n) { return n - 1; }
 };
+struct Reversed {
+  static constexpr int lane(int i, int n) { return n - 1 - i; }
+};
 template <int Step, int Half>
 struct Butterfly {
   static constexpr int lane(int i, int n) { return (i & Step ? n + i - Step : i) + Half * Step; }
@@ -129,8 +165,16 @@ BOXCONV_INLINE V delay(V before, V now) {
 
 template <int Step = 1, class V>
 BOXCONV_INLINE V prefix_sum(V v) {
+#if BOXCONV_VECTOR_BYTES == 32
+  // Shuffles across the two halves are slow, so there is only one.
+  if constexpr (kIsFloat<V>) v += V(_mm256_slli_si256(__m256i(v), 4));
+  v += V(_mm256_slli_si256(__m256i(v), 8));
+  const __m256i last = _mm256_shuffle_epi32(__m256i(v), kIsFloat<V> ? 0xff : 0xee);
+  return v + V(_mm256_permute2x128_si256(last, last, 0x08));
+#else
   if constexpr (Step == kLanes<Scalar<V>>) return v;
   else return prefix_sum<2 * Step>(v + delay<Step>(V{}, v));
+#endif
 }
 
 template <int Step = 1, class V>
@@ -246,6 +290,14 @@ BOXCONV_INLINE void store_first(T* to, Vec<T> value, int count) {
 #endif
 }
 
+// A vector from position x of a row that has zeros on both sides.
+template <class T>
+BOXCONV_INLINE Vec<T> load_padded(const T* row, Index x, Index width) {
+  if (x >= 0 && x + kLanes<T> <= width) return load(row + x);
+  if (x >= 0) return x < width ? load_first(row + x, int(width - x)) : Vec<T>{};
+  return tabulate<Vec<T>>([&](int i) { return x + i >= 0 && x + i < width ? row[x + i] : T(0); });
+}
+
 // Asks for data that is soon needed. Tiles are too narrow for the hardware to guess it in time.
 // `ahead` may lead out of the tensor, where a prefetch does nothing.
 template <class T>
@@ -259,50 +311,6 @@ BOXCONV_INLINE void prefetch(const T* data, Index ahead, Index count = 1) {
 template <class T>
 BOXCONV_INLINE int lanes_for(Index remaining) {
   return int(std::clamp<Index>(remaining, 0, kLanes<T>));
-}
-
-#if BOXCONV_VECTOR_BYTES == 32
-// For each set of 8 bits, the numbers of those that are set, a byte each.
-struct SetBitsTable {
-  uint64_t lanes[256] = {};
-  constexpr SetBitsTable() {
-    for (int bits = 0; bits < 256; ++bits)
-      for (int i = 7; i >= 0; --i)
-        if (bits >> i & 1) lanes[bits] = lanes[bits] << 8 | i;
-  }
-};
-inline constexpr SetBitsTable kSetBits;
-#endif
-
-// Appends the lanes named by `bits` and their positions, and returns how many they are. May
-// write a whole vector to either list.
-template <class T>
-BOXCONV_INLINE int compress(unsigned bits, Vec<T> v, int32_t first, T* values, int32_t* positions) {
-#if BOXCONV_VECTOR_BYTES == 64
-  const auto lane = tabulate<Vec<int32_t>>([](int i) { return i; });
-  store(positions, Vec<int32_t>(_mm512_maskz_compress_epi32(bits, __m512i(lane + first))));
-  if constexpr (sizeof(T) == 4) store(values, _mm512_maskz_compress_ps(bits, v));
-  else store(values, _mm512_maskz_compress_pd(bits, v));
-  return __builtin_popcount(bits);
-#else
-#if BOXCONV_VECTOR_BYTES == 32
-  if constexpr (sizeof(T) == 4) {
-    const __m256i lane = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(kSetBits.lanes[bits]));
-    store(positions, Vec<int32_t>(lane) + first);
-    store(values, _mm256_permutevar8x32_ps(v, lane));
-    return __builtin_popcount(bits);
-  }
-#endif
-  int count = 0;
-  if (bits == 0) return 0;
-  BOXCONV_UNROLL
-  for (int i = 0; i < kLanes<T>; ++i) {
-    values[count] = v[i];
-    positions[count] = first + i;
-    count += bits >> i & 1;
-  }
-  return count;
-#endif
 }
 
 // Calls body(std::integral_constant<int, value>) for a value from 1 to Most.

@@ -1,122 +1,253 @@
-// The four steps, tile by tile, and the guard on their rounding error.
-//
-// The error of a cumulative sum grows with all that lies above and to the left. A tile is halved
-// when its expected or its observed drift is too large, and computed directly once it is tiny.
+// The four steps, tile by tile. Each tile gets the cheapest arithmetic that provably keeps the
+// contract: integers, double, double in parts, or a plain sum of products.
 #pragma once
 
-#include <mutex>
+#include <tuple>
 
+#include "guard/bound.h"
+#include "guard/direct.h"
+#include "guard/outliers.h"
+#include "guard/review.h"
 #include "tiles/channel_sweep.h"
-#include "tiles/column_sweep.h"
-#include "tiles/direct.h"
+#include "tiles/form_sweep.h"
 #include "tiles/pixel_sweep.h"
 
 namespace boxconv::BOXCONV_ISA {
 
+// The weights in every shape that a tile may ask for.
+template <class T>
+struct PackedWeights {
+  const Convolution<T>& conv;
+  Threads threads;
+  const Weights<T> weights{conv, threads};
+  const Forms<T> forms{conv, weights};
+  Table<T, FixedPoint<T>> fixed{conv, weights, conv.method};
+  Table<T, double> whole{conv, weights, conv.method};
+  Table<T, double> high{conv, weights, conv.method, Part::high};
+  Table<T, double> low{conv, weights, conv.method, Part::low};
+};
+
 template <class T>
 class TileWorker {
-  // Shares of the tolerance: for the drift's standard deviation, and for the drift at a row's end.
-  static constexpr double kExpectedShare = 0.15, kObservedShare = 0.35;
-  // A window this small cannot drift far, and is spared the impulses that close it.
-  static constexpr Index kUnwatchedCells = 256;
-  static constexpr Index kSmallestTile = 4, kSmallestNonFiniteTile = 32;
+  using Fixed = FixedPoint<T>;
 
  public:
-  TileWorker(const Convolution<T>& conv, const Weights<T>& weights)
-      : conv_(conv), weights_(weights), window_(conv) {}
+  explicit TileWorker(PackedWeights<T>& packed)
+      : conv_(packed.conv), weights_(packed.weights), packed_(packed) {}
 
   Tally tally;
 
   void convolve(const Tile& tile) {
-    const Index outputs = tile.y.count * tile.x.count * conv_.group_outputs();
-    if (outputs == 0) return;
+    if (outputs(tile) == 0) return;
     window_.read(tile);
-    TileJob<T> job{conv_, weights_, window_, impulses_, tile, std::numeric_limits<T>::infinity()};
-    const bool watched = window_.rows * window_.cols > kUnwatchedCells || order() > 1;
-    impulses_.differentiate(window_, conv_.group_inputs(), conv_.input_order,
-                            watched ? job.cells() : job.cells() - 1, watched);
-    if (watched) job.allowance = kObservedShare * conv_.tolerance * impulses_.magnitude();
-
-    const double drift = expected_drift();
-    const double headroom = std::numeric_limits<T>::max() / 256;
-    const bool finite = weights_.finite && std::isfinite(drift) &&
-                        double(impulses_.magnitude()) * weights_.largest_sum < headroom;
-    // The drift grows at least with the root of the area, which says how many parts are needed.
-    const double parts =
-        finite ? std::pow(drift / (kExpectedShare * conv_.tolerance), 2.0 / (2 * order() - 1)) : 2;
-    const double smallest_window =
-        double(std::min(kSmallestTile, tile.y.count) + conv_.y.taps - 1) *
-        (kSmallestTile + conv_.x.taps - 1);
-    const bool splitting_helps =
-        weights_.finite &&
-        std::max(tile.y.count, tile.x.count) > (finite ? kSmallestTile : kSmallestNonFiniteTile) &&
-        (parts <= 2 || window_.rows * window_.cols / parts > smallest_window / 2);
-    if (parts <= 1 && sweep(job)) {
-      tally.impulses += impulses_.count;
-      tally.boxlet_outputs += outputs;
-    } else if (splitting_helps) {
-      convolve_halves(tile, parts);
-    } else {
-      convolve_directly(job);
-      tally.direct_outputs += outputs;
-    }
+    const bool has_form = conv_.method != Method::pixels && conv_.method != Method::channels;
+    const Route asked{has_form, conv_.input_order}, plain{false, 1};
+    Outcome outcome = weights_.finite ? attempt(tile, asked) : Outcome::costly;
+    if (outcome == Outcome::too_large) return convolve_halves(tile);
+    if (outcome == Outcome::inexact && (has_form || conv_.input_order > 1))
+      outcome = attempt(tile, plain);
+    if (outcome != Outcome::done) convolve_directly(tile);
   }
 
  private:
-  int order() const { return conv_.input_order + conv_.kernel_order; }
+  struct Route {
+    bool by_form;
+    int input_order;
+  };
+  enum class Outcome { done, costly, inexact, too_large };
 
-  bool sweep(const TileJob<T>& job) {
-    if (lanes_are_channels(conv_.method)) return channel_sweep_.run(job);
-    return conv_.method == Method::columns ? column_sweep_.run(job) : pixel_sweep_.run(job);
+  Index outputs(const Tile& tile) const {
+    return tile.y.count * tile.x.count * conv_.group_outputs();
   }
 
-  // The drift's standard deviation, relative to max|input| * sum|weight|. Each addition to an
-  // accumulator rounds it at random, and the accumulators' energy follows from that of the
-  // impulses and the kernel.
-  double expected_drift() const {
-    constexpr double kRounding = 0.2 * std::numeric_limits<T>::epsilon();
-    const double cells = double(window_.rows) * window_.cols;
-    const double taps = conv_.kernel_order                  ? 4
-                        : conv_.method == Method::separable ? conv_.y.taps
-                                                            : conv_.y.taps * conv_.x.taps;
-    const double additions = 2 + taps * impulses_.count / cells;
-    const double energy = conv_.input_order ? double(impulses_.energy()) / conv_.planes() : cells;
-    // Kernel impulses are few and small against sum|weight|; their drift is only observed.
-    const double growth = conv_.kernel_order ? 1 : std::pow(cells / 3, order() - 1);
-    return kRounding * weights_.concentration * std::sqrt(additions * energy) * growth;
+  // Leaves the window as it found it, unless the tile is done.
+  Outcome attempt(const Tile& tile, Route route) {
+    const Target<T> target(conv_, tile);
+    if (!differentiate(target, route)) return Outcome::costly;
+    const std::vector<Tile> spoiled = find_outliers(tile);
+    double repair_cost = 0;
+    for (const Tile& patch : spoiled) repair_cost += direct_.cost({conv_, patch});
+    if (conv_.direct_where_cheaper && repair_cost > 0.7 * direct_.cost(target))
+      return Outcome::costly;
+    if (!spoiled.empty()) window_.clear_above(ceiling_);
+    const Tally before = tally;
+    const Outcome outcome =
+        spoiled.empty() || differentiate(target, route) ? sweep(tile, route) : Outcome::costly;
+    if (outcome != Outcome::done) {
+      if (!spoiled.empty()) window_.read(tile);
+      return outcome;
+    }
+    for (const Tile& patch : spoiled) {
+      window_.read(patch);
+      convolve_directly(patch);
+    }
+    const Index redone = tally.direct_outputs - before.direct_outputs;
+    tally.boxlet_outputs += outputs(tile) - redone;
+    tally.impulses += impulses_.count;
+    return outcome;
   }
 
-  void convolve_halves(const Tile& tile, double parts) {
+  // False if there are so many impulses that the plain sum is faster.
+  bool differentiate(const Target<T>& target, Route route) {
+    Limit limit;
+    if (conv_.direct_where_cheaper && !route.by_form) {
+      limit.any = break_even(target, packed_.whole);
+      const bool fixed = route.input_order == 1 && fixed_point_suffices(conv_, weights_, Range{});
+      limit.binary = fixed ? break_even(target, packed_.fixed) : limit.any;
+    }
+    return limit.binary > 0 &&
+           impulses_.differentiate(window_, conv_.group_inputs(), route.input_order, limit);
+  }
+
+  // The number of impulses at which a sweep takes as many cycles as the plain sum, roughly.
+  template <class A>
+  double break_even(const Target<T>& target, const Table<T, A>& table) const {
+    const Block block = table.block;
+    const double pixels = double(window_.rows) * window_.cols;
+    const double sums = pixels * round_up(conv_.group_outputs(), block.channels) / kLanes<A>;
+    const bool strided = block.channels == 1 && target.col_step != 1;
+    const double fixed =
+        sums * (3 + 2 * kLanes<A> * strided) + 2 * pixels * conv_.planes() / kLanes<T>;
+    const double sorting = 6.0 * (conv_.y.taps + block.rows - 1) / block.rows;
+    return (direct_.cost(target) - fixed) / (12 + sorting + 0.65 * block.products<A>(conv_));
+  }
+
+  // The parts of the tile that see an outlier.
+  std::vector<Tile> find_outliers(const Tile& tile) {
+    const Range& range = impulses_.range;
+    const bool finite = std::isfinite(impulses_.mass);
+    if (finite && range.largest <= kOutlierRatio * range.smallest) return {};
+    ceiling_ = outlier_ceiling(window_);
+    if (finite && range.largest <= ceiling_) return {};
+    outliers_.find(window_, conv_.group_inputs(), ceiling_);
+    return patches(conv_, tile, outliers_);
+  }
+
+  Outcome sweep(const Tile& tile, Route route) {
+    const Range range = impulses_.range;
+    const int order = route.input_order + (route.by_form ? conv_.kernel_order : 0);
+    const bool plain = !route.by_form && order == 1;
+    if (!std::isfinite(impulses_.mass) || !fits_in_double(weights_, range)) return Outcome::costly;
+    if (plain && range.binary() && fixed_point_suffices(conv_, weights_, range)) {
+      auto unit = [&](const KernelMeasures& k) { return range.largest / fixed_point_scale<T>(k); };
+      sweep_with(packed_.fixed, job(tile, unit, true), 1);
+      return Outcome::done;
+    }
+    double drift = route.by_form ? drift_bound(window_, impulses_.mass * packed_.forms.gain,
+                                               packed_.forms.terms, order)
+                                 : plain_drift(order);
+    // Setting drift to zero can double it, and a form may be off by 0.3 of the tolerance.
+    const double allowed = 0.3 * conv_.tolerance * range.largest;
+    if (drift <= allowed) {
+      const bool safe = small_everywhere(conv_, weights_, range, drift);
+      const auto snapping = job(
+          tile, [&](auto& k) { return safe ? drift * k.sum : 0; }, safe);
+      if (route.by_form) form_sweep_.run(snapping, packed_.forms);
+      else sweep_with(packed_.whole, snapping, order);
+      if (safe) return Outcome::done;
+    } else if (!plain) {
+      // Past order 1, the bound falls faster than the area.
+      const double area = tile.y.count * tile.x.count * std::pow(allowed / drift, 1.0 / order);
+      return order > 1 && area >= std::max<Index>(1024, weights_.area) ? Outcome::too_large
+                                                                       : Outcome::inexact;
+    } else if (drift = sweep_in_parts(tile); !(drift <= allowed)) {
+      return Outcome::inexact;
+    }
+    const Target<T> target(conv_, tile);
+    const double budget = conv_.direct_where_cheaper ? direct_.cost(target) : kInfinity;
+    const Index redone = review_.run(target, drift, range.negative, budget);
+    if (redone < 0) return Outcome::costly;
+    tally.direct_outputs += redone;
+    return Outcome::done;
+  }
+
+  double plain_drift(int order) const {
+    const Index terms = std::min(impulses_.count, conv_.planes() * weights_.area);
+    return drift_bound(window_, impulses_.mass, terms, order);
+  }
+
+  // For float64, which has no wider type. The high parts of pixels and taps are so short that their
+  // sums are exact, and the rest is so small that its drift is. Returns the bound.
+  double sweep_in_parts(const Tile& tile) {
+    if constexpr (sizeof(T) == 4) return kInfinity;
+    constexpr int kTapBits = Table<T, double>::kHighBits, kPixelBits = 52 - kTapBits;
+    const double largest = impulses_.range.largest;
+    const double grid = 1 / scale_for(impulses_.mass, kPixelBits - 1);
+    const double low_taps = std::ldexp(1.001 * conv_.planes() * weights_.area, -kTapBits);
+    TileJob<T> part = job(
+        tile, [](auto&) { return 0; }, false);
+    impulses_.differentiate(window_, conv_.group_inputs(), 1, {}, {Part::high, grid});
+    if (impulses_.mass > std::ldexp(grid, kPixelBits) || low_taps > 0.5) return kInfinity;
+    double drift = plain_drift(1) * low_taps + 4 * std::numeric_limits<T>::epsilon() * largest;
+    sweep_with(packed_.high, part, 1);
+    part.target.adding = true;
+    sweep_with(packed_.low, part, 1);
+    const Index count = impulses_.count;
+    impulses_.differentiate(window_, conv_.group_inputs(), 1, {}, {Part::low, grid});
+    if (impulses_.count > 0) sweep_with(packed_.whole, part, 1);
+    drift += plain_drift(1);
+    impulses_.count = count;
+    return drift;
+  }
+
+  template <class Unit>
+  TileJob<T> job(const Tile& tile, Unit&& unit, bool with_bias) {
+    const Target<T> target(conv_, tile);
+    const Index channels = conv_.group_outputs(), room = channels + kLanes<T>;
+    T* const units = units_.zeros(2 * room);
+    for (Index c = 0; c < channels; ++c)
+      units[c] = unit(weights_.measures[target.first_channel + c]);
+    const T* bias = with_bias ? &weights_.bias[target.first_channel] : units + room;
+    return {conv_, window_, impulses_, tile.group, target, units, bias};
+  }
+
+  template <class A>
+  void sweep_with(Table<T, A>& table, const TileJob<T>& job, int order) {
+    if (conv_.method == Method::channels)
+      std::get<ChannelSweep<T, A>>(sweeps_).run(job, table.filled());
+    else std::get<PixelSweep<T, A>>(sweeps_).run(job, table.filled(), order);
+  }
+
+  void convolve_directly(const Tile& tile) {
+    direct_.run(window_, {conv_, tile});
+    tally.direct_outputs += outputs(tile);
+  }
+
+  void convolve_halves(const Tile& tile) {
     const bool across = tile.x.count > tile.y.count;
     Tile first = tile, second = tile;
     Span &head = across ? first.x : first.y, &tail = across ? second.x : second.y;
     head.count /= 2;
     tail.count -= head.count;
     tail.first += head.count * (across ? conv_.x : conv_.y).out_step;
-    for (const Tile& half : {first, second}) {
-      if (parts > 4 && std::max(half.y.count, half.x.count) > kSmallestTile)
-        convolve_halves(half, parts / 2);
-      else convolve(half);
-    }
+    convolve(first);
+    convolve(second);
   }
 
   const Convolution<T>& conv_;
   const Weights<T>& weights_;
-  Window<T> window_;
+  PackedWeights<T>& packed_;
+  Window<T> window_{conv_};
   Impulses<T> impulses_;
-  PixelSweep<T> pixel_sweep_;
-  ColumnSweep<T> column_sweep_;
-  ChannelSweep<T> channel_sweep_;
+  std::tuple<PixelSweep<T, Fixed>, PixelSweep<T, double>, ChannelSweep<T, Fixed>,
+             ChannelSweep<T, double>>
+      sweeps_;
+  FormSweep<T> form_sweep_;
+  Direct<T> direct_{conv_, weights_};
+  Review<T> review_{conv_, weights_, window_};
+  Reach outliers_;
+  T ceiling_ = 0;
+  Buffer<T> units_;
 };
 
 template <class T>
 Tally convolve(const Convolution<T>& conv, Threads threads) {
-  const Weights<T> weights(conv, threads);
+  PackedWeights<T> packed{conv, threads};
   const Tiling<T> tiles(conv);
   Tally total;
   std::mutex mutex;
   share_tasks(threads, tiles.count(), [&](auto for_each_task) {
-    TileWorker<T> worker(conv, weights);
+    TileWorker<T> worker(packed);
     for_each_task([&](Index task) { worker.convolve(tiles[task]); });
     const std::lock_guard<std::mutex> lock(mutex);
     total.impulses += worker.tally.impulses;

@@ -5,7 +5,8 @@
 // rounding would swamp a small gradient near the impulses.
 #pragma once
 
-#include "scatter/scatter.h"
+#include "differentiate/differentiate.h"
+#include "scatter/weights.h"
 
 namespace boxconv::BOXCONV_ISA {
 
@@ -27,16 +28,14 @@ class GradientWorker {
   void add(const Tile& tile, double* total) {
     if (tile.y.count == 0 || tile.x.count == 0) return;
     window_.read(tile);
-    impulses_.differentiate(window_, conv_.group_inputs(), 1, window_.cols + conv_.x.taps - 1,
-                            false);
+    impulses_.differentiate(window_, conv_.group_inputs(), 1);
     const Index plane_size = area_ * N;
     for (Index block = 0; block < blocks_; ++block) {
       T* sums = sums_.zeros(conv_.planes() * plane_size);
       const V poison = sweep(tile, block, sums) * 0;
       double* to = total + (tile.group * blocks_ + block) * conv_.planes() * plane_size;
       for (int lane = 0; lane < N; ++lane) to[lane] += poison[lane];  // a NaN that met no impulse
-      for (const Index plane : impulses_.planes)
-        for (Index i = plane * plane_size; i < (plane + 1) * plane_size; ++i) to[i] += sums[i];
+      for (Index i = 0; i < conv_.planes() * plane_size; ++i) to[i] += sums[i];
     }
   }
 
@@ -45,7 +44,7 @@ class GradientWorker {
   V sweep(const Tile& tile, Index block, T* sums) {
     const Index taps_y = conv_.y.taps, taps_x = conv_.x.taps, width = tile.x.count;
     const Array<const G>& gradient = gradient_;
-    T* const integral = integral_.zeros(impulses_.pitch * N);
+    T* const integral = integral_.zeros((window_.cols + taps_x - 1) * N);
     G* const row = row_.reserve(width * kLanes<G>);
     for (Index r = window_.rows - 1; r >= 0; --r) {
       if (const Index y = r - (taps_y - 1); y >= 0) {
@@ -60,33 +59,39 @@ class GradientWorker {
           store(integral + cell * N, load(integral + cell * N) + sum);
         }
       }
-      const Index reach = std::min(taps_y, r + 1);
-      for (const Index plane : impulses_.planes) {
-        if (impulses_.in_rows(plane, r + 1 - reach, r + 1).count == 0) continue;
-        for (Index i = 0; i < reach; ++i)
-          gather_kernel_row(impulses_.in_rows(plane, r - i, r - i + 1), (r - i) * impulses_.pitch,
-                            integral, sums + (plane * area_ + i * taps_x) * N);
-      }
+      for (Index i = 0; i < std::min(taps_y, r + 1); ++i)
+        impulses_.for_each_run(r - i, [&](Index plane, Run run) {
+          gather_kernel_row(run, integral, sums + (plane * area_ + i * taps_x) * N);
+        });
     }
     return load(integral);
   }
 
-  void gather_kernel_row(Run<T> run, Index origin, const T* integral, T* sums) const {
-    if (run.count == 0) return;
-    for_each_piece(conv_.x.taps, [&](Index first, auto count) {
-      constexpr int kCount = count();
-      V held[kCount] = {};
-      for (Index k = 0; k < run.count; ++k) {
-        const V value = splat(run.values[k]);
-        const T* cells = integral + (run.positions[k] - origin + first) * N;
-        BOXCONV_UNROLL
-        for (int j = 0; j < kCount; ++j)
-          held[j] = multiply_add(value, load(cells + j * N), held[j]);
-      }
+  // In even pieces, each of which fits in registers.
+  void gather_kernel_row(Run run, const T* integral, T* sums) const {
+    constexpr int kMost = kVectorBytes == 64 ? 16 : 12;
+    const Index taps = conv_.x.taps;
+    for (Index first = 0, pieces = ceil_div(taps, kMost); pieces > 0; --pieces) {
+      const Index count = pieces > 1 ? uint32_t(taps - first) / uint32_t(pieces) : taps - first;
+      with_constant<kMost>(
+          count, [&](auto constant) __attribute__((always_inline)) {
+            gather_taps<constant()>(run, integral + first * N, sums + first * N);
+          });
+      first += count;
+    }
+  }
+
+  template <int kCount>
+  static BOXCONV_INLINE void gather_taps(Run run, const T* integral, T* sums) {
+    V held[kCount] = {};
+    for (const Impulse& impulse : run) {
+      const V value = splat(impulse.value);
+      const T* cells = integral + impulse.col * N;
       BOXCONV_UNROLL
-      for (int j = 0; j < kCount; ++j)
-        store(sums + (first + j) * N, load(sums + (first + j) * N) + held[j]);
-    });
+      for (int j = 0; j < kCount; ++j) held[j] = multiply_add(value, load(cells + j * N), held[j]);
+    }
+    BOXCONV_UNROLL
+    for (int j = 0; j < kCount; ++j) store(sums + j * N, load(sums + j * N) + held[j]);
   }
 
   const Convolution<T>& conv_;

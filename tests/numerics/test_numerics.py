@@ -1,6 +1,7 @@
 """The faults that users of running sums and FFTs report, on every boxlet backend."""
 
 import pytest
+import search
 import torch
 import torch.nn.functional as F
 from contract import assert_contract, blocks, scene
@@ -17,6 +18,65 @@ def assert_same_non_finite(y, expected):
     for kind in (torch.isnan, torch.isposinf, torch.isneginf):
         assert torch.equal(kind(y), kind(expected))
     torch.testing.assert_close(y, expected.float(), equal_nan=True, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("outputs", "seed"), [(1, 0), (1, 1), (1, 2), (16, 3)])
+@pytest.mark.parametrize("paper", [0.0, 0.3])
+def test_graph_paper_that_is_half_inverted(backend, outputs, seed, paper):
+    height, width = (30, 40) if backend.interpreted else (480 // min(outputs, 4), 640)
+    r, c = torch.arange(height)[:, None], torch.arange(width)
+    x = torch.where(((r % 5 == 0) | (c % 5 == 0)) ^ (c >= width // 2), 1, paper)[None, None]
+    torch.manual_seed(seed)
+    weight = torch.nn.Conv2d(1, outputs, 7).weight.detach()
+    assert_contract(backend(x, weight), x, weight)
+
+
+@pytest.mark.parametrize("marker", [1e7, 1e9, 1e20])
+def test_a_hot_pixel_leaves_the_other_outputs_alone(backend, marker):
+    x, weight = torch.ones(1, 1, 32, 32), torch.full((1, 1, 15, 15), 1 / 225)
+    x[..., 0, 0] = marker
+    y = backend(x, weight)
+    assert_contract(y, x, weight)
+    assert (y.flatten()[1:] - 1).abs().max() <= 1e-3
+
+
+def test_dilation_is_where_the_convolution_is_positive(backend):
+    mask, weight = F.pad(torch.ones(1, 1, 8, 8), (12,) * 4), disc(15, 7)
+    y = backend(mask, weight / weight.sum(), padding=7)
+    assert torch.equal(y > 0, F.conv2d(mask, weight, padding=7) > 0.5) and (y != 0).sum() == 408
+
+
+@pytest.mark.parametrize("sigma", [3, 1.5])
+def test_blurring_inside_a_mask(backend, sigma):
+    mask = disc(40, 6) if backend.interpreted else disc(128, 30)
+    line = torch.exp(-0.5 * (torch.arange(-12, 13) / sigma) ** 2)
+    weight = (line.outer(line) / line.sum() ** 2)[None, None]
+    blurred, share = (backend(x, weight, padding=12) for x in (0.7 * mask, mask))
+    assert_contract(share, mask, weight, padding=12)
+    reached = F.max_pool2d(mask, 25, 1, 12) > 0
+    assert torch.equal(share > 0, reached)
+    assert (blurred[reached] / share[reached] / 0.7 - 1).abs().max() <= 2e-3
+
+
+def test_four_nans_in_flat_channels(backend):
+    channels, size = (32, 128) if backend.name == "cpu" else (4, 40)
+    x, weight = blocks(1, channels, size, size, side=32), torch.randn(channels, channels, 7, 7) / 9
+    for i in range(4):
+        x[0, i, size // 5 * (i + 1), size // 5 * (4 - i)] = torch.nan
+    y = backend(x, weight, padding=3)
+    assert y.isnan().sum() == 4 * 49 * channels
+    assert_same_non_finite(y, F.conv2d(x, weight, padding=3))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_short_search_finds_no_counterexample(backend, seed):
+    rng = search.seeded(seed)
+    triton = backend.name == "triton"
+    for _ in range(6 if backend.name == "cpu" else 1):
+        dtype = torch.float64 if seed % 3 == 0 and not triton else torch.float32
+        case = search.new_case(rng, dtype, 24 if triton else 64, [0] if triton else [0, 1])
+        convolve = search.any_method(rng) if backend.name == "cpu" else backend
+        assert search.climb(rng, case, convolve, 0 if backend.interpreted else 4) <= 1
 
 
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])
@@ -91,7 +151,7 @@ def test_an_input_with_an_offset(backend):
 
 def test_the_last_corner_of_a_huge_image(backend):
     # The interpreter would take an hour; its integer sums cannot drift at any size.
-    size = 200 if backend.interpreted else 8192
+    size = 200 if backend.interpreted else 8192 if backend.name != "reference" else 1024
     x, weight = blocks(1, 1, size, size, side=12), torch.rand(1, 1, 3, 3)
     assert_contract(backend(x, weight)[..., -190:, -190:], x[..., -192:, -192:], weight)
 

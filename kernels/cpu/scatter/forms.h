@@ -1,0 +1,156 @@
+// Step 3 for kernels with structure: two factors, or a few impulses of their own.
+#pragma once
+
+#include "differentiate/differentiate.h"
+#include "scatter/weights.h"
+
+namespace boxconv::BOXCONV_ISA {
+
+// What the second pass of a separable kernel holds in registers.
+constexpr int kSeparableRows = kVectorBytes == 64 ? 8 : 6;
+constexpr int kSeparableVectors = kVectorBytes == 64 ? 3 : 2;
+
+struct KernelImpulse {
+  Index row, col;
+  double value;
+};
+
+// One plane of one output channel, flipped.
+struct Form {
+  std::vector<KernelImpulse> impulses;
+  std::vector<double> row, column;  // the factors, with kMargin zeros on both sides
+
+  static constexpr Index kMargin = std::max(kSeparableRows, 2 * kLanes<double>);
+};
+
+template <class T>
+class Forms {
+ public:
+  double gain = 0;  // the most that a form's sum of absolute values is over its kernel's
+  Index terms = 0;  // the most products that a sum takes in
+
+  Forms(const Convolution<T>& conv, const Weights<T>& weights) : planes_(conv.planes()) {
+    if (conv.method == Method::pixels || conv.method == Method::channels) return;
+    for (Index output = 0; output < conv.weight.size[0]; ++output) {
+      double sum = 0;
+      Index count = 0;
+      for (Index plane = 0; plane < planes_; ++plane) {
+        Form& form = forms_.emplace_back();
+        if (conv.method == Method::separable) {
+          const double* last = conv.kernel_form.at(output, plane, 0, conv.y.taps + conv.x.taps - 1);
+          const Index step = conv.kernel_form.stride[3];
+          sum += reverse(last, step, conv.x.taps, form.row) *
+                 reverse(last - conv.x.taps * step, step, conv.y.taps, form.column);
+          count += conv.y.taps + conv.x.taps;
+        } else {
+          sum += list(conv.kernel_form, output, plane, form.impulses);
+          count += form.impulses.size();
+        }
+      }
+      if (sum > 0) gain = std::max(gain, sum / weights.measures[output].sum);
+      terms = std::max(terms, count);
+    }
+  }
+
+  const Form& of(Index output, Index plane) const { return forms_[output * planes_ + plane]; }
+
+ private:
+  // Both return the sum of absolute values.
+  static double reverse(const double* last, Index step, Index count, std::vector<double>& to) {
+    to.resize(count + 2 * Form::kMargin);
+    double sum = 0;
+    for (Index i = 0; i < count; ++i) sum += std::abs(to[Form::kMargin + i] = last[-i * step]);
+    return sum;
+  }
+
+  static double list(Array<const double> form, Index output, Index plane,
+                     std::vector<KernelImpulse>& to) {
+    double sum = 0;
+    for (Index i = 0; i < form.size[2]; ++i)
+      for (Index j = 0; j < form.size[3]; ++j)
+        if (const double value = *form.at(output, plane, i, j); value != 0) {
+          to.push_back({i, j, value});
+          sum += std::abs(value);
+        }
+    return sum;
+  }
+
+  Index planes_;
+  std::vector<Form> forms_;
+};
+
+// The first pass of a separable kernel. The sums stay aligned and the factor is read unaligned,
+// because overlapping unaligned stores defeat store forwarding.
+inline void scatter_across(Run run, double* line, const Form& form) {
+  constexpr int N = kLanes<double>;
+  const Index taps = form.row.size() - 2 * Form::kMargin;
+  for (const Impulse& impulse : run) {
+    const Vec<double> value = splat(impulse.value);
+    const double* factor = form.row.data() + Form::kMargin - impulse.col % N;
+    double* const sums = line + impulse.col / N * N;
+    for (Index j = 0; j < taps + N - 1; j += N)
+      store(sums + j, multiply_add(value, load(factor + j), load(sums + j)));
+  }
+}
+
+// The second pass: adds the kSeparableRows `lines` that the first left to the rows below, scaled by
+// the column factor, and clears them.
+inline void scatter_down(double* lines, Index pitch, Index width, double* const* rows,
+                         Index row_count, const Form& form) {
+  constexpr int N = kLanes<double>, kRows = kSeparableRows, kCols = kSeparableVectors;
+  for (Index x = 0; x < width; x += kCols * N) {
+    Vec<double> held[kRows * kCols];
+    unsigned any = 0;
+    BOXCONV_UNROLL
+    for (int k = 0; k < kRows * kCols; ++k)
+      any |= differing_lanes(held[k] = load(lines + k / kCols * pitch + x + k % kCols * N));
+    if (!any) continue;
+    BOXCONV_UNROLL
+    for (int k = 0; k < kRows * kCols; ++k)
+      store(lines + k / kCols * pitch + x + k % kCols * N, Vec<double>{});
+    const double* factor = form.column.data() + Form::kMargin;
+    for (Index i = 0; i < row_count; ++i, ++factor) {
+      double* const to = rows[i] + x;
+      asm("" : "+r"(factor));  // or the compiler passes them from register to register
+      Vec<double> sums[kCols];
+      BOXCONV_UNROLL
+      for (int j = 0; j < kCols; ++j) sums[j] = load(to + j * N);
+      BOXCONV_UNROLL
+      for (int k = 0; k < kRows * kCols; ++k)
+        sums[k % kCols] = multiply_add(splat(factor[-(k / kCols)]), held[k], sums[k % kCols]);
+      BOXCONV_UNROLL
+      for (int j = 0; j < kCols; ++j) store(to + j * N, sums[j]);
+    }
+  }
+}
+
+// Equation 4 of the paper: impulses of the input times one impulse of the kernel.
+inline void scatter_sparse(Run run, double* sums, double weight) {
+  for (const Impulse& impulse : run) sums[impulse.col] += weight * impulse.value;
+}
+
+// Equation 3, Heckbert's method: a row of plain pixels times one impulse of the kernel.
+template <class T>
+struct PixelRow {
+  const T* pixels;
+  Index first, width;  // in the sums' columns
+  double weight;
+
+  template <int Vectors>
+  BOXCONV_INLINE void scatter(Index x, Vec<double> (&sums)[Vectors]) const {
+    constexpr Index kCols = Vectors * kLanes<double>;
+    x -= first;
+    if (x <= -kCols || x >= width) return;
+    T padded[kCols];
+    const bool inside = x >= 0 && x + kCols <= width;
+    if (!inside)
+      for (Index i = 0; i < kCols; i += kLanes<T>)
+        store(padded + i, load_padded(pixels, x + i, width));
+    const T* const from = inside ? pixels + x : padded;
+    BOXCONV_UNROLL
+    for (int j = 0; j < Vectors; ++j)
+      sums[j] = multiply_add(splat(weight), load_as_double(from + j * kLanes<double>), sums[j]);
+  }
+};
+
+}  // namespace boxconv::BOXCONV_ISA

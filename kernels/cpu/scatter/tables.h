@@ -1,0 +1,148 @@
+// The taps as scatter() wants them: in the type of the sums, with zeros around each kernel for the
+// blocks that overhang it.
+#pragma once
+
+#include <mutex>
+
+#include "differentiate/differentiate.h"
+#include "scatter/weights.h"
+
+namespace boxconv::BOXCONV_ISA {
+
+// Sums are double, or for a binary tile integers that may wrap around on the way.
+template <class T>
+using FixedPoint = std::conditional_t<sizeof(T) == 4, uint32_t, uint64_t>;
+template <class A>
+constexpr bool kFixedPoint = std::is_integral_v<A>;
+
+// A block of sums that fits in registers.
+struct Block {
+  Index rows, cols, channels;
+
+  // Lanes along x. One row is for signals, and for kernels of a row or two.
+  static constexpr int kRows = 6, kVectors = 2, kVectorsInOneRow = 8;
+  // Lanes along channels.
+  static constexpr int cols_for(int vectors) { return std::min(6, 12 / vectors); }
+
+  template <class A, class T>
+  static Block of(const Convolution<T>& conv, Method method) {
+    if (method != Method::channels) {
+      if (std::min(conv.y.taps, conv.y.out_size) < 3) return {1, kVectorsInOneRow * kLanes<A>, 1};
+      return {kRows, kVectors * kLanes<A>, 1};
+    }
+    Block best{};
+    double least = kInfinity;
+    for (const Index channels : {kLanes<T>, 2 * kLanes<T>, 4 * kLanes<T>}) {
+      const Block block{1, cols_for(channels / kLanes<A>), channels};
+      const bool cached =
+          conv.y.taps * (conv.x.taps + block.cols) * channels * sizeof(A) <= 24 << 10;
+      const double cost = block.products<A>(conv) * (cached ? 1 : 1.3) + 3.0 * block.visits(conv);
+      if (cost < least) least = cost, best = block;
+    }
+    return best;
+  }
+
+  // How many blocks an impulse reaches, and the vector operations that takes.
+  template <class T>
+  double visits(const Convolution<T>& conv) const {
+    return double(conv.y.taps + rows - 1) / rows * (conv.x.taps + cols - 1) / cols *
+           ceil_div(conv.group_outputs(), channels);
+  }
+  template <class A, class T>
+  double products(const Convolution<T>& conv) const {
+    return visits(conv) * rows * cols * channels / kLanes<A>;
+  }
+};
+
+struct Layout {
+  Index plane_pitch, row_pitch, col_pitch;
+
+  Index at(Index plane, Index row, Index col) const {
+    return plane * plane_pitch + row * row_pitch + col * col_pitch;
+  }
+};
+
+// The power of two that scales a kernel's sum of |tap| to just below 2^bits.
+inline double scale_for(double sum, int bits) {
+  return sum > 0 ? std::ldexp(1.0, bits - 1 - std::ilogb(sum * 1.001)) : 1;
+}
+
+template <class T>
+double fixed_point_scale(const KernelMeasures& kernel) {
+  return scale_for(kernel.sum, 8 * sizeof(T) - 1);
+}
+
+// Filled when a tile first needs it.
+template <class T, class A>
+class Table {
+ public:
+  // The bits of a kernel's sum of |tap| that Part::high keeps.
+  static constexpr int kHighBits = 26;
+
+  const Block block;
+  const Layout layout;
+
+  Table(const Convolution<T>& conv, const Weights<T>& weights, Method method,
+        Part::Kind part = Part::whole)
+      : block(Block::of<A>(conv, method)),
+        layout(lay_out(conv, block)),
+        conv_(conv),
+        weights_(weights),
+        part_(part),
+        blocks_(ceil_div(conv.group_outputs(), block.channels)),
+        // With lanes along x, this aligns the loads for the corners of large boxes.
+        lead_(round_up(-layout.at(0, 1 - block.rows, -block.cols), kLanes<A>) +
+              (block.channels > 1 ? 0 : (conv.x.pad - conv.x.taps + 1) & (kLanes<A> - 1))) {}
+
+  // The taps for the i-th block of a group's output channels.
+  const A* taps(Index group, Index i) const {
+    return data_.data() + lead_ + layout.at((group * blocks_ + i) * conv_.planes(), 0, 0);
+  }
+
+  const Table& filled() {
+    const std::lock_guard<std::mutex> lock(mutex_);
+    if (data_.data()) return *this;
+    data_.zeros(lead_ +
+                checked_product(conv_.groups * blocks_, conv_.planes(), layout.plane_pitch));
+    for (Index output = 0; output < conv_.weight.size[0]; ++output) {
+      const KernelMeasures& kernel = weights_.measures[output];
+      if constexpr (kFixedPoint<A>) {
+        fill(output, [scale = fixed_point_scale<T>(kernel)](double tap) {
+          return A(std::make_signed_t<A>(tap * scale + std::copysign(0.5, tap)));
+        });
+      } else {
+        const Part part{part_, 1 / scale_for(kernel.sum, kHighBits)};
+        fill(output, [part](double tap) { return sizeof(T) == 8 ? part.of(tap) : tap; });
+      }
+    }
+    return *this;
+  }
+
+ private:
+  static Layout lay_out(const Convolution<T>& conv, Block block) {
+    const Index row = round_up((conv.x.taps + block.cols - 1) * block.channels, kLanes<A>);
+    return {checked_product(conv.y.taps + block.rows - 1, row), row, block.channels};
+  }
+
+  template <class Convert>
+  void fill(Index output, Convert convert) {
+    const Index within = output % conv_.group_outputs(), cols = conv_.x.taps, step = block.channels;
+    A* const to =
+        const_cast<A*>(taps(output / conv_.group_outputs(), within / step)) + within % step;
+    const T* from = weights_.taps(output, 0);
+    for (Index plane = 0; plane < conv_.planes(); ++plane)
+      for (Index i = 0; i < conv_.y.taps; ++i, from += cols) {
+        A* const row = to + layout.at(plane, i, 0);
+        for (Index j = 0; j < cols; ++j) row[j * step] = convert(from[j]);
+      }
+  }
+
+  const Convolution<T>& conv_;
+  const Weights<T>& weights_;
+  const Part::Kind part_;
+  const Index blocks_, lead_;
+  std::mutex mutex_;
+  Buffer<A> data_;
+};
+
+}  // namespace boxconv::BOXCONV_ISA

@@ -1,0 +1,50 @@
+// The range of some pixels or taps.
+#pragma once
+
+#include <cmath>
+#include <limits>
+
+#include "shared/simd.h"
+
+namespace boxconv::BOXCONV_ISA {
+
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+
+struct Range {
+  double smallest = kInfinity, largest = 0;  // absolute values, zero and NaN aside
+  bool negative = false, nan = false;
+
+  // Whether all values are 0, v or -v, as in a mask.
+  bool binary() const { return smallest >= largest; }
+
+  // Does not look for NaN.
+  void include(double value) {
+    const double size = std::abs(value);
+    smallest = std::min(smallest, size > 0 ? size : kInfinity);
+    largest = std::max(largest, size);
+    negative |= value < 0;
+  }
+
+  template <class T>
+  void include(const T* values, Index count) {
+    using V = Vec<T>;
+    const V infinity = splat(std::numeric_limits<T>::infinity());
+    V least = infinity, most{}, lowest{};
+    decltype(V{} < V{}) unordered{};
+    auto step = [&](V v) {
+      least = vmin(v == 0 ? infinity : vabs(v), least);
+      most = vmax(vabs(v), most);
+      lowest = vmin(v, lowest);
+      unordered |= v != v;
+    };
+    Index i = 0;
+    for (; i + kLanes<T> <= count; i += kLanes<T>) step(load(values + i));
+    step(load_padded(values, i, count));
+    smallest = std::min<double>(smallest, reduce(least, [](T a, T b) { return std::min(a, b); }));
+    largest = std::max<double>(largest, reduce(most, [](T a, T b) { return std::max(a, b); }));
+    negative |= differing_lanes(lowest) != 0;
+    nan |= differing_lanes(V(unordered)) != 0;
+  }
+};
+
+}  // namespace boxconv::BOXCONV_ISA
