@@ -179,6 +179,11 @@ void match(Index threads, Tensor image, Tensor pattern, Tensor distance) {
 }
 
 }  // namespace
+
+namespace palette {
+void bind(nb::module_);
+}
+
 }  // namespace boxconv
 
 NB_MODULE(_core, m) {
@@ -204,4 +209,5 @@ NB_MODULE(_core, m) {
   m.def("convolve", &convolve);
   m.def("weight_gradient", &weight_gradient);
   m.def("match_runs", &match);
+  palette::bind(m.def_submodule("palette"));
 }
