@@ -6,6 +6,7 @@ from . import tools
 from .boxlets import Boxlets, quantize
 from .functional import boxlet_conv1d, boxlet_conv2d, explain
 from .modules import BoxletConv1d, BoxletConv2d
+from .palette.acceleration import accelerate
 from .runs import run_length_distance
 from .tools import per_sample as _per_sample
 from .tools.calibration import calibrate
@@ -27,6 +28,7 @@ __all__ = [
     "BoxletConv2d",
     "Boxlets",
     "FlatTraining",
+    "accelerate",
     "boxlet_conv1d",
     "boxlet_conv2d",
     "calibrate",

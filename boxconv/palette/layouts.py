@@ -1,0 +1,74 @@
+"""The shape, dtype and strides that torch would have given a map, as a meta tensor.
+
+Code that calls `.view` depends on them. torch's own meta kernels are too slow to ask at each step.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..backends.geometry import memory_format
+
+Strided = tuple[tuple[int, ...], tuple[int, ...]]  # sizes, strides
+
+
+def strided(shape: Sequence[int], strides: Sequence[int], dtype: torch.dtype) -> Tensor:
+    return torch.empty_strided(shape, strides, dtype=dtype, device="meta")
+
+
+def like(shape: Sequence[int], dtype: torch.dtype, *sources: Tensor) -> Tensor:
+    """channels_last if one of the sources is, as after a convolution."""
+    return torch.empty(shape, dtype=dtype, device="meta", memory_format=memory_format(*sources))
+
+
+def pointwise(shape: Sequence[int], dtype: torch.dtype, operands: Sequence[Tensor]) -> Tensor:
+    if all(x.shape == shape for x in operands):
+        for layout in torch.contiguous_format, torch.channels_last:
+            if all(x.is_contiguous(memory_format=layout) for x in operands):
+                return torch.empty(shape, dtype=dtype, device="meta", memory_format=layout)
+    described = tuple((tuple(x.shape), x.stride()) for x in operands)
+    return strided(shape, _pointwise_strides(tuple(shape), described), dtype)
+
+
+@functools.lru_cache(maxsize=1024)
+def _pointwise_strides(shape: tuple[int, ...], operands: tuple[Strided, ...]) -> tuple[int, ...]:
+    """Axes are sorted by the first operand that has an opinion on their order."""
+    broadcast = []
+    for sizes, strides in operands:
+        lacking = len(shape) - len(sizes)
+        own = zip(shape[lacking:], sizes, strides, strict=True)
+        broadcast.append([0] * lacking + [step * (size == whole) for whole, size, step in own])
+
+    def is_outside(a: int, b: int) -> bool | None:
+        for steps in broadcast:
+            if steps[a] and steps[b] and (steps[a] != steps[b] or shape[a] > shape[b]):
+                return steps[a] >= steps[b]
+        return None
+
+    order = list(reversed(range(len(shape))))  # innermost first
+    for place in range(1, len(order)):
+        for earlier in reversed(range(place)):
+            outside = is_outside(order[earlier], order[place])
+            if outside:
+                order[earlier], order[place], place = order[place], order[earlier], earlier
+            elif outside is not None:
+                break
+    result, step = [0] * len(shape), 1
+    for axis in order:
+        result[axis], step = step, step * shape[axis]
+    return tuple(result)
+
+
+def copied(source: Tensor, layout: torch.memory_format, dtype: torch.dtype | None = None) -> Tensor:
+    """As by `clone` or `to`."""
+    shape, dtype = source.shape, dtype or source.dtype
+    if layout != torch.preserve_format:
+        return torch.empty(shape, dtype=dtype, device="meta", memory_format=layout)
+    last = sum((size - 1) * step for size, step in zip(shape, source.stride(), strict=True))
+    if last + 1 == source.numel():
+        return strided(shape, source.stride(), dtype)
+    return strided(
+        shape, _pointwise_strides(tuple(shape), ((tuple(shape), source.stride()),)), dtype
+    )

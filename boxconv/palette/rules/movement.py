@@ -1,0 +1,180 @@
+"""What only moves values about: positions move in the ids, and channels in the table."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...backends.geometry import is_channels_last
+from ...backends.palette import MOST_POSITIONS, Slide
+from .. import layouts, tables
+from ..maps import Map
+from ..palette import Dense, Ids, Palette, align
+from .pointwise import as_palette, shape_of
+from .registry import named, rehearse, rule
+
+View = tuple[Palette, int]  # and its channel axis
+_EVERYTHING = slice(None)
+
+
+def _like(input: Map, palette: Palette) -> Map:
+    return Map(palette, layouts.like(palette.shape, palette.table.dtype, input.layout))
+
+
+def _sliced(input: Map, slices: Sequence[slice]) -> View:
+    spans = list(slices)
+    palette, channels = input.palette, spans.pop(input.channel_axis)
+    grid = palette.ids.grid[tuple(spans)]
+    palette = palette.with_table(palette.table[:, channels])
+    if not palette.table.numel():
+        raise Dense("the result is empty")
+    if grid.shape != palette.ids.grid.shape:
+        palette = palette.with_grid(grid, complete=False)
+    return palette, input.channel_axis
+
+
+def _along(input: Map, dim: int, start: int, length: int) -> View:
+    slices = [_EVERYTHING] * 4
+    slices[dim] = slice(start, start + length)
+    return _sliced(input, slices)
+
+
+@rule([Tensor.__getitem__], views=True)
+def crop(func: Any, input: Map, index: Any) -> View:
+    parts = list(index) if isinstance(index, tuple) else [index]
+    if not all(part is ... or isinstance(part, slice) for part in parts) or len(parts) > 4:
+        raise Dense("it takes more than slices")
+    place = parts.index(...) if ... in parts else len(parts)
+    before, after = parts[:place], parts[place + 1 :]
+    if ... in after:
+        raise Dense("it has two ellipses")
+    return _sliced(input, before + [_EVERYTHING] * (4 - len(before) - len(after)) + after)
+
+
+@rule(named("narrow"), views=True)
+def narrow(func: Any, input: Map, dim: int, start: int, length: int) -> View:
+    return _along(input, dim, range(input.layout.shape[dim])[start], length)
+
+
+@rule(named("split split_with_sizes chunk"), views=True)
+def split(func: Any, input: Map, sections: Any, dim: int = 0) -> list[View]:
+    start, parts = 0, []
+    for part in func(input.layout, sections, dim):
+        parts.append(_along(input, dim, start, part.shape[dim]))
+        start += part.shape[dim]
+    return parts
+
+
+@rule(named("permute"), views=True)
+def permute(func: Any, input: Map, *order: Any, dims: Any = None) -> View:
+    order = tuple(dims or (order[0] if len(order) == 1 else order))
+    axes = "nchw" if input.channel_axis == 1 else "nhwc"
+    after = "".join(axes[axis] for axis in order)
+    if after not in ("nchw", "nhwc"):
+        raise Dense("it moves more than the channels")
+    return input.palette, after.index("c")
+
+
+@rule(named("cat concat"))
+def cat(func: Any, tensors: Sequence[Map | Tensor], dim: int = 0) -> Map:
+    sources = [x.layout if isinstance(x, Map) else x for x in tensors]
+    axis = next(x.channel_axis for x in tensors if isinstance(x, Map))
+    others = {(*x.shape[:axis], *x.shape[axis + 1 :]) for x in sources}
+    if range(4)[dim] != axis or len(others) > 1 or any(x.dim() != 4 for x in sources):
+        raise Dense("it does not join channels")
+    if any(isinstance(x, Map) and x.channel_axis != axis for x in tensors):
+        raise Dense("the operands' axes are in different orders")
+    ids, parts = align(
+        [x.palette if isinstance(x, Map) else as_palette(x.movedim(axis, 1)) for x in tensors]
+    )
+    palette = Palette(ids, torch.cat(parts, 1))
+    deciding = sources if all(map(is_channels_last, sources)) else []
+    return Map(palette, layouts.like(shape_of(palette, axis), palette.table.dtype, *deciding), axis)
+
+
+def with_border(palette: Palette, sides: Sequence[int], value: float) -> Palette:
+    """The border is one more entry."""
+    ids, table = palette
+    if max(sides) > 0:
+        table = F.pad(table, (0, 0, 0, 1), value=value)
+    return Palette(ids, table).with_grid(F.pad(ids.grid, sides, value=ids.count), min(sides) >= 0)
+
+
+@rule([F.pad, torch._C._nn.pad])
+def pad(func: Any, input: Map, pad: Any, mode: str = "constant", value: Any = None) -> Map:
+    palette, sides = input.planes, [operator.index(side) for side in pad]
+    if mode == "constant" and len(sides) in (2, 4, 6, 8) and not any(sides[4:]):
+        palette = with_border(palette, sides[:4], value or 0.0)
+        if max(sides) <= 0:
+            cropped = input.layout[..., : palette.shape[2], : palette.shape[3]]
+            return Map(palette, layouts.copied(cropped, torch.preserve_format))
+        return _like(input, palette)
+    if len(sides) != 4 or min(sides) < 0:
+        raise Dense("it pads more than the rows and columns, or crops them too")
+    rehearse(func, input.layout, sides, mode, value)
+    palette = palette.moved(
+        lambda grid: func(grid.view(torch.float32), sides, mode).view(torch.int32), complete=True
+    )
+    if mode == "circular":
+        return Map(palette, layouts.like(palette.shape, palette.table.dtype))
+    return _like(input, palette)
+
+
+@rule([F.interpolate])
+def interpolate(
+    func: Any, input: Map, size: Any, scale_factor: Any, mode: str, **options: Any
+) -> Map:
+    palette, sides = input.planes, input.layout.shape[2:]
+    if mode not in ("nearest", "nearest-exact") or palette.ids.count > 2**24:
+        raise Dense("only nearest resizing keeps the entries")
+    dtype = palette.table.dtype  # torch rounds the source's position in it
+    grid = func(palette.ids.grid[:, None].to(dtype), size, scale_factor, mode, **options)[:, 0]
+    scales = scale_factor if isinstance(scale_factor, list | tuple) else (scale_factor,) * 2
+    for before, after, scale in zip(sides, grid.shape[1:], scales, strict=True):
+        if scale and after in (before, 2 * before) and after != scale * before:
+            raise Dense("torch's kernels disagree on this scale")
+    complete = all(map(operator.le, sides, grid.shape[1:])) and (
+        size is not None or all(scale == int(scale) for scale in scales)
+    )
+    return _like(input, palette.with_grid(grid.int(), complete))
+
+
+@rule(named("flip"))
+def flip(func: Any, input: Map, *axes: Any, dims: Any = None) -> Map:
+    dims = dims or (axes[0] if isinstance(axes[0], list | tuple) else axes)
+    if 1 in [range(4)[dim] for dim in dims]:
+        raise Dense("it flips the channels")
+    palette = input.planes.moved(lambda grid: grid.flip(dims), complete=True)
+    return Map(palette, layouts.copied(input.layout, torch.preserve_format))
+
+
+def interleaved(grid: Tensor, steps: tuple[int, int], phases: Sequence[tuple[int, int]]) -> Tensor:
+    """Each id becomes a block of `id * factor + offset`, with a (factor, offset) for each phase."""
+    if grid.numel() * len(phases) > MOST_POSITIONS:
+        raise Dense("the map is too large for 32-bit ids")
+    whole = grid.new_empty((len(grid), grid.shape[1] * steps[0], grid.shape[2] * steps[1]))
+    for phase, (factor, offset) in enumerate(phases):
+        part = whole[:, phase // steps[1] :: steps[0], phase % steps[1] :: steps[1]]
+        torch.add(grid.new_full((), offset), grid, alpha=factor, out=part)
+    return whole
+
+
+@rule([F.pixel_shuffle])
+def pixel_shuffle(func: Any, input: Map, upscale_factor: int) -> Map:
+    (ids, table), area = input.planes, upscale_factor**2
+    channels = rehearse(func, input.layout, upscale_factor)[0]
+    grid = interleaved(ids.grid, (upscale_factor,) * 2, [(area, phase) for phase in range(area)])
+    table = table.unflatten(1, (channels, area)).mT.flatten(0, 1)
+    return _like(input, Palette(Ids(grid, len(table)), table))
+
+
+@rule([F.pixel_unshuffle])
+def pixel_unshuffle(func: Any, input: Map, downscale_factor: int) -> Map:
+    (ids, table), side = input.planes, downscale_factor
+    y, x = (Slide(size, side, side) for size in rehearse(func, input.layout, side)[1:])
+    ids = ids.number(y, x)
+    table = tables.take(table, ids.windows.flatten()).unflatten(0, ids.windows.shape).mT.flatten(1)
+    return _like(input, Palette(ids, table))

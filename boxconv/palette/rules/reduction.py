@@ -1,0 +1,108 @@
+"""Sums, means and maxima: over the channels in the table, over positions by each entry's count."""
+
+from typing import Any, NamedTuple
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...dispatch.modes import needs_gradient
+from .. import layouts, tables
+from ..maps import Map
+from ..palette import Dense, Palette, align, spelled_out
+from .pointwise import same_positions, shape_of
+from .registry import named, rule
+
+
+class Population(NamedTuple):
+    """The entries of a whole batch, or of each sample by itself."""
+
+    palette: Palette
+    samples: Tensor | None  # of each entry, if they are told apart
+
+    @staticmethod
+    def per_sample(palette: Palette) -> "Population":
+        if palette.shape[0] == 1:
+            return Population(palette, None)
+        numbers = spelled_out(tables.each_entry(palette.shape[0])[:, :, None, None])
+        ids, (table, samples) = align([palette, numbers], share=1)
+        return Population(Palette(ids, table), samples[:, 0])
+
+    @property
+    def size(self) -> int:
+        grid = self.palette.ids.grid
+        return (grid if self.samples is None else grid[0]).numel()
+
+    def mean(self, rows: Tensor) -> Tensor:
+        """Over the positions, of a row for each entry."""
+        weighted = rows * (self.palette.ids.weights / self.size).to(rows.dtype)
+        if self.samples is None:
+            return weighted.sum(0, keepdim=True)
+        return tables.sum_by_id(weighted, self.samples, self.palette.shape[0])
+
+    def spread(self, rows: Tensor) -> Tensor:
+        """What `mean` gives, as something that broadcasts with the table."""
+        return rows if self.samples is None else tables.take(rows, self.samples)
+
+
+def over_positions(name: str, palette: Palette) -> Tensor:
+    """(N, C)."""
+    population = Population.per_sample(palette)
+    table, samples = population.palette.table, population.samples
+    if name in ("mean", "sum"):
+        return population.mean(table) * (population.size if name == "sum" else 1)
+    if name not in ("amax", "amin") or needs_gradient(table):
+        raise Dense("there is no rule for it over positions, or for its gradient")
+    if samples is None:
+        return getattr(table, name)(0, keepdim=True)
+    result = table.new_empty(palette.shape[:2])
+    index = samples.long()[:, None].expand_as(table)
+    return result.scatter_reduce_(0, index, table, name, include_self=False)
+
+
+def _over_channels(input: Map, table: Tensor) -> Map:
+    palette, axis = input.palette.with_table(table), input.channel_axis
+    if table.dtype != input.layout.dtype:
+        raise Dense("it changes the dtype")
+    return Map(palette, layouts.like(shape_of(palette, axis), table.dtype), axis)
+
+
+def _axes(dim: Any) -> set[int]:
+    dims = dim if isinstance(dim, list | tuple) else [dim]
+    axes = {range(4)[axis] for axis in dims}
+    if len(axes) != len(dims):
+        raise Dense("it names an axis twice")
+    return axes
+
+
+@rule(named("mean sum amax amin"))
+def reduce(func: Any, input: Map, dim: Any = (0, 1, 2, 3), keepdim: bool = False) -> Map | Tensor:
+    axes, name = _axes(dim), func.__name__
+    if axes == {input.channel_axis} and keepdim:
+        return _over_channels(input, func(input.palette.table, 1, True))
+    if not axes >= {2, 3}:
+        raise Dense("it keeps the rows or the columns")
+    pixel = over_positions(name, input.planes)[:, :, None, None]
+    return func(pixel, dim, keepdim)
+
+
+@rule(named("var std"))
+def spread(
+    func: Any, input: Map, dim: Any, *args: Any, keepdim: bool = False, **kwargs: Any
+) -> Map:
+    if _axes(dim) != {input.channel_axis} or not keepdim or isinstance(dim, bool):
+        raise Dense("it is not over the channels")
+    return _over_channels(input, func(input.palette.table, 1, *args, keepdim=True, **kwargs))
+
+
+@rule(named("softmax log_softmax"))
+def softmax(func: Any, input: Map, dim: int, **options: Any) -> Map:
+    if _axes(dim) != {input.channel_axis}:
+        raise Dense("it is not over the channels")
+    return _over_channels(input, func(input.palette.table, 1, **options))
+
+
+@rule([F.normalize])
+def normalize(func: Any, input: Map, p: float, dim: int, **options: Any) -> Map:
+    if _axes(dim) != {input.channel_axis}:
+        raise Dense("it is not over the channels")
+    return same_positions(input, func(input.palette.table, p, 1, **options))

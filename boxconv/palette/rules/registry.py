@@ -1,0 +1,57 @@
+"""The table of rules.
+
+A rule is called as `apply(func, *args, **kwargs)`, with a `Map` for each compressed tensor. It
+gives a new `Map`, a plain tensor, or its first operand if torch would, or else raises `Dense`.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Rule(NamedTuple):
+    apply: Callable[..., Any]
+    writes: bool = False  # to its first operand
+    views: bool = False  # its first operand. It gives (palette, channel axis), or a list of those.
+    repeat: Callable[..., Tensor] | None = None  # the dense step without its side effects
+
+
+RULES: dict[Any, Rule] = {}
+ENTRIES: set[Any] = set()  # functions whose rule tries to compress a plain input
+
+
+def named(names: str) -> list[Any]:
+    """Every function and method that has one of the names."""
+    found = {name: [getattr(x, name, None) for x in (torch, F, Tensor)] for name in names.split()}
+    assert all(map(any, found.values())), found
+    return [func for funcs in found.values() for func in funcs if callable(func)]
+
+
+def rule(
+    funcs: Iterable[Any], entry: bool = False, **traits: Any
+) -> Callable[[Function], Function]:
+    def register(apply: Function) -> Function:
+        for func in funcs:
+            RULES[func] = Rule(apply, **traits)
+            if entry:
+                ENTRIES.add(func)
+        return apply
+
+    return register
+
+
+def pair(value: Any) -> tuple[int, int]:
+    values = value if isinstance(value, list | tuple) else (value,)
+    return int(values[0]), int(values[-1])
+
+
+def rehearse(func: Any, layout: Tensor, *args: Any, **kwargs: Any) -> tuple[int, int, int]:
+    """The result's channels, height and width. torch checks the arguments, on an empty batch."""
+    empty = torch.empty((0, *layout.shape[1:]), dtype=layout.dtype, device="cpu")
+    with torch.no_grad():
+        return func(empty, *args, **kwargs).shape[1:]

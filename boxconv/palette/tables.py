@@ -1,0 +1,166 @@
+"""Differentiable operations on tables. `windows` has a row of entries for each output entry.
+
+They are differentiable once. A second derivative takes the dense way of `gradients.py`.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import Function
+
+from ..backends import palette as kernels
+from ..dispatch.modes import needs_gradient
+
+# Below this many outputs most of a vector would idle, so the taps fill it instead.
+_FEW_OUTPUTS = 4
+
+
+def each_entry(count: int) -> Tensor:
+    """The windows of a 1x1 convolution."""
+    return torch.arange(count, dtype=torch.int32, device="cpu")[:, None]
+
+
+class _Step(Function):
+    """Autograd's bookkeeping costs more than a small table's arithmetic, so inference skips it."""
+
+    @classmethod
+    def run(cls, *arguments: Any) -> Tensor:
+        if not needs_gradient(*arguments):
+            return cls.forward(None, *arguments)
+        return cls.apply(*arguments)
+
+    @staticmethod
+    def keep(ctx: Any, *tensors: Tensor | None, **values: Any) -> None:
+        if ctx is not None:
+            ctx.set_materialize_grads(False)
+            ctx.save_for_backward(*tensors)
+            vars(ctx).update(values)
+
+
+class _Take(_Step):
+    @staticmethod
+    def forward(ctx: Any, table: Tensor, ids: Tensor) -> Tensor:
+        _Step.keep(ctx, ids, entries=len(table))
+        return table.index_select(0, ids)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> Any:
+        if gradient is None:
+            return None, None
+        return kernels.sum_by_id(gradient, ctx.saved_tensors[0], ctx.entries), None
+
+
+class _SumById(_Step):
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, ids: Tensor, entries: int) -> Tensor:
+        _Step.keep(ctx, ids)
+        return kernels.sum_by_id(rows, ids, entries)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> Any:
+        return (
+            None if gradient is None else gradient.index_select(0, *ctx.saved_tensors),
+            None,
+            None,
+        )
+
+
+class _Max(_Step):
+    @staticmethod
+    def forward(ctx: Any, table: Tensor, windows: Tensor) -> Tensor:
+        shape = len(windows), table.shape[1]
+        winners = None if ctx is None else table.new_empty(shape, dtype=torch.int64)
+        output = kernels.max_windows(table, windows, winners)
+        _Step.keep(ctx, winners, shape=table.shape)
+        return output
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> Any:
+        if gradient is None:
+            return None, None
+        return gradient.new_zeros(ctx.shape).scatter_add_(0, ctx.saved_tensors[0], gradient), None
+
+
+class _Sum(_Step):
+    """Each channel by itself: average pooling, and with `weights` a depthwise convolution."""
+
+    @staticmethod
+    def forward(ctx: Any, table: Tensor, windows: Tensor, weights: Tensor | None) -> Tensor:
+        _Step.keep(ctx, None if weights is None else table, windows, weights, shape=table.shape)
+        return kernels.sum_windows(table, windows, weights)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> Any:
+        if gradient is None:
+            return None, None, None
+        table, windows, weights = ctx.saved_tensors
+        gradient, to_table, to_weights = gradient.contiguous(), gradient.new_zeros(ctx.shape), []
+        for tap, entries in enumerate(windows.T):
+            summed = kernels.sum_by_id(gradient, entries, len(to_table))
+            if ctx.needs_input_grad[2]:
+                to_weights.append((summed * table).sum(0))
+            to_table += summed if weights is None else summed.mul_(weights[tap])
+        return to_table, None, torch.stack(to_weights) if to_weights else None
+
+
+class _Multiply(_Step):
+    @staticmethod
+    def forward(
+        ctx: Any, table: Tensor, windows: Tensor, weight: Tensor, bias: Tensor | None, groups: int
+    ) -> Tensor:
+        _Step.keep(ctx, table, windows, weight, groups=groups)
+        return kernels.multiply(table, windows, weight, bias, groups)[0]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> Any:
+        if gradient is None:
+            return (None,) * 5
+        table, windows, weight = ctx.saved_tensors
+        for_table, _, for_weight, for_bias, _ = ctx.needs_input_grad
+        gradient, table = gradient.contiguous(), table.contiguous()
+
+        def grouped(rows: Tensor) -> Tensor:
+            return rows.unflatten(1, (ctx.groups, -1)).transpose(0, 1)
+
+        taps = weight.permute(2, 0, 1).contiguous().unflatten(1, (ctx.groups, -1))
+        to_table = torch.zeros_like(table) if for_table else None
+        to_taps = torch.empty_like(taps) if for_weight else None
+        by_entry = len(table) <= len(windows)
+        for tap, entries in enumerate(windows.T.contiguous()):
+            upstream = kernels.sum_by_id(gradient, entries, len(table)) if by_entry else gradient
+            if to_taps is not None:
+                rows = table if by_entry else kernels.sum_windows(table, entries[:, None])
+                torch.bmm(grouped(upstream).mT, grouped(rows), out=to_taps[tap])
+            if to_table is not None and by_entry:
+                grouped(to_table).baddbmm_(grouped(upstream), taps[tap])
+            elif to_table is not None:
+                products = torch.bmm(grouped(upstream), taps[tap]).transpose(0, 1).flatten(1)
+                to_table += kernels.sum_by_id(products, entries, len(table))
+        to_weight = None if to_taps is None else to_taps.flatten(1, 2).permute(1, 2, 0)
+        return to_table, None, to_weight, gradient.sum(0) if for_bias else None, None
+
+
+take, sum_by_id, max_windows, sum_windows = _Take.run, _SumById.run, _Max.run, _Sum.run
+
+
+def convolve(
+    table: Tensor, windows: Tensor, weight: Tensor, bias: Tensor | None, groups: int = 1
+) -> Tensor:
+    """`weight` is (outputs, inputs of a group, taps)."""
+    outputs, inputs, taps = weight.shape
+    if inputs == 1 and outputs == groups > 1:
+        sums = sum_windows(table, windows, weight[:, 0].T)
+    elif groups == 1 and outputs <= _FEW_OUTPUTS < min(inputs, taps) and _fit(table, windows):
+        per_tap = weight.permute(2, 0, 1).reshape(-1, inputs, 1)
+        products = _Multiply.run(table, each_entry(len(table)), per_tap, None, 1)
+        places = (windows * taps + each_entry(taps).T).clamp_(min=-1)
+        sums = sum_windows(products.view(-1, outputs), places, None)
+    else:
+        return _Multiply.run(table, windows, weight, bias, groups)
+    return sums if bias is None else sums + bias
+
+
+def _fit(table: Tensor, windows: Tensor) -> bool:
+    """Whether a product for every entry and tap is few enough, and has 32-bit places."""
+    return len(table) <= min(2 * len(windows), kernels.MOST_POSITIONS // windows.shape[1])
