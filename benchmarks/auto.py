@@ -30,6 +30,16 @@ def summarize(title: str, rows: list[tuple[float, str]], floor: float) -> None:
     print(format_table(("ratio", "case"), [(f"{r:.2f}", case) for r, case in sorted(rows)[:6]]))
 
 
+def random_dots() -> None:
+    """Flat by the count, but with impulses that no branch predictor foresees."""
+    operands = (torch.rand(1, 1, 608, 608) < 0.05).float(), torch.randn(8, 1, 3, 3)
+    rivals = {f.__name__: partial(f, *operands) for f in (F.conv2d, boxconv.boxlet_conv2d)}
+    theirs, ours = (t.median for t in time_in_turns(rivals, 2).values())
+    print(
+        f"\n5% random dots, 1->8 3x3: {theirs / ours:.2f}x F.conv2d; {boxconv.explain(*operands)}"
+    )
+
+
 def small_call_overhead() -> None:
     x, layers = torch.rand(1, 3, 8, 8), {"nn.Conv2d": nn.Conv2d(3, 4, 3)}
     layers |= {f"threshold {k}": boxconv.BoxletConv2d(3, 4, 3, threshold=k) for k in (0, 0.1)}
@@ -60,6 +70,7 @@ def main() -> None:
             on_noise.append((torch_own / auto, case))
     summarize("Against the best named backend", against_named, 1 / 1.15)
     summarize("Noise against F.conv2d, calls over 0.5 ms", on_noise, 0.9)
+    random_dots()
     small_call_overhead()
 
 

@@ -22,9 +22,13 @@ class Plan(NamedTuple):
     tile: tuple[int, int]
     fixed: float  # modelled nanoseconds
     per_density: float  # what an impulse at every pixel would add
+    ceiling: float  # that of a plain sum of products, if the method falls back on one
+
+    def by_impulses(self, density: float) -> float:
+        return self.fixed + self.per_density * density
 
     def cost(self, density: float) -> float:
-        return self.fixed + self.per_density * density
+        return min(self.by_impulses(density), self.ceiling)
 
 
 class Planned(NamedTuple):

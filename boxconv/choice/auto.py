@@ -79,7 +79,8 @@ def rough_count(costs: Costs) -> int:
     """So many impulses among GLANCE pixels are two standard deviations past the break-even."""
     rival = rival_cost(costs)
     even = max((rival - plan.fixed) / max(plan.per_density, 1) for plan in costs.plans)
-    if even >= 1 or costs.work.layer.degree or costs.work.layer.dtype.itemsize < 4:
+    always = any(plan.cost(1) < rival for plan in costs.plans)
+    if always or costs.work.layer.degree or costs.work.layer.dtype.itemsize < 4:
         return GLANCE + 1
     expected = GLANCE * max(even, 0)
     return min(GLANCE, math.ceil(expected + 2 * math.sqrt(expected * (1 - even))) + 1)

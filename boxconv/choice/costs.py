@@ -5,6 +5,7 @@ number of threads, so neither does a result.
 """
 
 import functools
+import math
 
 import torch
 
@@ -13,12 +14,9 @@ from ..backends.cpu import Plan
 from .rates import RATES
 from .work import Counts, Layer, Work
 
-GROWING = "growing_"  # marks the rates of work that follows the impulses
 
-
-def price(kind: str, counts: Counts, prefix: str = "") -> float:
-    rates = RATES[kind]
-    return sum(rates.get(prefix + name, 0.0) * count for name, count in counts.items())
+def price(counts: Counts) -> float:
+    return sum(RATES[name] * count for name, count in counts.items())
 
 
 def plan(work: Work, method: str, kernel_order: int = 0, kernel_impulses: float = 0) -> Plan:
@@ -26,8 +24,8 @@ def plan(work: Work, method: str, kernel_order: int = 0, kernel_impulses: float 
     wide = work.layer.degree or method == "weight_gradient"
     dtype = torch.float64 if wide else accumulator_type(work.layer.dtype)
     tile = work.tile(method)
-    fixed, growing = work.boxlet(method, dtype, tile, kernel_impulses)
-    prices = price(method, fixed), price(method, growing, GROWING)
+    always, per_density, direct = work.core(method, dtype, tile, kernel_impulses)
+    prices = price(always), price(per_density), price(direct) if direct else math.inf
     return Plan(method, input_order, kernel_order, dtype, tile, *prices)
 
 
@@ -36,20 +34,17 @@ class Costs:
 
     def __init__(self, layer: Layer) -> None:
         self.work = work = Work(layer)
-        kind, counts = work.dense()
-        self.dense = price(kind, counts)
-        # torch unfolds the whole input for these, which can take terabytes.
-        self.dense_bytes = counts.get("unfolded", 0) * layer.dtype.itemsize
-        methods = ["pixels"]
-        if layer.degree == 0 and work.group_outputs > 1:
-            methods.append("channels")
+        counts = work.dense()
+        self.dense, self.dense_bytes = price(counts), counts.get("unfolded_byte", 0)
+        by_channel = layer.degree == 0 and work.group_outputs > 1
+        methods = ["pixels", "channels"] if by_channel else ["pixels"]
         self.plans = tuple(plan(work, method) for method in methods)
-        self.least = min(plan.fixed for plan in self.plans)
-        best = min(self.plans, key=lambda plan: plan.cost(0.05))
+        self.least = min(plan.cost(0) for plan in self.plans)
+        best = min(self.plans, key=lambda plan: plan.by_impulses(0.02))
         near_enough = all(
             best.cost(density) <= 1.1 * plan.cost(density)
             for plan in self.plans
-            for density in (0.002, 1)
+            for density in (0.002, 0.1, 1)
         )
         self.always_best = best if near_enough else None
         self.kernel_may_matter = (

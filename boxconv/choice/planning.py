@@ -93,4 +93,6 @@ def plan_call(call: Call, costs: Costs, rival: float = float("inf")) -> Planned:
     candidates: list[Candidate] = [*((plan, None) for plan in costs.plans), *structured]
     budget = min(rival, *(plan.cost(0.1) for plan, _ in candidates))
     density = estimate_density(call.input, call.threshold, call.max_size, call.degree + 1, budget)
-    return Planned(*min(candidates, key=lambda candidate: candidate[0].cost(density)), density)
+    # Methods that tie at their ceiling still differ on the flatter tiles.
+    best = min(candidates, key=lambda c: (c[0].cost(density), c[0].by_impulses(density)))
+    return Planned(*best, density)

@@ -1,194 +1,36 @@
-"""Nanoseconds per unit of the work that `work.py` counts. Only their ratios matter.
+"""Nanoseconds per unit of work, on two threads. Only their ratios matter.
 
-Written by `python -m benchmarks.fit_rates`, on two threads of the machine in docs/performance.md.
+`work.py` counts vectors in the processor's own width, so the rates serve every instruction set.
+`python -m benchmarks.fit_rates` measures them.
 """
 
-RATES: dict[str, dict[str, float]] = {
-    "channels": {
-        "calls": 131000.0,
-        "gathered": 2.06,
-        "growing_kernel_rows": 2.13,
-        "growing_listed": 0.912,
-        "growing_products": 0.452,
-        "growing_products_alone": 0.969,
-        "input_rows": 23.6,
-        "input_vectors": 2.33,
-        "outputs": 0.18,
-        "scattered": 0.756,
-        "sum_rows": 0.578,
-        "sum_vectors": 3.47,
-        "tiles": 864.0,
-        "transposed": 21.0,
-        "vectors_alone": 4.73,
-        "visits": 15.8,
-        "weights": 4.37,
-    },
-    "pixels": {
-        "calls": 130000.0,
-        "gathered": 1.96,
-        "growing_impulses": 1.77,
-        "growing_listed": 1.61,
-        "growing_products": 0.605,
-        "growing_products_alone": 0.869,
-        "input_rows": 5.6,
-        "input_vectors": 5.19,
-        "outputs": 0.0442,
-        "scattered": 1.6,
-        "sum_rows": 2.32,
-        "sum_vectors": 5.47,
-        "tiles": 929.0,
-        "transposed": 5.25,
-        "vectors_alone": 14.1,
-        "visits": 10.9,
-        "weights": 11.6,
-    },
-    "depthwise": {
-        "calls": 315000.0,
-        "inputs": 0.342,
-        "padded_outputs": 1.48,
-        "padded_products": 0.434,
-        "paged": 3.76,
-        "products_alone": 0.377,
-        "wide_products": 13.8,
-    },
-    "depthwise_last": {
-        "calls": 228000.0,
-        "gapped_products": 0.169,
-        "inputs": 0.329,
-        "outputs": 0.039,
-        "padded_outputs": 0.0822,
-        "padded_products": 0.462,
-        "weights": 10.1,
-    },
-    "direct": {
-        "blocked_products": 0.0283,
-        "calls": 265000.0,
-        "gapped_products": 0.00294,
-        "inputs": 0.964,
-        "outputs": 0.152,
-        "padded_outputs": 0.639,
-        "padded_products": 0.231,
-        "products": 0.0171,
-        "products_alone": 0.0404,
-        "weights": 1.14,
-        "wide_products": 0.079,
-    },
-    "direct_last": {
-        "calls": 231000.0,
-        "inputs": 0.111,
-        "outputs": 0.253,
-        "padded_outputs": 0.148,
-        "padded_products": 0.27,
-        "products": 0.0196,
-        "taps": 0.0445,
-        "weights": 1.67,
-    },
-    "grouped": {
-        "calls": 295000.0,
-        "inputs": 0.721,
-        "outputs": 1.53,
-        "products": 0.165,
-        "taps": 0.972,
-        "wide_products": 0.039,
-    },
-    "grouped_last": {
-        "calls": 223000.0,
-        "gapped_products": 0.205,
-        "inputs": 0.801,
-        "outputs": 0.122,
-        "padded_outputs": 0.0176,
-        "padded_products": 0.155,
-        "paged": 0.0247,
-        "products_alone": 0.00097,
-        "taps": 0.263,
-        "wide_products": 0.219,
-    },
-    "heckbert": {
-        "calls": 160000.0,
-        "converted": 3.59,
-        "gathered": 2.01,
-        "input_rows": 18.3,
-        "products": 2.8,
-        "scattered": 1.39,
-        "sum_rows": 41.3,
-        "sum_vectors": 5.02,
-        "tiles": 676.0,
-        "vectors_alone": 42.6,
-        "visits": 30.2,
-        "weights": 20.9,
-    },
-    "separable": {
-        "calls": 129000.0,
-        "gathered": 1.95,
-        "growing_impulses": 4.02,
-        "growing_listed": 0.882,
-        "growing_products": 0.0314,
-        "growing_products_alone": 0.43,
-        "input_rows": 16.3,
-        "input_vectors": 7.71,
-        "scattered": 1.28,
-        "sum_rows": 15.4,
-        "sum_vectors": 14.2,
-        "tiles": 480.0,
-        "transposed": 1.08,
-        "vectors_alone": 32.6,
-        "visits": 27.5,
-        "weights": 5.16,
-    },
-    "sparse": {
-        "calls": 185000.0,
-        "converted": 1.65,
-        "gathered": 2.84,
-        "growing_impulses": 6.84,
-        "growing_listed": 6.06,
-        "growing_products_alone": 3.83,
-        "input_rows": 49.2,
-        "outputs": 0.233,
-        "scattered": 2.39,
-        "sum_rows": 16.9,
-        "sum_vectors": 9.84,
-        "tiles": 361.0,
-        "vectors_alone": 17.0,
-        "visits": 12.7,
-        "weights": 16.8,
-    },
-    "unfolding": {
-        "calls": 22500.0,
-        "groups": 18500.0,
-        "matrices": 146.0,
-        "outputs": 1.28,
-        "paged": 2.83,
-        "products": 0.266,
-        "unfolded": 1.17,
-        "unfolded_alone": 0.036,
-        "unfolded_runs": 8.5,
-        "weights": 2.91,
-    },
-    "unfolding_tiny": {
-        "calls": 28900.0,
-        "products": 0.569,
-        "unfolded": 0.421,
-        "unfolded_runs": 9.36,
-        "weights": 0.467,
-    },
-    "weight_gradient": {
-        "calls": 109000.0,
-        "gathered": 2.94,
-        "growing_impulses": 0.844,
-        "growing_kernel_rows": 1.24,
-        "growing_products": 0.288,
-        "growing_products_alone": 0.606,
-        "input_rows": 7.54,
-        "input_vectors": 4.98,
-        "outputs": 0.118,
-        "partial_sums": 15.6,
-        "scattered": 0.777,
-        "sum_rows": 5.47,
-        "sum_vectors": 3.76,
-        "tiles": 533.0,
-        "transposed": 26.5,
-        "vectors_alone": 3.15,
-        "visits": 22.3,
-        "weights": 8.88,
-    },
+RATES = {
+    # Starting
+    "core_call": 130000.0,  # planning, and waking the threads
+    "onednn_call": 250000.0,  # finding its primitive, and waking the threads
+    "torch_call": 22000.0,  # torch's own convolution, per group
+    "tile": 700.0,
+    "row": 15.0,  # a loop over one row, or one copied run
+    "weight": 1.5,  # packed by torch
+    "table_weight": 5.0,  # measured by the core, and copied into its table
+    # Memory
+    "byte": 0.04,  # of input or output, streamed once
+    "reordered_byte": 0.17,  # copied into another layout
+    "unfolded_byte": 0.14,  # copied into a matrix of windows, and read from it
+    "fresh_byte": 0.8,  # its share of a page fault
+    "window_element": 0.3,  # copied into a matrix of windows that stays in cache
+    "moved_element": 1.8,  # gathered or scattered by itself
+    # Vectors
+    "multiply_add": 0.28,  # in a tuned product, from registers
+    "depthwise_multiply_add": 0.55,  # which loads each operand
+    "stored_vector": 3.0,  # of oneDNN's sums
+    "direct_multiply_add": 0.33,  # in the core's plain sum of products
+    "scattered_multiply_add": 0.3,  # of an impulse and taps, into registers
+    "streamed_multiply_add": 1.2,  # into memory, for kernels with structure
+    "differenced_vector": 8.0,  # read, differentiated and searched for impulses
+    "integrated_vector": 2.0,  # summed along both axes, and rounded
+    # Scalars
+    "impulse": 2.0,  # listed, or sorted twice
+    "scalar_multiply_add": 3.0,  # of an impulse and one of the kernel's, into memory
+    "thin_product": 0.5,  # in a matrix product with too few rows to fill the registers
 }

@@ -1,4 +1,4 @@
-"""How a layer is tiled, and how much of each kind of work each method then does."""
+"""How much of each kind of work in `rates.py` a layer takes, by torch and by each method."""
 
 import math
 from typing import NamedTuple
@@ -9,6 +9,9 @@ from ..backends.geometry import Geometry
 from ..backends.tiles import Subgrids, ceil_div
 
 VECTOR_BYTES = {"avx512": 64, "avx2": 32, "portable": 16}
+# The most padding that oneDNN's kernels for contiguous tensors take: in general, and depthwise.
+MOST_PADDING = {"avx512": (28, 6), "avx2": (3, 4), "portable": (3, 4)}
+ALONE = 1.5  # how much longer work takes that the second thread cannot share
 Counts = dict[str, float]
 
 
@@ -24,6 +27,25 @@ class Layer(NamedTuple):
     isa: str
 
 
+class CoreWork(NamedTuple):
+    always: Counts
+    per_density: Counts  # what an impulse at every pixel would add
+    direct: Counts | None  # of the plain sum of products, which the core takes where it is cheaper
+
+
+def _round_up(a: int, b: int) -> int:
+    return ceil_div(a, b) * b
+
+
+def _if_fresh(size: float) -> float:
+    """A buffer above 32 MB comes fresh from the system, and pays for its page faults."""
+    return size if size > 2**25 else 0
+
+
+def _scaled(counts: Counts, factor: float) -> Counts:
+    return {name: count * factor for name, count in counts.items()}
+
+
 class Work(Subgrids):
     def __init__(self, layer: Layer) -> None:
         super().__init__(*layer[:3])
@@ -35,113 +57,114 @@ class Work(Subgrids):
     def lanes(self, dtype: torch.dtype) -> int:
         return VECTOR_BYTES[self.layer.isa] // dtype.itemsize
 
-    def dense(self) -> tuple[str, Counts]:
-        """Which of torch's convolutions runs, and its work."""
-        layer, lanes, groups = self.layer, self.lanes(self.layer.dtype), self.layer.geometry.groups
-        inputs, area = layer.weight[1], layer.weight[2] * layer.weight[3]
+    def dense(self) -> Counts:
+        """By whichever of its convolutions torch takes. ONEDNN_VERBOSE=1 shows which that is."""
+        layer, groups, lanes = self.layer, self.layer.geometry.groups, self.lanes(self.layer.dtype)
+        size, inputs, planar = layer.dtype.itemsize, layer.weight[1], not layer.channels_last
+        windows = self.multiply_adds / self.group_outputs * (layer.weight[2:] != (1, 1))
+        products = self.multiply_adds / lanes
         counts: Counts = {
-            "calls": 1,
-            "inputs": self.input_size,
-            "outputs": self.output_size,
-            "weights": self.weight_size,
-            "products": self.multiply_adds / lanes,
+            "weight": self.weight_size,
+            "byte": (self.input_size + self.output_size) * size,
         }
         tiny = layer.input[0] == 1 and self.input_size <= 20480 and min(layer.weight[2:]) <= 3
         if layer.dtype == torch.float64 or (tiny and groups == 1):
-            unfolded = self.multiply_adds / self.group_outputs * (area > 1)
-            counts |= {
-                "groups": groups * (groups > 1),
-                "matrices": groups * layer.input[0],
-                "unfolded": unfolded,
-                "unfolded_alone": unfolded * (layer.input[0] == 1),
-                "unfolded_runs": unfolded / (inputs if layer.channels_last else self.cols),
-                "paged": _beyond_cache(unfolded * 2 / groups) * groups,
+            # torch's own: all windows of a group are copied into one matrix.
+            return counts | {
+                "torch_call": groups + (groups > 1),
+                "row": windows / (self.cols if planar else inputs),
+                "unfolded_byte": windows * size,
+                "fresh_byte": _if_fresh(windows * size / groups) * groups,
+                "reordered_byte": self.output_size * size,
+                "multiply_add": products,
             }
-            return "unfolding" if layer.dtype == torch.float64 else "unfolding_tiny", counts
-
-        def padding(channels: int) -> float:
-            return ceil_div(channels, lanes) * lanes / channels
-
+        counts["onednn_call"] = 1
         depthwise = groups > 1 and inputs == self.group_outputs == 1
-        waste = padding(groups if depthwise else self.group_outputs)
-        counts |= {
-            "padded_products": counts["products"] * waste,
-            "padded_outputs": self.output_size * waste,
-            "paged": _beyond_cache(self.output_size * waste),
-            "taps": self.output_size * waste * area / lanes,
+        narrow = groups > 1 and not depthwise and (inputs % lanes or self.group_outputs % lanes)
+        if planar and (narrow or layer.geometry.left > MOST_PADDING[layer.isa][depthwise]):
+            # oneDNN has no kernel for these, and multiplies matrices of a few windows at a time.
+            return counts | {
+                "window_element": windows,
+                "reordered_byte": self.output_size * size,
+                "thin_product": self.multiply_adds * (self.group_outputs < 4),
+                "multiply_add": products,
+            }
+        # Its lanes are output channels, padded to whole vectors.
+        channels = groups if depthwise else self.group_outputs
+        waste = _round_up(channels, lanes) / channels
+        padded = self.output_size * waste * size
+        return counts | {
+            "reordered_byte": (self.input_size * size + padded) * planar,
+            "fresh_byte": _if_fresh(padded) * planar * depthwise,
+            "depthwise_multiply_add" if depthwise else "multiply_add": products * waste,
+            "stored_vector": self.output_size * waste / lanes,
         }
-        if layer.input[0] == 1:
-            counts["products_alone"] = counts["padded_products"]
-        if layer.weight[3] > 13:
-            counts["wide_products"] = counts["products"]
-        if not layer.geometry.plain:
-            counts["gapped_products"] = counts["products"]
-        if depthwise:
-            kind = "depthwise"
-        elif groups > 1 and (inputs % lanes or self.group_outputs % lanes):
-            kind = "grouped"
-        else:
-            kind = "direct"
-            if inputs > 3:
-                counts["blocked_products"] = counts["padded_products"] * padding(inputs)
-        return kind + "_last" * layer.channels_last, counts
 
-    def boxlet(
+    def core(
         self, method: str, dtype: torch.dtype, tile: tuple[int, int], kernel_impulses: float = 0
-    ) -> tuple[Counts, Counts]:
-        """The work that is always done, and what an impulse at every pixel would add."""
-        layer, lanes = self.layer, self.lanes(dtype)
+    ) -> CoreWork:
+        """Pixels are read as `dtype`, and summed in float64."""
+        layer, lanes, sum_lanes = self.layer, self.lanes(dtype), self.lanes(torch.float64)
         tiles = self.grids * ceil_div(self.rows, tile[0]) * ceil_div(self.cols, tile[1])
         rows, cols = tile[0] + self.taps_y - 1, tile[1] + self.taps_x - 1
-        inside_rows, inside_cols = min(rows, layer.input[2]), min(cols, layer.input[3])
-        cells = cols + self.taps_x
-        by_channel = method.startswith("channel") or method == "weight_gradient"
-        passes = tiles * (ceil_div(self.group_outputs, lanes) if by_channel else self.group_outputs)
-        pixels = self.planes * inside_rows * inside_cols
+        input_rows = tiles * self.planes * min(rows, layer.input[2])
+        pixels = input_rows * min(cols, layer.input[3])
+        channel_lanes = {"channels": lanes, "weight_gradient": sum_lanes}.get(method, 1)
+        channels = _round_up(self.group_outputs, channel_lanes)
+
         interleaved = layer.channels_last and layer.input[1] > 1
         transposed = interleaved and layer.weight[1] > 4
         strided = layer.geometry.stride_x * layer.geometry.dilation_x > 1
-        scattered = layer.geometry.dilation_x > 1 or (
-            layer.channels_last and layer.weight[0] > 1 and not by_channel
+        gathered = pixels * ((interleaved or strided) and not transposed)
+        spread = layer.geometry.dilation_x > 1 or (layer.channels_last and layer.weight[0] > 1)
+        scattered = layer.geometry.dilation_x > 1 or (spread and channel_lanes == 1)
+        converted = 2 if dtype != layer.dtype else 1
+        reading: Counts = {
+            "tile": tiles,
+            "table_weight": self.weight_size,
+            "byte": (self.input_size + self.output_size) * dtype.itemsize * converted,
+            "differenced_vector": pixels / lanes * (1 + transposed),
+        }
+        always = reading | {
+            "row": input_rows + tiles * rows * channels / channel_lanes,
+            "moved_element": gathered + self.output_size * scattered,
+            "integrated_vector": tiles * rows * cols * channels / sum_lanes,
+        }
+        per_density = _scaled(self._per_impulse(method, channels, lanes, kernel_impulses), pixels)
+        if method == "heckbert":  # every pixel counts as an impulse
+            always, per_density = always | per_density, {}
+        direct = None
+        if method in ("pixels", "channels"):
+            vectors = tiles * tile[0] * _round_up(tile[1], 3 * lanes) * self.group_outputs / lanes
+            direct = reading | {
+                "row": 2 * input_rows + tiles * tile[0] * ceil_div(self.group_outputs, 4),
+                "moved_element": gathered + self.output_size * spread,
+                "direct_multiply_add": vectors * (self.planes * self.taps_y * self.taps_x + 4),
+            }
+        slowdown, call = ALONE if tiles == 1 else 1, {"core_call": 1.0}
+        return CoreWork(
+            _scaled(always, slowdown) | call,
+            _scaled(per_density, slowdown),
+            direct and _scaled(direct, slowdown) | call,
         )
-        fixed: Counts = {
-            "calls": 1,
-            "weights": self.weight_size,
-            "tiles": tiles,
-            "input_rows": tiles * self.planes * inside_rows,
-            "input_vectors": tiles * pixels / lanes,
-            "transposed": tiles * pixels / lanes * transposed,
-            "gathered": tiles * pixels * ((interleaved or strided) and not transposed),
-            "converted": (self.input_size + self.output_size * (method != "weight_gradient"))
-            * (dtype != layer.dtype),
-            "sum_rows": passes * rows,
-            "sum_vectors": passes * rows * (cells if by_channel else cells / lanes),
-            "visits": passes * self.planes * rows,
-            "outputs": self.output_size * (not layer.channels_last),
-            "scattered": self.output_size * scattered,
-        }
-        if tiles == 1:  # one thread does it all
-            fixed["vectors_alone"] = fixed["sum_vectors"] + fixed["input_vectors"]
-        impulses, vectors = passes * pixels, ceil_div(self.taps_x + lanes - 1, lanes)
+
+    def _per_impulse(
+        self, method: str, channels: int, lanes: int, kernel_impulses: float
+    ) -> Counts:
+        """Blocks of sums stay in registers, and overhang the kernel by their own size."""
+        down, across, n = self.taps_y, self.taps_x, self.lanes(torch.float64)
         if method == "heckbert":
-            return fixed | {"products": impulses * kernel_impulses / lanes}, {}
-        products = {
-            "pixels": (self.taps_y + 5) * (self.taps_x + 2 * lanes - 1) / lanes,
-            "separable": vectors + self.taps_y,
-            "sparse": kernel_impulses,
-        }.get(method, self.taps_y * self.taps_x)
+            return {"streamed_multiply_add": channels * kernel_impulses / n}
+        if method == "sparse":
+            return {"impulse": 1, "scalar_multiply_add": channels * kernel_impulses}
+        if method == "separable":
+            return {"impulse": 1, "streamed_multiply_add": channels * (across + down) / n}
         if method == "weight_gradient":
-            fixed["partial_sums"] = passes * self.planes * products
-        growing: Counts = {
-            "impulses": impulses,
-            "kernel_rows": impulses * self.taps_y,
-            "products": impulses * products,
-            "products_alone": impulses * products * (tiles == 1),
-            "listed": tiles * pixels,
-        }
-        return fixed, growing
-
-
-def _beyond_cache(size: float) -> float:
-    """A float32 buffer above 32 MB comes fresh from the system, and pays for its page faults."""
-    return size if size > 2**23 else 0
+            return {"impulse": 1, "scattered_multiply_add": channels * down * (across + 2) / n}
+        if method == "channels":
+            block_rows, block_cols = 1, max(6 * lanes // channels, 1)
+        else:
+            block_rows, block_cols = (1, 8 * n) if min(down, self.rows) < 3 else (6, 2 * n)
+        reach = (down + block_rows - 1) * (across + block_cols - 1)
+        sorts = (down + block_rows - 1) / block_rows
+        return {"impulse": 1 + sorts / 2, "scattered_multiply_add": channels * reach / n}
