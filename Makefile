@@ -1,8 +1,18 @@
 PYTHON ?= python3
+LOWEST_PYTHON ?= python3.10
 BIN := $(CURDIR)/.venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test bench sanitize
+.PHONY: demo test bench sanitize installs lowest emulated
+
+export BOXCONV_REQUIRE_CORE := 1
+# Packages are installed uncompiled, so each process would otherwise compile torch's sources anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+# The core's property tests, for pytest.
+CORE_TESTS = -k '(cpu or core) and not reference and not triton and not failed_allocation' \
+	$(foreach name,contract core numerics quantize paper choice,\
+		$(wildcard $(CURDIR)/tests/test_$(name).py $(CURDIR)/tests/*/test_$(name).py))
 
 demo: $(INSTALLED)
 	$(BIN)/python examples/train_mnist.py --models lenet5
@@ -27,9 +37,17 @@ sanitize: $(INSTALLED)
 	PYTHONPATH="$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("platlib"))')" \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 \
-	$(BIN)/python -S -m pytest -q --capture=sys -o pythonpath=tests \
-		-k '(cpu or core) and not reference and not triton and not failed_allocation' \
-		$(patsubst %,../../tests/test_%.py,contract core numerics quantize paper choice)
+	$(BIN)/python -S -m pytest -q --capture=sys -o pythonpath=tests $(CORE_TESTS)
+
+installs: $(INSTALLED)
+	checks/installs.sh $(BIN)/python
+
+lowest:
+	checks/lowest.sh $(LOWEST_PYTHON) $(ARGS)
+
+emulated: $(INSTALLED)
+	checks/aarch64.sh $(BIN)/python $(or $(ARGS),$(CORE_TESTS))
+	$(BIN)/python -m pytest -q tests/installation/test_processors.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

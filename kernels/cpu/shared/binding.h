@@ -32,9 +32,13 @@ inline void require(bool condition, const char* message) {
 
 inline const InstructionSet* find_instruction_set(const std::string& name) {
 #ifdef BOXCONV_X86
-  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  const bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-                      __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl");
+  // Every feature that CMakeLists.txt compiles a set with: an emulator may lack any of them.
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
+                    __builtin_cpu_supports("bmi") && __builtin_cpu_supports("bmi2") &&
+                    __builtin_cpu_supports("popcnt");
+  const bool avx512 = avx2 && __builtin_cpu_supports("avx512f") &&
+                      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw") &&
+                      __builtin_cpu_supports("avx512vl");
   if (name == "avx512" && avx512) return &avx512_kernels;
   if (name == "avx2" && avx2) return &avx2_kernels;
 #endif
