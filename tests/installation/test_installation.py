@@ -1,7 +1,8 @@
-"""What a fresh interpreter sees."""
+"""What a fresh interpreter sees, and the code that a new user copies from the docs."""
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 import textwrap
@@ -9,13 +10,15 @@ from pathlib import Path
 
 import pytest
 
+from boxconv.backends import core
+
 ROOT = Path(__file__).parents[2]
 
 
-def python(code, cwd=None, **environment):
+def python(code, **environment):
     command = [sys.executable, "-c", textwrap.dedent(code)]
     env = os.environ | environment
-    result = subprocess.run(command, capture_output=True, text=True, env=env, cwd=cwd)
+    result = subprocess.run(command, capture_output=True, text=True, env=env)
     assert result.returncode == 0, result.stderr
     return result
 
@@ -49,8 +52,12 @@ def test_imports_stay_light_and_the_instruction_set_can_be_forced():
         print(boxconv.backends.core.isa, heavy & set(sys.modules))
     """
     assert python(code, BOXCONV_ISA="portable").stdout == "portable set()\n"
-    with pytest.raises(AssertionError, match=r"BOXCONV_ISA must be one of .* got 'mmx'"):
-        python(code, BOXCONV_ISA="mmx")
+
+
+def test_an_unknown_instruction_set_is_refused(monkeypatch):
+    monkeypatch.setenv("BOXCONV_ISA", "mmx")
+    with pytest.raises(ValueError, match=r"BOXCONV_ISA must be one of .* got 'mmx'"):
+        runpy.run_path(core.__file__, run_name="boxconv.backends.core")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -72,6 +79,8 @@ def test_a_huge_kernel_takes_little_memory():
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/thresholds.md"])
-def test_the_documented_code_runs(page, tmp_path):
+def test_the_documented_code_runs(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     snippets = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    assert "pixels/impulse" in python("\n".join(snippets), cwd=tmp_path).stdout
+    exec("\n".join(snippets), {"__name__": "__main__"})
+    assert "pixels/impulse" in capsys.readouterr().out
