@@ -129,7 +129,7 @@ def _look_up(
     if not isinstance(weight, Tensor):
         raise TypeError(f"weight must be a Tensor, got {type(weight).__name__}")
     if input.is_nested:
-        raise RuntimeError("input must be dense and strided, got a nested tensor")
+        raise NotImplementedError("input must be dense and strided, got a nested tensor")
     key = dims, input.shape, weight.shape, dtype, input.is_cpu, boxed_degree, layer
     if not (is_compiling() or _is_tracing()):
         try:

@@ -41,7 +41,7 @@ def run_length_distance(image: Tensor, pattern: Tensor, *, backend: str = "auto"
     image, pattern = (
         x.expand(*batch, -1, -1).reshape(len(distance), 1, *x.shape[-2:]) for x in (image, pattern)
     )
-    if backend == "reference" or not backends.cpu.serves(image.device):
+    if backend == "reference" or not backends.cpu.serves(image):
         for i in range(len(distance)):
             distance[i, 0] = reference.distance(image[i, 0], pattern[i, 0])
     elif len(distance):

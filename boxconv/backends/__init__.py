@@ -29,7 +29,7 @@ def quantize(
     elif backend == "triton":
         gpu.check_options(dtype, threshold, degree, partition, max_size)
         values = gpu.quantize(work, threshold, max_size)
-    elif backend != "reference" and cpu.serves(device):
+    elif backend != "reference" and cpu.serves(x):
         values = cpu.quantize(work, threshold, degree, partition, max_size)
     else:
         values = reference.quantize(work.detach(), threshold, degree, partition, max_size)[0]
@@ -42,7 +42,7 @@ def box_sizes(x: Tensor, threshold: float, degree: int, partition: str, max_size
     x = cast(x, accumulator_type(x.dtype))
     if x.numel() == 0:
         return x.new_zeros((*x.shape, 2), dtype=torch.int16)
-    if (degree, partition) == (0, "recursive") or not cpu.serves(x.device):
+    if (degree, partition) == (0, "recursive") or not cpu.serves(x):
         return reference.quantize(x, threshold, degree, partition, max_size)[1]
     sizes = x.new_zeros((x.shape[0], 2 * x.shape[1], *x.shape[2:]), dtype=torch.int16)
     cpu.partition(x, threshold, degree, partition, max_size, sizes)

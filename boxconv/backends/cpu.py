@@ -53,9 +53,9 @@ def refusal(device: torch.device) -> str | None:
     return core.load_error
 
 
-def serves(device: torch.device) -> bool:
+def serves(x: Tensor) -> bool:
     """For callers that have a slower way. If they take it for want of the core, this says so."""
-    if device.type != "cpu":
+    if not x.is_cpu:
         return False
     if core.load_error:
         core.warn_once(core.load_error)

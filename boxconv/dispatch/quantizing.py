@@ -1,12 +1,12 @@
 """Quantizes a tensor of any shape, in any of PyTorch's modes."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, is_grad_enabled
 
 from .. import backends
 from ..backends.call import FLOAT_TYPES, Quantizer
 from . import ops
-from .modes import is_eager, needs_gradient
+from .modes import is_eager
 
 
 def as_4d(x: Tensor) -> Tensor:
@@ -30,7 +30,11 @@ def quantized_values(x: Tensor, quantizer: Quantizer) -> Tensor:
     """Over the last two axes, with a straight-through gradient. Degree 1 gives float64."""
     if quantizer.threshold == 0:
         return x
-    quantize = backends.quantize if is_eager(x) and not needs_gradient(x) else ops.quantize
+    quantize = (
+        backends.quantize
+        if is_eager(x) and not (x.requires_grad and is_grad_enabled())
+        else ops.quantize
+    )
     return quantize(x, *quantizer) if x.dim() == 4 else quantize(as_4d(x), *quantizer).view_as(x)
 
 
