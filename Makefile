@@ -3,7 +3,7 @@ LOWEST_PYTHON ?= python3.10
 BIN := $(CURDIR)/.venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test bench sanitize installs lowest emulated
+.PHONY: demo test bench gpu-check sanitize installs lowest emulated
 
 export BOXCONV_REQUIRE_CORE := 1
 # Packages are installed uncompiled, so each process would otherwise compile torch's sources anew.
@@ -28,6 +28,9 @@ test: $(INSTALLED)
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.speed $(if $(IMAGES),--images "$(IMAGES)") $(ARGS)
 	$(BIN)/python -m benchmarks.structure $(if $(IMAGES),--images "$(IMAGES)")
+
+gpu-check: $(INSTALLED)
+	$(BIN)/python -m benchmarks.gpu_check $(ARGS)
 
 # For GCC on Linux. -S keeps the editable install from shadowing the sanitized copy. An allocation
 # that is too large has to throw, which ASan's own operator new never does.

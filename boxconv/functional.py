@@ -109,7 +109,7 @@ def _study(remember: bool, key: Values, *settings: Any) -> Facts:
     quantizers = Quantizer(threshold, *shared), Quantizer(kernel_threshold, *shared)
     degree = max(degree, boxed_degree or 0)
     return routes.study(
-        dims, (input, weight), dtype, degree, layer, quantizers, remember and on_cpu
+        dims, (input, weight), dtype, degree, layer, quantizers, on_cpu if remember else None
     )
 
 

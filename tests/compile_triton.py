@@ -1,6 +1,6 @@
-"""Compiles what the launchers would launch, for one GPU, without one. Prints a JSON list.
+"""Compiles what the launchers would launch, for GPUs that are not there. Prints JSON.
 
-python tests/compile_triton.py sm_80
+python tests/compile_triton.py [sm_80 ...]
 """
 
 import json
@@ -11,10 +11,12 @@ import tempfile
 
 import torch
 import triton
-from boxconv.kernels.gpu.convolve import convolve
-from boxconv.kernels.gpu.quantize import quantize
 from triton.backends.compiler import GPUTarget
 from triton.runtime.jit import JITFunction
+
+from boxconv.backends import gpu
+from boxconv.backends.call import Call
+from boxconv.backends.geometry import Geometry
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -28,7 +30,7 @@ class AbsentGpu:
 
     def __init__(self, target):
         self.get_current_target = lambda: target
-        self.get_current_device = lambda: 0
+        self.get_current_device = lambda: target.arch  # Triton keeps a cache per device
         self.get_current_stream = lambda device: 0
 
 
@@ -51,26 +53,47 @@ def resources(kernel):
     }
 
 
-def main(target):
-    triton.runtime.driver.set_active(AbsentGpu(TARGETS[target]))
+def launch(shape, outputs, kernel, stride=1, max_size=16, dtype=torch.float32, **layout):
+    """On meta tensors, which take no memory."""
+    x = torch.empty(shape, dtype=dtype, device="meta", **layout)[..., shape[3] % 3 :]
+    weight, bias = x.new_empty(outputs, shape[1], *kernel), x.new_empty(outputs)
+    pads = kernel[0] // 2, kernel[1] // 2
+    geometry = Geometry(stride, stride, *pads, 1, 1, 1, *pads)
+    gpu.convolve(Call(x, weight, bias, geometry, 0.1, max_size, 0, dtype))
+
+
+def compile_for(target, compiled):
+    """The kernels of a few layers, and how many more 200 sizes of the first would compile."""
+    triton.runtime.driver.set_active(AbsentGpu(target))
+    compiled.clear()
+    launch((1, 1, 1080, 1920), 1, (31, 31))
+    launch((2, 36, 200, 301), 64, (7, 7), 2, 64, torch.bfloat16, memory_format=torch.channels_last)
+    kernels, more = [resources(kernel) for kernel in compiled], []
+
+    def count_and_skip(key, **_):
+        more.append(key)
+        return True
+
+    with triton.knobs.runtime.scope():
+        triton.knobs.runtime.jit_cache_hook = count_and_skip
+        for n in range(1, 199):
+            launch((n % 17 + 1, 1, n, 7 * n % 211 + 3), 1, (31, 31))
+        launch((1, 1, 1, 3), 1, (31, 31))
+        launch((3, 1, 2**16, 2**16), 1, (31, 31))
+        for_sizes = len(more)
+        launch((1, 1, 1080, 1920), 1, (29, 31))
+    return {"kernels": kernels, "for_sizes": for_sizes, "for_a_new_layer": len(more) - for_sizes}
+
+
+def main(names):
     compiled, run = [], JITFunction.run
 
     def compile_only(self, *args, warmup, **kwargs):
         compiled.append(run(self, *args, warmup=True, **kwargs))
 
     JITFunction.run = compile_only
-    for inputs, outputs, kernel, stride, max_size, layout in [
-        (1, 1, 31, 1, 16, torch.contiguous_format),
-        (36, 64, 7, 2, 64, torch.channels_last),
-    ]:
-        x = torch.empty(2, inputs, 200, 301, memory_format=layout)
-        size = [(side - 1) // stride + 1 for side in x.shape[2:]]
-        y = torch.empty(2, outputs, *size, memory_format=layout)
-        weight, bias = torch.ones(outputs, inputs, kernel, kernel), torch.ones(outputs)
-        quantize(x, x, 0.1, max_size)
-        convolve(x, weight, bias, y, (stride,) * 2, (kernel // 2,) * 2, (1, 1), 1)
-    print(json.dumps([resources(kernel) for kernel in compiled]))
+    print(json.dumps({name: compile_for(TARGETS[name], compiled) for name in names}))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(sys.argv[1:] or TARGETS)

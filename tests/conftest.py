@@ -1,3 +1,4 @@
+import dataclasses
 import importlib.util
 import os
 
@@ -33,12 +34,20 @@ def _backend_fixture(names):
             request.addfinalizer(lambda: core.library.go_direct_where_cheaper(True))
         if name == "triton":
             pytest.importorskip("triton")
-            if Backend(name).interpreted:
-                # The interpreter pays per operation. test_triton.py runs the real block size.
-                monkeypatch.setattr("boxconv.kernels.gpu.convolve.BLOCK", 16384)
+            request.getfixturevalue("large_blocks")
         return Backend(name)
 
     return fixture
+
+
+@pytest.fixture
+def large_blocks(monkeypatch):
+    """The interpreter pays per operation. test_triton.py also runs the real blocks and tiles."""
+    if Backend("triton").interpreted:
+        monkeypatch.setattr("boxconv.kernels.gpu.convolve.BLOCK", 2**17)
+        monkeypatch.setattr("boxconv.kernels.gpu.layer.SMALL_TILE", (32, 32))
+        monkeypatch.setattr("boxconv.kernels.gpu.layer.SIGNAL_TILE", (32, 32))
+        monkeypatch.setattr("boxconv.kernels.gpu.quantize.LEAST_SIDE", 64)
 
 
 backend = _backend_fixture(all_backends())
@@ -48,11 +57,16 @@ core_backend = _backend_fixture([name for name in all_backends() if name.startsw
 
 @pytest.fixture(scope="session", autouse=True)
 def _quicker_interpreter():
-    """Triton's interpreter patches its language at each helper call; once a launch will do."""
+    """Triton's interpreter patches its language at each helper call; once a launch will do.
+
+    It also works out whether each 32-bit sum overflows, and then ignores the answer.
+    """
     if "TRITON_INTERPRET" not in os.environ or not importlib.util.find_spec("triton"):
         return
     from triton.runtime import interpreter
 
+    builder = interpreter.interpreter_builder
+    builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
     patched, launch = set(), interpreter.GridExecutor.__call__
     call = interpreter.InterpretedFunction.__call__
 

@@ -11,7 +11,7 @@ import random
 from typing import NamedTuple
 
 import torch
-from contract import as_call, blocks, errors_over_bounds, run_core
+from contract import Backend, as_call, blocks, errors_over_bounds, run_core
 
 import boxconv
 from boxconv.backends import core, cpu
@@ -140,6 +140,7 @@ def main():
     parser.add_argument("--cases", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0, help="of the first case")
     parser.add_argument("--steps", type=int, default=12, help="of each climb")
+    parser.add_argument("--triton", action="store_true", help="without a GPU, TRITON_INTERPRET=1")
     args = parser.parse_args()
     worst = 0.0
     for seed in range(args.seed, args.seed + args.cases):
@@ -153,6 +154,8 @@ def main():
         convolve = any_method(rng)
         if rng.random() < 0.1:
             convolve = lambda *a, **k: boxconv.boxlet_conv2d(*a, backend="reference", **k)  # noqa: E731
+        if args.triton:
+            case, convolve = new_case(rng, torch.float32, 40, [0]), Backend("triton")
         if (error := climb(rng, case, convolve, args.steps)) > min(worst, 1):
             print(f"seed {seed}: {error:.3g} of the bound", flush=True)
         worst = max(worst, error)

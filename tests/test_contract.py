@@ -54,7 +54,7 @@ def test_straight_through_gradients(backend, seed):
 @pytest.mark.parametrize("size", [(63, 66), (64, 65), (65, 64), (127, 769), (129, 768), (257, 40)])
 def test_both_sides_of_a_tile_edge(backend, size):
     if backend.interpreted and max(size) > 100:
-        pytest.skip("the interpreter is slow, and its tiles are 64 wide")
+        pytest.skip("the interpreter is slow, and its tiles are 32 wide")
     x, weight = scene(1, 1, *size), torch.randn(2, 1, 5, 3)
     options = {"padding": (2, 1), "threshold": 0.1}
     assert_contract(backend(x, weight, **options), x, weight, **options)

@@ -23,12 +23,16 @@ def quantize(
     """All backends give the same values. Those of degree 1 are float64."""
     device, dtype = x.device, x.dtype
     require(backend, device)
+    if backend == "triton" and x.numel():
+        gpu.check_options(dtype, threshold, degree, partition, max_size)
+        return gpu.quantize(x, threshold, max_size)
+    if not x.is_cpu and backend != "reference" and x.numel():
+        values = gpu.try_to_quantize(x, threshold, degree, partition, max_size)
+        if values is not None:
+            return values
     work = x if dtype.itemsize >= 4 else x.float()
     if x.numel() == 0:
         values = work.clone()
-    elif backend == "triton":
-        gpu.check_options(dtype, threshold, degree, partition, max_size)
-        values = gpu.quantize(work, threshold, max_size)
     elif backend != "reference" and cpu.serves(x):
         values = cpu.quantize(work, threshold, degree, partition, max_size)
     else:

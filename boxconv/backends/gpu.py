@@ -4,21 +4,23 @@ import contextlib
 import functools
 import importlib.util
 import os
-from typing import Any
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..reference import quantize as reference
-from .call import Call, cast
-from .geometry import memory_format
+from ..kernels.gpu.layer import Layer, Survey, layer_of
+from .call import Call
+from .geometry import Geometry, memory_format
 
 LARGEST_BOX = 64  # a root box has to fit in one program's registers
+MOST_PIXELS = 2**30  # in a tile's window: positions are 32-bit
+OLDEST_CARD = (7, 0)  # as for torch.compile. On older ones, LLVM can abort the process.
 
-# Unmeasured: no GPU has timed this path, so `auto` asks for a very large saving.
-LEAST_PIXELS_PER_IMPULSE = 200
-LEAST_TAPS = 1024  # per output: kernel area times input channels
-LEAST_MULTIPLY_ADDS = 10**10
+Result = TypeVar("Result")
+failures: dict[torch.device, str] = {}
 
 
 @functools.cache
@@ -38,7 +40,7 @@ def refusal(device: torch.device) -> str | None:
     return None
 
 
-def _lacks(
+def lacks(
     dtype: torch.dtype,
     threshold: float,
     degree: int,
@@ -56,65 +58,86 @@ def _lacks(
 
 
 def check_options(dtype: torch.dtype, *options: Any) -> None:
-    if reason := _lacks(dtype, *options):
+    if reason := lacks(dtype, *options):
         raise NotImplementedError(f"backend='triton' cannot run: {reason}; use backend='auto'")
 
 
-def _is_capturing(x: Tensor) -> bool:
-    return x.is_cuda and torch.cuda.is_current_stream_capturing()
-
-
-def _density(call: Call) -> float:
-    """Impulses per pixel in a few strips. Reading the count waits for the device."""
-    x, rows = call.input.detach(), 32
-    starts = range(0, x.shape[2], rows * -(-x.shape[2] // (4 * rows)))
-    strips = torch.cat([x[:: -(-len(x) // 4), :, top : top + rows] for top in starts], 2).float()
-    if call.threshold:
-        strips = reference.quantize(
-            strips, call.threshold, 0, "recursive", min(call.max_size, rows)
-        )[0]
-    return int(strips.diff(dim=2).diff(dim=3).count_nonzero()) / strips.numel()
-
-
-def auto_refusal(call: Call) -> str | None:
-    """Why `auto` leaves a call that is not on the CPU to dense convolution."""
-    options = call.threshold, call.degree, "recursive", call.max_size
-    if reason := refusal(call.input.device) or _lacks(call.dtype, *options):
-        return reason
-    taps = call.weight.shape[1:].numel()
-    work = taps * torch.Size(call.output_shape).numel()
-    if taps < LEAST_TAPS or work < LEAST_MULTIPLY_ADDS or min(call.input.shape[2:]) < 2:
-        return "too little work to save on a GPU"
-    if _is_capturing(call.input):
-        return "a CUDA graph is being captured, and counting impulses would synchronize"
-    if _density(call) * LEAST_PIXELS_PER_IMPULSE > 1:
-        return "the input has too many impulses"
+def attempt(device: torch.device, launch: Callable[[], Result]) -> Result | None:
+    """For callers that have another way. Only a launch shows whether Triton can run here."""
+    if refusal(device) or device in failures:
+        return None
+    try:
+        return launch()
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # its compiler, its C build and its driver each have their own
+        failures[device] = f"Triton cannot run on {device}: {type(error).__name__}: {error}"
+    message = f"boxconv is no faster than nn.Conv2d: {failures[device]}"
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
     return None
 
 
-def _on_device(x: Tensor) -> Any:
+@functools.cache
+def _check_card(device: torch.device) -> None:
+    if not torch.version.hip and (own := torch.cuda.get_device_capability(device)) < OLDEST_CARD:
+        raise RuntimeError(f"Triton needs compute capability {OLDEST_CARD}, but {device} has {own}")
+
+
+def _on_device(x: Tensor) -> contextlib.AbstractContextManager[Any]:
     """Triton launches on the current device, in its current stream."""
-    return torch.cuda.device(x.device) if x.is_cuda else contextlib.nullcontext()
+    if not x.is_cuda:
+        return contextlib.nullcontext()
+    _check_card(x.device)
+    return torch.cuda.device(x.device)
+
+
+def layer_for(weight: tuple[int, ...], g: Geometry) -> Layer:
+    return layer_of(weight, g.stride, (g.top, g.left), g.dilation, g.groups)
 
 
 def quantize(x: Tensor, threshold: float, max_size: int) -> Tensor:
     from ..kernels.gpu.quantize import quantize
 
-    values = torch.empty_like(x, memory_format=memory_format(x))
     with _on_device(x):
-        quantize(x.detach().resolve_neg(), values, threshold, max_size)
+        values = torch.empty_like(x, memory_format=memory_format(x))
+        quantize(x.resolve_neg(), values, threshold, max_size)
     return values
+
+
+def try_to_quantize(
+    x: Tensor, threshold: float, degree: int, partition: str, max_size: int
+) -> Tensor | None:
+    if lacks(x.dtype, threshold, degree, partition, max_size):
+        return None
+    return attempt(x.device, lambda: quantize(x, threshold, max_size))
+
+
+def _image(call: Call) -> Tensor:
+    x = call.input.resolve_neg()
+    return quantize(x, call.threshold, call.max_size) if call.threshold else x
+
+
+def survey(call: Call) -> Survey:
+    """Waits for the device."""
+    from ..kernels.gpu.convolve import survey
+
+    layer = layer_for(call.weight.shape, call.geometry)
+    with _on_device(call.input):
+        return survey(_image(call), call.output_shape[2:], layer)
 
 
 def convolve(call: Call) -> Tensor:
     from ..kernels.gpu.convolve import convolve
 
-    x, g = cast(call.input.detach(), torch.float32).resolve_neg(), call.geometry
-    if call.threshold:
-        x = quantize(x, call.threshold, call.max_size)
-    bias = x.new_zeros(len(call.weight)) if call.bias is None else call.bias
-    weight, bias = (t.detach().float().resolve_neg().contiguous() for t in (call.weight, bias))
-    output = call.new_output(torch.float32)
-    with _on_device(x):
-        convolve(x, weight, bias, output, g.stride, (g.top, g.left), g.dilation, g.groups)
-    return cast(output, call.dtype)
+    layer = layer_for(call.weight.shape, call.geometry)
+    if layer.pixels >= MOST_PIXELS:
+        raise RuntimeError(
+            f"backend='triton' cannot run: a tile would read {layer.y.window} x {layer.x.window}"
+            f" pixels of {layer.inputs} channels, too many for its 32-bit positions"
+        )
+    with _on_device(call.input):
+        weight = call.weight.resolve_neg().contiguous()
+        bias = None if call.bias is None else call.bias.resolve_neg().contiguous()
+        output = call.new_output(call.dtype)
+        convolve(_image(call), weight, bias, output, layer)
+    return output

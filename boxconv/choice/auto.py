@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from .. import backends
-from ..backends import core, gpu
+from ..backends import core
 from ..backends.call import FLOAT_TYPES, Call
 from ..backends.cpu import Planned
 from ..backends.geometry import Geometry
+from . import on_gpu
 from .costs import Costs, costs_of
 from .planning import GLANCE, costs_of_call, estimate_density, plan_call
 from .work import Layer
@@ -59,8 +60,12 @@ def settle_by_shape(
     geometry: Geometry,
     dtype: torch.dtype,
     degree: int,
+    on_cpu: bool,
 ) -> Choice | None:
-    """Dense, if the core could not win on any values in either memory format."""
+    """Dense, if boxlets could not win on any values in either memory format."""
+    if not on_cpu:
+        refusal = on_gpu.refusal_by_shape(input, weight, geometry, dtype, degree)
+        return Choice("dense", refusal) if refusal else None
     if dtype not in FLOAT_TYPES or not input[0] or core.load_error:
         return None
     layers = (
@@ -95,7 +100,7 @@ def plainly_rough(input: Tensor, weight: Tensor, count: int, kernel_may_matter: 
     )
 
 
-def choose(call: Call, backend: str) -> Choice:
+def choose(call: Call, backend: str, will_run: bool = True) -> Choice:
     """A named backend is checked, and planned for."""
     if backend != "auto":
         backends.require(backend, call.input.device)
@@ -106,7 +111,7 @@ def choose(call: Call, backend: str) -> Choice:
     if call.input.numel() == 0:
         return Choice("dense", "the batch is empty")
     if not call.input.is_cpu:
-        refusal = gpu.auto_refusal(call)
+        refusal = on_gpu.refusal(call, will_run)
         return Choice("dense", refusal) if refusal else Choice("triton", "the input is very flat")
     if core.load_error:
         core.warn_once(core.load_error)

@@ -63,7 +63,7 @@ def refusal(facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None) ->
 
 
 def as_call(facts: Facts, x: Tensor, weight: Tensor, bias: Tensor | None) -> Call:
-    """Quantizes the weight, and the input too unless a backend can do that on its way."""
+    """Quantizes the weight, and the input too unless the core can do that on its way."""
     assert isinstance(facts.geometry, Geometry)
     threshold, _, partition, max_size, backend = facts.for_input
     dtype, degree = autocast_type(x, facts.dtype), facts.degree
@@ -74,7 +74,7 @@ def as_call(facts: Facts, x: Tensor, weight: Tensor, bias: Tensor | None) -> Cal
     if x.dim() == 3:
         x = x.unsqueeze(0)
     if not facts.lossless:
-        if degree or partition != "recursive" or dtype.itemsize < 4:
+        if degree or partition != "recursive" or dtype.itemsize < 4 or not x.is_cpu:
             x, threshold = quantized_values(x, facts.for_input), 0.0
         weight = quantized_values(weight, facts.for_weight)
     return Call(x, weight, bias, facts.geometry, threshold, max_size, degree, dtype).in_its_type()

@@ -31,23 +31,23 @@ def study(
     degree: int,
     layer: Layer,
     quantizers: tuple[Quantizer, Quantizer],
-    fixed_on_cpu: bool,
+    on_cpu: bool | None,
 ) -> Facts:
-    """`fixed_on_cpu`: the input is on the CPU, and no tracer will reuse this for other shapes."""
+    """`on_cpu` is None if a tracer may reuse this for other shapes, or on another device."""
     for_input, for_weight = quantizers
     backend, settled = for_input.backend, None
     geometry = geometry_or_refusal(dims, *shapes, layer)
     if backend == "dense":
         settled = Choice(backend, auto.ASKED_FOR)
-    elif backend == "auto" and fixed_on_cpu and isinstance(geometry, Geometry):
+    elif backend == "auto" and on_cpu is not None and isinstance(geometry, Geometry):
         input, weight = (as_planes(shape, dims) for shape in shapes)
-        settled = auto.settle_by_shape(input, weight, geometry, dtype, degree)
+        settled = auto.settle_by_shape(input, weight, geometry, dtype, degree, on_cpu)
     lossless = not (for_input.threshold or for_weight.threshold or degree)
     return Facts(dims, dtype, degree, backend, *quantizers, lossless, geometry, settled)
 
 
 def route(
-    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None
+    facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, will_run: bool = True
 ) -> tuple[Choice | None, Call | None]:
     """Without a call, torch gets the arguments. Without a choice, the operator makes it."""
     if reason := refusal(facts, input, weight, bias):
@@ -55,7 +55,7 @@ def route(
     call, backend = as_call(facts, input, weight, bias), facts.backend
     if is_eager(input, weight):
         if backend == "auto" or not needs_gradient(*call[:3]):
-            return auto.choose(call, backend), call
+            return auto.choose(call, backend, will_run), call
     elif backend == "auto" and is_transformed():
         return Choice("dense", "the derivatives of torch.func and forward AD are dense"), call
     elif not torch.compiler.is_compiling():
@@ -103,10 +103,10 @@ def foresee(
             return Choice("dense", reason)
         if facts.settled:
             return facts.settled
-        choice, call = route(facts, input, weight, bias)
+        choice, call = route(facts, input, weight, bias, will_run=False)
         if choice is None:
             assert call is not None
-            choice = auto.choose(call, facts.backend)
+            choice = auto.choose(call, facts.backend, will_run=False)
         return choice
 
 

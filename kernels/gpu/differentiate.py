@@ -1,110 +1,100 @@
-"""Step 2, differentiate: each window's impulses, compacted into a list per input channel.
+"""Step 2, differentiate: the impulses of each tile's window, in fixed point, as a list.
 
-The window counts as zero above and to the left of itself, so every tile integrates from zero.
-Differences are taken between pixels one stride apart, as the outputs are.
+The window counts as zero above and to the left of itself, so a tile needs no other tile.
 """
 
 import triton
 import triton.language as tl
 
-from .tiles import PIXEL_BITS, locate, peak_exponent
+from .fixed_point import PIXEL_BITS, exponent_above, in_units, is_faint, is_finite
+from .tiles import for_any_size, locate, read, window_at
+
+# A tile's summary is a row of int32.
+COUNT = tl.constexpr(0)  # of impulses, even if the list cannot hold them
+EXPONENT = tl.constexpr(1)  # of a pixel's unit
+FAINT = tl.constexpr(2)  # whether any pixel is
+SPOILED = tl.constexpr(3)  # first and last row, first and last column, with a NaN or Inf
+SUMMARY = tl.constexpr(7)
 
 
 @triton.jit
-def _window_of(
-    first_tile: tl.tensor,
-    image: tl.tensor,
-    strides: tl.tuple,
-    y: tl.tuple,
-    x: tl.tuple,
-    channels: tl.tuple,
-) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """This program's plane, and the row and column at which its window starts."""
-    program = tl.program_id(0).to(tl.int64)
-    sample, group, top, left = locate(first_tile + program // channels.inputs, y, x, channels)
-    channel = group * channels.inputs + program % channels.inputs
-    plane = image + sample * strides[0] + channel * strides[1]
-    return plane, top * y.stride - y.pad, left * x.stride - x.pad
+def place_of(position: tl.tensor, LAYER: tl.constexpr) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    line = position // LAYER.x.window
+    return line // LAYER.y.window, line % LAYER.y.window, position % LAYER.x.window
 
 
 @triton.jit
-def _read(
-    window: tl.tuple, strides: tl.tuple, y: tl.tuple, x: tl.tuple, r: tl.tensor, c: tl.tensor
+def _measure(
+    window: tl.tuple, summary: tl.tensor, LAYER: tl.constexpr, BLOCK: tl.constexpr
 ) -> tl.tensor:
-    plane, top, left = window
-    row, col = top + r, left + c
-    inside = (r >= 0) & (r < y.window) & (row >= 0) & (row < y.in_size)
-    inside &= (c >= 0) & (col >= 0) & (col < x.in_size)
-    return tl.load(plane + row * strides[2] + col * strides[3], inside, 0.0).to(tl.float32)
+    """Returns the largest finite |pixel|, and notes the box around those that are not finite."""
+    peak = tl.zeros((BLOCK,), tl.float32)
+    top, left = tl.full((BLOCK,), 1 << 30, tl.int32), tl.full((BLOCK,), 1 << 30, tl.int32)
+    bottom, right = tl.full((BLOCK,), -1, tl.int32), tl.full((BLOCK,), -1, tl.int32)
+    for start in range(0, LAYER.pixels, BLOCK):
+        channel, row, col = place_of(start + tl.arange(0, BLOCK), LAYER)
+        pixels = read(window, channel, row, col, LAYER)
+        finite = is_finite(pixels)
+        peak = tl.maximum(peak, tl.where(finite, tl.abs(pixels), 0.0))
+        top = tl.where(finite, top, tl.minimum(top, row))
+        bottom = tl.where(finite, bottom, tl.maximum(bottom, row))
+        left = tl.where(finite, left, tl.minimum(left, col))
+        right = tl.where(finite, right, tl.maximum(right, col))
+    tl.store(summary + SPOILED, tl.min(top))
+    tl.store(summary + SPOILED + 1, tl.max(bottom))
+    tl.store(summary + SPOILED + 2, tl.min(left))
+    tl.store(summary + SPOILED + 3, tl.max(right))
+    return tl.max(peak)
 
 
-@triton.jit
-def _fixed(pixels: tl.tensor, shift: tl.tensor) -> tl.tensor:
-    """pixels * 2**shift, in two factors because one could leave float32. NaN and Inf give 0."""
-    half = shift >> 1
-    first = ((half + 127) << 23).to(tl.float32, bitcast=True)
-    second = ((shift - half + 127) << 23).to(tl.float32, bitcast=True)
-    return (tl.where(tl.abs(pixels) < float("inf"), pixels, 0.0) * first * second).to(tl.int32)
-
-
-@triton.jit(do_not_specialize=["first_tile"])
-def measure_kernel(
-    image: tl.tensor,
-    peaks: tl.tensor,
-    spoiled: tl.tensor,
-    first_tile: tl.tensor,
-    strides: tl.tuple,
-    y: tl.tuple,
-    x: tl.tuple,
-    channels: tl.tuple,
-    BLOCK: tl.constexpr,
-) -> None:
-    """Per tile: the bits of the largest finite |pixel|, and whether any pixel is not finite."""
-    window = _window_of(first_tile, image, strides, y, x, channels)
-    peak = tl.zeros((BLOCK,), tl.int32)
-    not_finite = tl.zeros((BLOCK,), tl.int32)
-    for start in range(0, y.window * x.window, BLOCK):
-        cell = start + tl.arange(0, BLOCK)
-        pixels = tl.abs(_read(window, strides, y, x, cell // x.window, cell % x.window))
-        finite = pixels < float("inf")
-        peak = tl.maximum(peak, tl.where(finite, pixels.to(tl.int32, bitcast=True), 0))
-        not_finite |= tl.where(finite, 0, 1)
-    tile = tl.program_id(0) // channels.inputs
-    tl.atomic_max(peaks + tile, tl.max(peak), sem="relaxed")
-    tl.store(spoiled + tile, 1, tl.max(not_finite) > 0)
-
-
-@triton.jit(do_not_specialize=["first_tile"])
+@for_any_size
 def differentiate_kernel(
     image: tl.tensor,
-    peaks: tl.tensor,
-    values: tl.tensor,
-    positions: tl.tensor,
-    counts: tl.tensor,
-    first_tile: tl.tensor,
-    strides: tl.tuple,
-    y: tl.tuple,
-    x: tl.tuple,
-    channels: tl.tuple,
+    height: tl.int64,
+    width: tl.int64,
+    sample_stride: tl.int64,
+    channel_stride: tl.int64,
+    row_stride: tl.int64,
+    col_stride: tl.int64,
+    out_height: tl.int64,
+    out_width: tl.int64,
+    tiles: tl.int64,
+    tile_step: tl.int64,
+    summaries: tl.tensor,
+    impulses: tl.tensor,
+    capacity: tl.int64,
+    LAYER: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Each program owns a list, so compaction takes a prefix sum and no atomic."""
-    window = _window_of(first_tile, image, strides, y, x, channels)
-    shift = PIXEL_BITS - peak_exponent(tl.load(peaks + tl.program_id(0) // channels.inputs))
-    first_slot = tl.program_id(0).to(tl.int64) * (y.window * x.window)
-    count = 0
-    for start in range(0, y.window * x.window, BLOCK):
-        cell = start + tl.arange(0, BLOCK)
-        r, c = cell // x.window, cell % x.window
-        impulse = (
-            _fixed(_read(window, strides, y, x, r, c), shift)
-            - _fixed(_read(window, strides, y, x, r, c - x.stride), shift)
-            - _fixed(_read(window, strides, y, x, r - y.stride, c), shift)
-            + _fixed(_read(window, strides, y, x, r - y.stride, c - x.stride), shift)
-        )
-        present = (impulse != 0) & (r < y.window)
-        slot = first_slot + count + tl.cumsum(present.to(tl.int32), 0) - 1
-        tl.store(values + slot, impulse, present)
-        tl.store(positions + slot, cell, present)
-        count += tl.sum(present.to(tl.int32))
-    tl.store(counts + tl.program_id(0), count)
+    """Each program owns a list of (value, position), so compaction takes no atomic."""
+    program = tl.program_id(0).to(tl.int64)
+    sample, group, top, left = locate(program * tile_step % tiles, out_height, out_width, LAYER)
+    top, left = top * LAYER.y.stride - LAYER.y.pad, left * LAYER.x.stride - LAYER.x.pad
+    image += sample * sample_stride + group * LAYER.inputs * channel_stride
+    strides = channel_stride, row_stride, col_stride
+    window = window_at(image, top, left, (height, width), strides, LAYER)
+    summary = summaries + program * SUMMARY
+    exponent = exponent_above(_measure(window, summary, LAYER, BLOCK).to(tl.float64)) - PIXEL_BITS
+
+    impulses += program * capacity * 2
+    count, faint = 0, tl.zeros((BLOCK,), tl.int32)
+    for start in range(0, LAYER.pixels, BLOCK):
+        position = start + tl.arange(0, BLOCK)
+        channel, row, col = place_of(position, LAYER)
+        here, rounded = in_units(read(window, channel, row, col, LAYER), exponent)
+        before = in_units(read(window, channel, row, col - 1, LAYER), exponent)[0]
+        above = in_units(read(window, channel, row - 1, col, LAYER), exponent)[0]
+        diagonal = in_units(read(window, channel, row - 1, col - 1, LAYER), exponent)[0]
+        value = here.to(tl.int32) - before.to(tl.int32) - above.to(tl.int32) + diagonal.to(tl.int32)
+        faint |= is_faint(here, rounded).to(tl.int32)
+        present = (value != 0).to(tl.int32)
+        found = tl.sum(present)
+        if found > 0:
+            slot = count + tl.cumsum(present, 0) - 1
+            fits = (value != 0) & (slot < capacity)
+            tl.store(impulses + 2 * slot, value, fits)
+            tl.store(impulses + 2 * slot + 1, position, fits)
+        count += found
+    tl.store(summary + COUNT, count)
+    tl.store(summary + EXPONENT, exponent)
+    tl.store(summary + FAINT, tl.max(faint))

@@ -1,67 +1,89 @@
-"""Step 4, integrate: cumulative sums down each tile, then across it into the output."""
+"""Step 4, integrate: cumulative sums along both axes, taken of the kernel, in fixed point.
+
+Integrating commutes with scattering. Done first, it takes one pass over the weights in place of
+two over the output, and leaves nothing for tiles to share.
+"""
 
 import triton
 import triton.language as tl
 
-from .tiles import PIXEL_BITS, locate, peak_exponent
+from .fixed_point import (
+    MOST_ROUNDED_WEIGHTS,
+    WEIGHT_BITS,
+    exponent_above,
+    in_units,
+    is_faint,
+    is_finite,
+)
+from .tiles import for_any_size
+
+# A filter's summary is a row of int32.
+UNIT = tl.constexpr(0)  # the exponent of a weight's unit
+FAINT_WEIGHTS = tl.constexpr(1)  # their number, or 0 if any weight is negative
+UNFIT = tl.constexpr(2)  # whether fixed point cannot hold the filter
+FILTER = tl.constexpr(3)
 
 
 @triton.jit
-def integrate_down_kernel(
-    sums: tl.tensor, rows: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, LANES: tl.constexpr
+def _to_fixed_point(
+    weight: tl.tensor, table: tl.tensor, summary: tl.tensor, TAPS: tl.constexpr, BLOCK: tl.constexpr
 ) -> None:
-    """In place. `width` counts all columns and output channels of a row, which are contiguous."""
-    program = tl.program_id(0).to(tl.int64)
-    lane = program % tl.cdiv(width, LANES) * LANES + tl.arange(0, LANES)[None, :]
-    first_row = program // tl.cdiv(width, LANES) * rows
-    carry = tl.zeros((1, LANES), tl.int64)
-    for start in range(0, rows, ROWS):
-        row = start + tl.arange(0, ROWS)[:, None]
-        cells, inside = sums + (first_row + row) * width + lane, (row < rows) & (lane < width)
-        block = tl.load(cells, inside, 0)
-        tl.store(cells, carry + tl.cumsum(block, 0), inside)
-        carry += tl.sum(block, 0, keep_dims=True)
+    total = tl.zeros((BLOCK,), tl.float64)
+    for start in range(0, TAPS, BLOCK):
+        tap = start + tl.arange(0, BLOCK)
+        total += tl.abs(tl.load(weight + tap, tap < TAPS, 0.0).to(tl.float32)).to(tl.float64)
+    absolute_sum = tl.sum(total)
+    finite = is_finite(absolute_sum)
+    exponent = exponent_above(tl.where(finite, absolute_sum, 2.0**127)) - WEIGHT_BITS
+
+    inexact, faint, negative = 0, 0, 0
+    for start in range(0, TAPS, BLOCK):
+        tap = start + tl.arange(0, BLOCK)
+        units, rounded = in_units(tl.load(weight + tap, tap < TAPS, 0.0).to(tl.float32), exponent)
+        tl.store(table + tap, units.to(tl.int64), tap < TAPS)
+        inexact += tl.sum(rounded.to(tl.int32))
+        faint += tl.sum(is_faint(units, rounded).to(tl.int32))
+        negative += tl.sum((units < 0).to(tl.int32))
+    tl.store(summary + UNIT, exponent)
+    tl.store(summary + FAINT_WEIGHTS, tl.where(negative > 0, 0, faint))
+    tl.store(summary + UNFIT, tl.where(finite & (inexact <= MOST_ROUNDED_WEIGHTS), 0, 1))
 
 
-@triton.jit(do_not_specialize=["first_tile"])
-def integrate_across_kernel(
-    sums: tl.tensor,
-    peaks: tl.tensor,
-    weight_units: tl.tensor,
-    bias: tl.tensor,
-    result: tl.tensor,
-    first_tile: tl.tensor,
-    strides: tl.tuple,
-    y: tl.tuple,
-    x: tl.tuple,
-    channels: tl.tuple,
-    ROWS: tl.constexpr,
-    COLS: tl.constexpr,
-    OUTPUTS: tl.constexpr,
+@triton.jit
+def _sum_backwards(
+    table: tl.tensor,
+    TAPS: tl.constexpr,
+    LENGTH: tl.constexpr,
+    STEP: tl.constexpr,
+    LINES: tl.constexpr,
+    CELLS: tl.constexpr,
 ) -> None:
-    """Leaves fixed point, adds the bias and writes the result."""
-    output_blocks, row_blocks = tl.cdiv(channels.outputs, OUTPUTS), tl.cdiv(y.tile, ROWS)
-    program = tl.program_id(0)
-    output = program % output_blocks * OUTPUTS + tl.arange(0, OUTPUTS)[None, None, :]
-    row = program // output_blocks % row_blocks * ROWS + tl.arange(0, ROWS)[:, None, None]
-    tile = (program // output_blocks // row_blocks).to(tl.int64)
-    sample, group, top, left = locate(first_tile + tile, y, x, channels)
-    channel, has_channel = group * channels.outputs + output, output < channels.outputs
+    """In place, along every line of LENGTH cells that lie STEP apart."""
+    tl.debug_barrier()  # other threads wrote the table
+    for first in range(0, TAPS // LENGTH, LINES):
+        line = first + tl.arange(0, LINES)[:, None]
+        carry = tl.zeros((LINES, 1), tl.int64)
+        for done in range(0, LENGTH, CELLS):
+            cell = LENGTH - 1 - done - tl.arange(0, CELLS)[None, :]
+            at = table + (line // STEP * LENGTH + cell) * STEP + line % STEP
+            inside = (line < TAPS // LENGTH) & (cell >= 0)
+            block = tl.load(at, inside, 0)
+            tl.store(at, carry + tl.cumsum(block, 1), inside)
+            carry += tl.sum(block, 1, keep_dims=True)
 
-    exponent = (peak_exponent(tl.load(peaks + tile)) - PIXEL_BITS).to(tl.int64)
-    pixel_unit = ((exponent + 1023) << 52).to(tl.float64, bitcast=True)
-    unit = pixel_unit * tl.load(weight_units + channel, has_channel, 0.0)
-    offset = tl.load(bias + channel, has_channel, 0.0)
-    wanted = has_channel & (row < y.tile) & (top + row < y.out_size)
-    cols = x.halo + x.tile
-    sums += ((tile * (y.halo + y.tile) + y.halo + row) * cols) * channels.outputs + output
-    result += sample * strides[0] + channel * strides[1] + (top + row) * strides[2]
-    carry = tl.zeros((ROWS, 1, OUTPUTS), tl.int64)
-    for start in range(0, cols, COLS):
-        cell = (start + tl.arange(0, COLS)[None, :, None]).to(tl.int64)
-        block = tl.load(sums + cell * channels.outputs, wanted & (cell < cols), 0)
-        value = ((carry + tl.cumsum(block, 1)).to(tl.float64) * unit).to(tl.float32) + offset
-        carry += tl.sum(block, 1, keep_dims=True)
-        col = left + cell - x.halo
-        inside = wanted & (cell >= x.halo) & (cell < cols) & (col < x.out_size)
-        tl.store(result + col * strides[3], value, inside)
+
+@for_any_size
+def integrate_kernel(
+    weight: tl.tensor,
+    tables: tl.tensor,
+    filters: tl.tensor,
+    LAYER: tl.constexpr,
+    LINES: tl.constexpr,
+    CELLS: tl.constexpr,
+) -> None:
+    """A filter per program. Each tap becomes the sum of all from it down and to the right."""
+    output = tl.program_id(0).to(tl.int64)
+    weight, table = weight + output * LAYER.taps, tables + output * LAYER.taps
+    _to_fixed_point(weight, table, filters + output * FILTER, LAYER.taps, LINES * CELLS)
+    _sum_backwards(table, LAYER.taps, LAYER.x.kernel, 1, LINES, CELLS)
+    _sum_backwards(table, LAYER.taps, LAYER.y.kernel, LAYER.x.kernel, LINES, CELLS)

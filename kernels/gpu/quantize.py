@@ -9,6 +9,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .tiles import for_any_size, narrow
+
+LEAST_SIDE = 32  # of a program's square
+
 
 @triton.jit
 def _length(cell: tl.tensor, room: tl.tensor, SIZE: tl.constexpr) -> tl.tensor:
@@ -71,26 +75,33 @@ def _enlarge(per_box: tl.tensor, SIZE: tl.constexpr, BOXES: tl.constexpr) -> tl.
     return tl.reshape(pixels, (BOXES * SIZE, BOXES * SIZE))
 
 
-@triton.jit
+@for_any_size
 def quantize_kernel(
     source: tl.tensor,
     target: tl.tensor,
-    shape: tl.tuple,
-    source_strides: tl.tuple,
-    target_strides: tl.tuple,
+    channels: tl.int64,
+    height: tl.int64,
+    width: tl.int64,
+    sample_stride: tl.int64,
+    channel_stride: tl.int64,
+    row_stride: tl.int64,
+    col_stride: tl.int64,
+    sample_step: tl.int64,
+    channel_step: tl.int64,
+    row_step: tl.int64,
+    col_step: tl.int64,
     threshold: tl.tensor,
     LEVELS: tl.constexpr,
     SIDE: tl.constexpr,
 ) -> None:
-    _, channels, height, width = shape
     across, down = tl.cdiv(width, SIDE), tl.cdiv(height, SIDE)
     program = tl.program_id(0).to(tl.int64)
     left, top = program % across * SIDE, program // across % down * SIDE
     channel, sample = program // across // down % channels, program // across // down // channels
     y, x = top + tl.arange(0, SIDE)[:, None], left + tl.arange(0, SIDE)[None, :]
     inside = (y < height) & (x < width)
-    source += sample * source_strides[0] + channel * source_strides[1]
-    values = tl.load(source + y * source_strides[2] + x * source_strides[3], inside, 0.0)
+    source += sample * sample_stride + channel * channel_stride
+    values = tl.load(source + y * row_stride + x * col_stride, inside, 0.0).to(tl.float32)
     mean, error = values, tl.zeros_like(values)
     rows, cols = (height - top).to(tl.int32), (width - left).to(tl.int32)
     for level in tl.static_range(LEVELS):
@@ -99,24 +110,24 @@ def quantize_kernel(
         whole = tl.where(error <= threshold, mean, float("nan"))
         whole = _enlarge(whole, 2 << level, SIDE >> (level + 1))
         values = tl.where(whole == whole, whole, values)
-    target += sample * target_strides[0] + channel * target_strides[1]
-    tl.store(target + y * target_strides[2] + x * target_strides[3], values, inside)
+    target += sample * sample_step + channel * channel_step
+    tl.store(target + y * row_step + x * col_step, narrow(values, target), inside)
 
 
 def quantize(source: Tensor, target: Tensor, threshold: float, max_size: int) -> None:
-    """Fills `target` from `source`, both float32 and (batch, channel, row, column)."""
+    """Fills `target` from `source`, both (batch, channel, row, column). Computes in float32."""
     samples, channels, height, width = source.shape
-    side = max(32, max_size)
+    side = max(LEAST_SIDE, max_size)
     programs = samples * channels * triton.cdiv(height, side) * triton.cdiv(width, side)
     quantize_kernel[(programs,)](
         source,
         target,
-        tuple(source.shape),
-        source.stride(),
-        target.stride(),
+        *source.shape[1:],
+        *source.stride(),
+        *target.stride(),
         min(threshold, torch.finfo(torch.float32).max),
         LEVELS=max_size.bit_length() - 1,
         SIDE=side,
-        num_warps=4 if side == 32 else 8,
+        num_warps=4 if side <= 32 else 8,
         enable_fp_fusion=False,
     )

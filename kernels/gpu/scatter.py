@@ -1,64 +1,87 @@
-"""Step 3, scatter: add the learned kernel once per impulse."""
+"""Step 3, scatter: add the integrated kernel once per impulse.
+
+A program keeps a tile's sums in registers, so there is no atomic and no buffer of sums.
+"""
 
 import triton
 import triton.language as tl
 
-from .tiles import locate
+from .differentiate import COUNT, EXPONENT, FAINT, SPOILED, SUMMARY, place_of
+from .fixed_point import PIXEL_BITS, SURE_BITS, WEIGHT_BITS, from_units
+from .integrate import FAINT_WEIGHTS, FILTER, UNFIT, UNIT
+from .tiles import for_any_size, locate, narrow, tile_and_output
 
 
 @triton.jit
-def _reached(at: tl.tensor, tap: tl.tensor, axis: tl.tuple) -> tuple[tl.tensor, tl.tensor]:
-    """The accumulator that an impulse reaches through a tap, and whether there is one."""
-    distance = at - tap * axis.dilation + axis.halo * axis.stride
-    cell = distance // axis.stride
-    return cell, (distance % axis.stride == 0) & (cell < axis.halo + axis.tile)
+def _first_tap(at: tl.tensor, output: tl.tensor, AXIS: tl.constexpr) -> tl.tensor:
+    """The first tap of an output that lies on or past an impulse. There may be none."""
+    return (tl.maximum(at - output * AXIS.stride, 0) + (AXIS.dilation - 1)) // AXIS.dilation
 
 
-@triton.jit(do_not_specialize=["first_tile"])
+@triton.jit
+def _sees(span: tl.tensor, output: tl.tensor, AXIS: tl.constexpr) -> tl.tensor:
+    start = output * AXIS.stride
+    return (start + AXIS.reach >= tl.load(span)) & (start <= tl.load(span + 1))
+
+
+@triton.jit
+def _is_doubtful(sums: tl.tensor, summary: tl.tensor, filter: tl.tensor) -> tl.tensor:
+    """Whether what faint numbers can have added is more than 2**-SURE_BITS of a sum."""
+    pixels, weights = tl.load(summary + FAINT), tl.load(filter + FAINT_WEIGHTS)
+    error = (pixels.to(tl.int64) << WEIGHT_BITS) + (weights.to(tl.int64) << PIXEL_BITS)
+    # Faint weights count only if none is negative, and then cannot round a sum to zero.
+    return (tl.abs(sums) >> SURE_BITS < error) & ((sums != 0) | (pixels != 0))
+
+
+@for_any_size
 def scatter_kernel(
-    values: tl.tensor,
-    positions: tl.tensor,
-    counts: tl.tensor,
-    weights: tl.tensor,
-    sums: tl.tensor,
-    first_tile: tl.tensor,
-    y: tl.tuple,
-    x: tl.tuple,
-    channels: tl.tuple,
+    summaries: tl.tensor,
+    impulses: tl.tensor,
+    capacity: tl.int64,
+    tables: tl.tensor,
+    filters: tl.tensor,
+    bias: tl.tensor,
+    result: tl.tensor,
+    out_height: tl.int64,
+    out_width: tl.int64,
+    sample_step: tl.int64,
+    channel_step: tl.int64,
+    row_step: tl.int64,
+    col_step: tl.int64,
+    unfinished: tl.tensor,
+    LAYER: tl.constexpr,
     IMPULSES: tl.constexpr,
-    TAPS: tl.constexpr,
     OUTPUTS: tl.constexpr,
 ) -> None:
-    """A program holds a block of taps and output channels, and runs through one impulse list.
+    """Writes NaN where it cannot vouch for an output, and notes that in `unfinished`."""
+    tile, first_output = tile_and_output(LAYER, OUTPUTS)
+    sample, group, top, left = locate(tile, out_height, out_width, LAYER)
+    output = first_output + tl.arange(0, OUTPUTS)[:, None, None]
+    channel = group * LAYER.outputs + tl.minimum(output, LAYER.outputs - 1)
+    row, col = tl.arange(0, LAYER.y.tile)[None, :, None], tl.arange(0, LAYER.x.tile)[None, None, :]
+    summary, filter = summaries + tile * SUMMARY, filters + channel * FILTER
+    count = tl.load(summary + COUNT)
+    listed = tl.where(count <= capacity, count, 0)
 
-    `sums` is [tile][row][column][output] and `weights` is [channel][tap][output]. Neighbouring
-    lanes thus add to neighbouring addresses, and never to the same one for one impulse.
-    """
-    area = y.kernel * x.kernel
-    output_blocks, tap_blocks = tl.cdiv(channels.outputs, OUTPUTS), tl.cdiv(area, TAPS)
-    program = tl.program_id(0)
-    output = program % output_blocks * OUTPUTS + tl.arange(0, OUTPUTS)[None, None, :]
-    # From the last tap to the first, so that addresses rise.
-    tap = area - 1 - (program // output_blocks % tap_blocks * TAPS + tl.arange(0, TAPS))
-    tap = tap[None, :, None]
-    impulse_list = (program // output_blocks // tap_blocks).to(tl.int64)
-    tile = impulse_list // channels.inputs
-    _, group, _, _ = locate(first_tile + tile, y, x, channels)
-    channel = group * channels.inputs + impulse_list % channels.inputs
+    impulses += tile * capacity * 2
+    table = tables + channel * LAYER.taps
+    sums = tl.zeros((OUTPUTS, LAYER.y.tile, LAYER.x.tile), tl.int64)
+    for start in range(0, listed, IMPULSES):
+        index = start + tl.arange(0, IMPULSES)[:, None, None, None]
+        value = tl.load(impulses + 2 * index, index < listed, 0)
+        source, y, x = place_of(tl.load(impulses + 2 * index + 1, index < listed, 0), LAYER)
+        i, j = _first_tap(y, row[None], LAYER.y), _first_tap(x, col[None], LAYER.x)
+        tap = (source * LAYER.y.kernel + i) * LAYER.x.kernel + j
+        reached = (index < listed) & (i < LAYER.y.kernel) & (j < LAYER.x.kernel)
+        sums += tl.sum(value.to(tl.int64) * tl.load(table[None] + tap, reached, 0), 0)
 
-    held = (tap >= 0) & (output < channels.outputs)
-    weight = tl.load(weights + (channel * area + tap) * channels.outputs + output, held, 0)
-    held &= weight != 0
-    first_slot = impulse_list * (y.window * x.window)
-    sums += tile * (y.halo + y.tile) * (x.halo + x.tile) * channels.outputs
-    count = tl.load(counts + impulse_list)
-    for start in range(0, count, IMPULSES):
-        index = start + tl.arange(0, IMPULSES)[:, None, None]
-        value = tl.load(values + first_slot + index, index < count, 0)
-        position = tl.load(positions + first_slot + index, index < count, 0)
-        row, row_exists = _reached(position // x.window, tap // x.kernel, y)
-        col, col_exists = _reached(position % x.window, tap % x.kernel, x)
-        cell = (row * (x.halo + x.tile) + col).to(tl.int64)
-        wanted = held & (index < count) & row_exists & col_exists
-        product = value.to(tl.int64) * weight
-        tl.atomic_add(sums + cell * channels.outputs + output, product, wanted, sem="relaxed")
+    values = from_units(sums, tl.load(summary + EXPONENT) + tl.load(filter + UNIT))
+    if bias is not None:
+        values += tl.load(bias + channel).to(tl.float32)
+    redo = _is_doubtful(sums, summary, filter) | (count > capacity) | (tl.load(filter + UNFIT) != 0)
+    redo |= _sees(summary + SPOILED, row, LAYER.y) & _sees(summary + SPOILED + 2, col, LAYER.x)
+    exists = (output < LAYER.outputs) & (top + row < out_height) & (left + col < out_width)
+    result += sample * sample_step + channel * channel_step
+    result += (top + row) * row_step + (left + col) * col_step
+    tl.store(result, narrow(tl.where(redo, float("nan"), values), result), exists)
+    tl.store(unfinished + tl.program_id(0), tl.max((redo & exists).to(tl.int32)))
