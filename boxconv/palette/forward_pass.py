@@ -151,6 +151,8 @@ class ForwardPass(TorchFunctionMode):
             twin = gradients.record(self.trail, _repeater(rule, call, writes), operands, result)
         if not isinstance(result, Map):
             return result if twin is None else twin
+        if twin is None and value.requires_grad:  # an operand's own table, under `no_grad`
+            result.palette = result.palette.with_table(value.detach())
         for operand in operands:
             shares = isinstance(operand, Map) and _memory(operand.palette.table) == _memory(value)
             if shares and not writes:

@@ -20,6 +20,19 @@ from .maps import Filled, Map, PaletteTensor, allocate
 from .palette import Ids, Palette
 
 
+class _Hooks(OrderedDict[int, Any]):
+    """A tensor's hooks, which can outlive it. As torch's own, they join its node with the first."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._unhooked: Callable[[], Any] = weakref.ref(tensor)
+
+    def __setitem__(self, key: int, hook: Any) -> None:
+        if (tensor := self._unhooked()) is not None and tensor.grad_fn is not None:
+            tensor.grad_fn._register_hook_dict(tensor)
+        self._unhooked = lambda: None
+        super().__setitem__(key, hook)
+
+
 class Trail:
     """The maps of one forward pass that were used compressed, and then came into the open."""
 
@@ -27,9 +40,8 @@ class Trail:
         self._exposed: list[tuple[weakref.ref[Tensor], Any]] = []
 
     def expose(self, tensor: Any) -> None:
-        # Hooks outlive their tensor, so give it the table that they will be put in.
-        tensor._backward_hooks = OrderedDict()
-        tensor.grad_fn._register_hook_dict(tensor)
+        if tensor._backward_hooks is None:
+            tensor._backward_hooks = _Hooks(tensor)
         self._exposed.append((weakref.ref(tensor), tensor._backward_hooks))
 
     def needs_pixels(self) -> bool:

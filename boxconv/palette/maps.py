@@ -125,8 +125,8 @@ DESCRIBING = frozenset(
 def _pixels_of(map: Map) -> Tensor:
     root = map.root
     with _expanding, torch._C.DisableTorchFunction():
-        assert root.twin is not None
         if root.pixels is None:
+            assert root.twin is not None
             with torch.inference_mode(root.layout.is_inference()), torch.no_grad():
                 root.twin.data = root.pixels = root.expanded()
         if map is root:
@@ -183,11 +183,12 @@ def _expand_alone(tensor: Any) -> None:
     map = tensor._map
     pixels, plain = _pixels_of(map), map.twin
     # The twin is spent if this is what was left of an earlier swap, and stale if C++ wrote here.
-    if type(plain) is not Tensor or (tensor.requires_grad and tensor._version):
+    if plain is None or (tensor.requires_grad and tensor._version):
         with torch.enable_grad():
             plain = Filled.apply(tensor, pixels)
     elif map.base is not None:
         plain.data = pixels
     swap(tensor, plain)
+    map.twin = None  # it now refers to the map, and the cycle would keep the pixels alive
     if map.root.shortcut and tensor.requires_grad:
         map.owner.trail.expose(tensor)
