@@ -14,18 +14,50 @@ inline bool same_pixel(const Array<const Id>& words, const Id* a, const Id* b) {
   return true;
 }
 
+// How many windows away the neighbours are. After upsampling, or in a dither, a flat area is a
+// repeating pattern. This decides only the speed.
+struct Period {
+  Index y, x;
+
+  explicit Period(const palette::Windows& w)
+      : y(along(w, 2, w.y.stride)), x(along(w, 3, w.x.stride)) {}
+
+ private:
+  static Index along(const palette::Windows& w, int axis, Index stride) {
+    constexpr int kSamples = 48;
+    Index best = 1, most = 0;
+    for (const Index period : {1, 2, 3, 4, 6, 8, 12, 16}) {
+      const Index back = period * stride;
+      if (2 * back > w.words.size[axis] || 4 * most > 3 * kSamples) break;
+      Index equal = 0;
+      for (int i = 0; i < kSamples; ++i) {
+        auto pick = [&](double ratio, int d) {
+          const Index first = d == axis ? back : 0;
+          return first + spread_evenly(i, ratio, w.words.size[d] - first);
+        };
+        const Id* pixel =
+            w.words.at(pick(0.8191725134, 0), 0, pick(0.6710436067, 2), pick(0.5497004779, 3));
+        equal += same_pixel(w.words, pixel, pixel - back * w.words.stride[axis]);
+      }
+      if (period == 1 || equal > most + kSamples / 6) best = period, most = equal;
+    }
+    return best;
+  }
+};
+
 // A clear bit promises equality. A set bit promises nothing.
 class Changes {
  public:
-  explicit Changes(const palette::Windows& windows)
+  Changes(const palette::Windows& windows, Period period)
       : w_(windows),
+        period_(period),
         height_(w_.words.size[2]),
         width_(w_.words.size[3]),
         words_(ceil_div(w_.x.outputs, 64)),
         spread_words_(ceil_div((w_.x.outputs - 1) * w_.x.stride + 1, 64)),
         lead_(ceil_div(w_.x.pad, 64)),
         pixel_words_(lead_ + 3 +
-                     std::max(ceil_div(width_ + w_.x.stride, 64),
+                     std::max(ceil_div(width_ + period.x * w_.x.stride, 64),
                               spread_words_ + ceil_div(w_.x.taps * w_.x.dilation, 64))),
         cached_rows_(std::min((w_.y.taps - 1) * w_.y.dilation + 1, height_), -1) {
     cache_.reserve(checked_product(cached_rows_.size(), 2, words_));
@@ -39,13 +71,13 @@ class Changes {
     uint64_t* const bits = bits_.zeros(2 * words_);
     for (Index i = 0; i < w_.y.taps; ++i) {
       const Index row = w_.y.input(y, i);
-      first_row |= is_real(row) != is_real(row - w_.y.stride);
+      first_row |= is_real(row) != is_real(row - period_.y * w_.y.stride);
       if (!is_real(row)) continue;
       const uint64_t* changes = of_input_row(n, row);
       for (Index k = 0; k < 2 * words_; ++k) bits[k] |= changes[k];
     }
     if (first_row) std::fill_n(above(), words_, ~uint64_t(0));
-    left()[0] |= 1;
+    left()[0] |= (1 << period_.x) - 1;
   }
 
  private:
@@ -56,10 +88,11 @@ class Changes {
     uint64_t* const changes = cache_.data() + slot * 2 * words_;
     if (std::exchange(cached_rows_[slot], n * height_ + row) == n * height_ + row) return changes;
     const Id* pixels = w_.words.at(n, 0, row, 0);
-    const Index step = w_.x.stride;
+    const Index step = period_.x * w_.x.stride;
 
     uint64_t* bits = pixels_.zeros(2 * pixel_words_) + lead_;
-    if (is_real(row - w_.y.stride)) mark(pixels, w_.y.stride * w_.words.stride[2], 0, bits);
+    if (is_real(row - period_.y * w_.y.stride))
+      mark(pixels, period_.y * w_.y.stride * w_.words.stride[2], 0, bits);
     mark(pixels, step * w_.words.stride[3], step, bits + pixel_words_);
     for (Index i = 0; i < std::min(step, width_); ++i)  // a pixel against padding
       for (const Index x : {i, width_ + step - 1 - i})
@@ -125,6 +158,7 @@ class Changes {
   }
 
   const palette::Windows w_;
+  const Period period_;
   const Index height_, width_, words_, spread_words_, lead_, pixel_words_;
   std::vector<Index> cached_rows_;
   Buffer<uint64_t> bits_, cache_, pixels_, unstrided_;

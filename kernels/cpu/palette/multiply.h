@@ -241,7 +241,7 @@ class Multiplier {
 template <class T>
 Index multiply(const palette::Product<T>& product, Threads threads) {
   // A longer chunk shares more products, and a shorter one stays in the cache.
-  constexpr Index kLongestChunk = 2048, kShortestChunk = 256, kMostPairs = 1 << 20;
+  constexpr Index kLongestChunk = 3072, kShortestChunk = 256, kMostPairs = 1 << 20;
   constexpr Index kBlock = Multiplier<T>::kBlock;
   const Index windows = product.windows.rows, group_outputs = product.output.cols / product.groups;
   const Index group_blocks = ceil_div(group_outputs, kBlock),

@@ -20,18 +20,18 @@ struct alignas(64) Band {
   std::vector<Id> home, id_at_home, final_id;
 };
 
-inline void number_band(const palette::Windows& windows, const KeyReader& reader, Band& band,
-                        Id* ids, Index limit, std::atomic<bool>& too_many) {
+inline void number_band(const palette::Windows& windows, Period period, const KeyReader& reader,
+                        Band& band, Id* ids, Index limit, std::atomic<bool>& too_many) {
   const Index width = windows.x.outputs, key_size = windows.key_size();
-  Changes changes(windows);
+  Changes changes(windows, period);
   Buffer<Id> buffer;
   Id* const keys = buffer.reserve(checked_product(std::min<Index>(64, width), key_size));
   uint32_t hashes[64];
   for (Index row = band.first_row; row < band.end_row && !too_many; ++row) {
     const Index n = row / windows.y.outputs, y = row % windows.y.outputs;
-    const bool first = y == 0 || row == band.first_row;
+    const bool first = std::min(y, row - band.first_row) < period.y;
     changes.compare(n, y, first);
-    if (!first) std::copy_n(ids + (row - 1) * width, width, ids + row * width);
+    if (!first) std::copy_n(ids + (row - period.y) * width, width, ids + row * width);
     for (Index x = 0; x < width; x += 64) {
       const uint64_t real = ~uint64_t(0) >> std::max<Index>(x + 64 - width, 0);
       const uint64_t changed = changes.above()[x / 64] & real, left = changes.left()[x / 64];
@@ -42,8 +42,8 @@ inline void number_band(const palette::Windows& windows, const KeyReader& reader
       });
       for_each_bit(changed & left,
                    [&](int i) { out[i] = band.table.find_or_add(keys + i * key_size, hashes[i]); });
-      if (~changed | left) for_each_bit(changed & ~left, [&](int i) { out[i] = out[i - 1]; });
-      else std::fill_n(out, 64, Id(out[-1]));
+      if (period.x == 1 && !(~changed | left)) std::fill_n(out, 64, Id(out[-1]));
+      else for_each_bit(changed & ~left, [&](int i) { out[i] = out[i - period.x]; });
     }
     if (band.table.size() > limit) too_many = true;
   }
@@ -81,12 +81,14 @@ inline palette::Distinct number(const palette::Windows& windows, Id* ids, Index 
   const Index rows = windows.words.size[0] * windows.y.outputs, width = windows.x.outputs;
   const Index key_size = windows.key_size(), parts = std::min({threads.count, rows, kMostBands});
   const KeyReader reader(windows);
+  const Period period(windows);
   std::vector<Band> bands;
   for (Index i = 0; i < parts; ++i)
     bands.push_back({rows * i / parts, rows * (i + 1) / parts, KeyTable(key_size), {}, {}, {}});
   std::atomic<bool> too_many = false;
   share_tasks(threads, parts, [&](auto for_each_task) {
-    for_each_task([&](Index i) { number_band(windows, reader, bands[i], ids, limit, too_many); });
+    for_each_task(
+        [&](Index i) { number_band(windows, period, reader, bands[i], ids, limit, too_many); });
   });
   if (too_many) return {};
 
