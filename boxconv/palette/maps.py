@@ -27,6 +27,7 @@ class Map:
         self.layout = layout  # a meta tensor
         self.channel_axis = channel_axis  # 3 after a permutation to (N, H, W, C)
         self.owns_table = True  # so that it may be overwritten
+        self.parts: list[Palette] = []  # what it was joined from, along the channels
         self.twin: Tensor | None = None
         self.link: Tensor | None = None  # a second handle on the twin's history, which is private
         self.owner: Any = None  # the forward pass

@@ -1,5 +1,6 @@
 """Convolution: number the distinct windows of ids, and compute each once."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -11,12 +12,14 @@ from ...backends.geometry import Geometry, Unsupported, resolve
 from ...backends.palette import Slide
 from .. import layouts, tables
 from ..maps import Map
-from ..palette import MOST_AT_ENTRY, MOST_DISTINCT, Dense, Ids, Palette, compress, number
+from ..palette import MOST_AT_ENTRY, MOST_DISTINCT, Dense, Ids, Palette, align, compress, number
 from .movement import interleaved
 from .registry import pair, rehearse, rule
 
 # Numbering one tap of a window costs about as much as this many multiply-adds.
 NUMBERING_COST = 100
+# In the same unit: a step in Python, a pass over one id, and gathering and adding one value.
+_CALL_COST, _POSITION_COST, _SUM_COST = 20e6, 150, 60
 # A wide dense map is compressed only for a layer with this many multiply-adds for each value.
 _WIDE, _LEAST_WORK = 8, 64
 
@@ -67,18 +70,40 @@ def conv2d(
 ) -> Map:
     """`share` is a further limit on the distinct windows."""
     layout = checked_layout(input, weight, bias)
-    ids, table = _palette_of(input, weight, pair(stride))
+    palette = _palette_of(input, weight, pair(stride))
     g = _geometry(layout, weight, bias, stride, padding, dilation, groups)
     shape = g.output_shape(layout.shape, weight.shape)
     y = Slide(shape[2], weight.shape[2], g.stride_y, g.dilation_y, g.top)
     x = Slide(shape[3], weight.shape[3], g.stride_x, g.dilation_x, g.left)
-    if (y, x) == (Slide(layout.shape[2]), Slide(layout.shape[3])):
-        windows = tables.each_entry(len(table))
+    share = min(share, _most_distinct(weight))
+
+    def convolve(ids: Ids, table: Tensor, weight: Tensor, bias: Tensor | None) -> Palette:
+        if (y, x) == (Slide(layout.shape[2]), Slide(layout.shape[3])):
+            windows = tables.each_entry(len(table))
+        else:
+            ids = ids.number(y, x, share)
+            windows = ids.windows
+        return Palette(ids, tables.convolve(table, windows, weight.flatten(2), bias, g.groups))
+
+    if isinstance(input, Map) and g.groups == 1 and _parts_save_work(input, weight):
+        weights = weight.split([part.shape[1] for part in input.parts], 1)
+        biases = [bias] + [None] * (len(weights) - 1)
+        terms = zip(input.parts, weights, biases, strict=True)
+        ids, summands = align([convolve(*part, *own) for part, *own in terms], share)
+        palette = Palette(ids, functools.reduce(Tensor.add_, summands))
     else:
-        ids = ids.number(y, x, min(share, _most_distinct(weight)))
-        windows = ids.windows
-    table = tables.convolve(table, windows, weight.flatten(2), bias, g.groups)
-    return Map(Palette(ids, table), layouts.like(shape, table.dtype, layout, weight))
+        palette = convolve(*palette, weight, bias)
+    return Map(palette, layouts.like(shape, layout.dtype, layout, weight))
+
+
+def _parts_save_work(input: Map, weight: Tensor) -> bool:
+    """A skip connection has far fewer entries than what it is joined with, so take it by itself."""
+    parts, (ids, table) = input.parts, input.palette
+    if not parts or any(part.table.dtype != table.dtype for part in parts):
+        return False
+    saved = (table.numel() - sum(part.table.numel() for part in parts)) * weight[:, 0].numel()
+    per_part = _CALL_COST + _POSITION_COST * ids.grid.numel() + _SUM_COST * len(table) * len(weight)
+    return saved > per_part * (len(parts) - 1)
 
 
 def _phases(taps: int, stride: int, dilation: int) -> list[dict[int, int]]:

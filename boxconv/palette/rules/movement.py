@@ -87,12 +87,18 @@ def cat(func: Any, tensors: Sequence[Map | Tensor], dim: int = 0) -> Map:
         raise Dense("it does not join channels")
     if any(isinstance(x, Map) and x.channel_axis != axis for x in tensors):
         raise Dense("the operands' axes are in different orders")
-    ids, parts = align(
-        [x.palette if isinstance(x, Map) else as_palette(x.movedim(axis, 1)) for x in tensors]
-    )
-    palette = Palette(ids, torch.cat(parts, 1))
+    parts = [x.palette if isinstance(x, Map) else as_palette(x.movedim(axis, 1)) for x in tensors]
+    ids, columns = align(parts)
+    palette = Palette(ids, torch.cat(columns, 1))
     deciding = sources if all(map(is_channels_last, sources)) else []
-    return Map(palette, layouts.like(shape_of(palette, axis), palette.table.dtype, *deciding), axis)
+    layout = layouts.like(shape_of(palette, axis), palette.table.dtype, *deciding)
+    joined = Map(palette, layout, axis)
+    if any(part.ids is not ids for part in parts):
+        joined.parts = parts
+        for x in tensors:
+            if isinstance(x, Map):
+                x.owns_table = False
+    return joined
 
 
 def with_border(palette: Palette, sides: Sequence[int], value: float) -> Palette:
