@@ -89,7 +89,7 @@ def conv2d(
         weights = weight.split([part.shape[1] for part in input.parts], 1)
         biases = [bias] + [None] * (len(weights) - 1)
         terms = zip(input.parts, weights, biases, strict=True)
-        ids, summands = align([convolve(*part, *own) for part, *own in terms], share)
+        ids, summands = align([convolve(*part, w, b) for part, w, b in terms], share)
         palette = Palette(ids, functools.reduce(Tensor.add_, summands))
     else:
         palette = convolve(*palette, weight, bias)
