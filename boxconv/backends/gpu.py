@@ -126,6 +126,19 @@ def survey(call: Call) -> Survey:
         return survey(_image(call), call.output_shape[2:], layer)
 
 
+@functools.lru_cache(maxsize=1024)
+def rehearse(device: torch.device, dtype: torch.dtype, layer: Layer, biased: bool) -> bool:
+    """Compiles and loads a layer's kernels, which serve all sizes, by running them on one pixel."""
+    from ..kernels.gpu.convolve import convolve
+
+    weight = torch.zeros(layer.groups * layer.outputs, layer.taps, dtype=dtype, device=device)
+    x = weight.new_zeros(1, layer.groups * layer.inputs, 1, 1)
+    bias, output = weight.new_zeros(len(weight)), weight.new_empty(1, len(weight), 1, 1)
+    with _on_device(x):
+        convolve(x, weight, bias if biased else None, output, layer)
+    return True
+
+
 def convolve(call: Call) -> Tensor:
     from ..kernels.gpu.convolve import convolve
 

@@ -56,7 +56,8 @@ def _refusal_by_values(call: Call) -> str | None:
         return "the input has too many impulses"
     if (cost + survey.direct * DIRECT_COST * layer.taps) * REQUIRED_GAIN > layer.taps:
         return "too many tiles hold a NaN, an outlier or noise"
-    return None
+    kernels = device, call.dtype, layer, call.bias is not None
+    return None if gpu.attempt(device, lambda: gpu.rehearse(*kernels)) else gpu.failures[device]
 
 
 def _is_capturing(call: Call) -> bool:

@@ -72,7 +72,8 @@ def redo_kernel(
         marked = (written != written).to(tl.int32)
         ranks, count = tl.cumsum(marked, 0), tl.sum(marked)
         tl.debug_barrier()  # all threads have seen the marks before any is overwritten
-        for done in range(0, count, AT_ONCE):
+        done = 0
+        while done < count:
             rank = done + tl.arange(0, AT_ONCE)[:, None]
             cell = start + tl.sum((ranks[None, :] <= rank).to(tl.int32), 1, keep_dims=True)
             output, row, col = _output_at(cell, first, LAYER)
@@ -84,3 +85,4 @@ def redo_kernel(
                 total += tl.load(bias + channel, wanted, 0.0).to(tl.float32)
             target = result + output * channel_step + row * row_step + col * col_step
             tl.store(target, narrow(total, result), wanted)
+            done += AT_ONCE

@@ -13,15 +13,14 @@ from .tiles import for_any_size, locate, narrow, tile_and_output
 
 
 @triton.jit
-def _first_tap(at: tl.tensor, output: tl.tensor, AXIS: tl.constexpr) -> tl.tensor:
-    """The first tap of an output that lies on or past an impulse. There may be none."""
-    return (tl.maximum(at - output * AXIS.stride, 0) + (AXIS.dilation - 1)) // AXIS.dilation
+def _first_tap(distance: tl.tensor, DILATION: tl.constexpr) -> tl.tensor:
+    """The first tap on or past an impulse this far into an output's window. There may be none."""
+    return (tl.maximum(distance, 0) + (DILATION - 1)) // DILATION
 
 
 @triton.jit
-def _sees(span: tl.tensor, output: tl.tensor, AXIS: tl.constexpr) -> tl.tensor:
-    start = output * AXIS.stride
-    return (start + AXIS.reach >= tl.load(span)) & (start <= tl.load(span + 1))
+def _sees(span: tl.tensor, start: tl.tensor, REACH: tl.constexpr) -> tl.tensor:
+    return (start + REACH >= tl.load(span)) & (start <= tl.load(span + 1))
 
 
 @triton.jit
@@ -59,27 +58,31 @@ def scatter_kernel(
     output = first_output + tl.arange(0, OUTPUTS)[:, None, None]
     channel = group * LAYER.outputs + tl.minimum(output, LAYER.outputs - 1)
     row, col = tl.arange(0, LAYER.y.tile)[None, :, None], tl.arange(0, LAYER.x.tile)[None, None, :]
+    first_y, first_x = row * LAYER.y.stride, col * LAYER.x.stride  # of each output's window
     summary, filter = summaries + tile * SUMMARY, filters + channel * FILTER
     count = tl.load(summary + COUNT)
     listed = tl.where(count <= capacity, count, 0)
 
     impulses += tile * capacity * 2
     table = tables + channel * LAYER.taps
-    sums = tl.zeros((OUTPUTS, LAYER.y.tile, LAYER.x.tile), tl.int64)
-    for start in range(0, listed, IMPULSES):
+    start, sums = 0, tl.zeros((OUTPUTS, row.shape[1], col.shape[2]), tl.int64)
+    while start < listed:  # Triton 3.6's interpreter cannot take such a `range` with numpy 2.4
         index = start + tl.arange(0, IMPULSES)[:, None, None, None]
         value = tl.load(impulses + 2 * index, index < listed, 0)
         source, y, x = place_of(tl.load(impulses + 2 * index + 1, index < listed, 0), LAYER)
-        i, j = _first_tap(y, row[None], LAYER.y), _first_tap(x, col[None], LAYER.x)
+        i = _first_tap(y - first_y[None], LAYER.y.dilation)
+        j = _first_tap(x - first_x[None], LAYER.x.dilation)
         tap = (source * LAYER.y.kernel + i) * LAYER.x.kernel + j
         reached = (index < listed) & (i < LAYER.y.kernel) & (j < LAYER.x.kernel)
         sums += tl.sum(value.to(tl.int64) * tl.load(table[None] + tap, reached, 0), 0)
+        start += IMPULSES
 
     values = from_units(sums, tl.load(summary + EXPONENT) + tl.load(filter + UNIT))
     if bias is not None:
         values += tl.load(bias + channel).to(tl.float32)
     redo = _is_doubtful(sums, summary, filter) | (count > capacity) | (tl.load(filter + UNFIT) != 0)
-    redo |= _sees(summary + SPOILED, row, LAYER.y) & _sees(summary + SPOILED + 2, col, LAYER.x)
+    spoiled = summary + SPOILED
+    redo |= _sees(spoiled, first_y, LAYER.y.reach) & _sees(spoiled + 2, first_x, LAYER.x.reach)
     exists = (output < LAYER.outputs) & (top + row < out_height) & (left + col < out_width)
     result += sample * sample_step + channel * channel_step
     result += (top + row) * row_step + (left + col) * col_step

@@ -23,6 +23,7 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GP
 def _fresh(monkeypatch):
     monkeypatch.setattr(gpu, "failures", {})
     on_gpu._backends_run.cache_clear()
+    gpu.rehearse.cache_clear()
 
 
 @pytest.fixture
@@ -104,6 +105,7 @@ def test_a_mask_at_1080p_takes_triton_and_noise_does_not(monkeypatch, outputs, s
 
 def test_auto_waits_once_and_launches_at_most_eight_times(monkeypatch, small):
     flat, _, weight = small
+    boxconv.explain(flat, weight)  # the first verdict for a layer also tries its kernels
     launches, read = watch_launches(monkeypatch), torch.Tensor.cpu
     monkeypatch.setattr(torch.Tensor, "cpu", lambda x: launches.append("wait") or read(x))
     y = boxconv.boxlet_conv2d(flat, weight, threshold=0.1)
@@ -122,21 +124,23 @@ def test_dense_quantizes_in_one_launch(monkeypatch, name, dtype):
     torch.testing.assert_close(y.cpu(), expected, rtol=1e-3 * y.is_cuda, atol=0)  # TF32
 
 
-@pytest.mark.parametrize("threshold", [0.0, 0.1])
-def test_where_triton_cannot_run_auto_warns_once_and_runs_dense(monkeypatch, small, threshold):
+@pytest.mark.parametrize("kernel", ["quantize", "differentiate", "redo"])
+def test_where_triton_cannot_run_auto_warns_once_and_runs_dense(monkeypatch, small, kernel):
     def no_compiler(name):
-        raise RuntimeError("Failed to find C compiler")
+        if name == kernel:
+            raise RuntimeError("Failed to find C compiler")
+        return True
 
     flat, _, weight = small
     launches = watch_launches(monkeypatch, no_compiler)
     with pytest.warns(RuntimeWarning, match="C compiler") as caught:
-        results = [boxconv.boxlet_conv2d(flat, weight, threshold=threshold) for _ in range(2)]
-    assert len(caught) == len(launches) == 1
+        results = [boxconv.boxlet_conv2d(flat, weight, threshold=0.1) for _ in range(2)]
+    assert len(caught) == launches.count(kernel) == 1 and launches[-1] == kernel
     for y in results:
         torch.testing.assert_close(y, F.conv2d(flat, weight))
     assert "C compiler" in boxconv.explain(flat, weight).reason
     with pytest.raises(RuntimeError, match="C compiler"):
-        boxconv.boxlet_conv2d(flat, weight, backend="triton")
+        boxconv.boxlet_conv2d(flat, weight, threshold=0.1, backend="triton")
 
 
 def test_an_old_card_is_refused_before_any_launch(monkeypatch):
