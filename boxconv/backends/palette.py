@@ -71,6 +71,31 @@ def multiply(
     return output, shared_products
 
 
+def multiply_gradient(
+    table: Tensor,
+    windows: Tensor,
+    weight: Tensor,
+    groups: int,
+    upstream: Tensor,
+    wanted: tuple[bool, bool],
+) -> tuple[Tensor | None, Tensor | None]:
+    """Of the table and of the weight."""
+    to_table = table.new_empty(table.shape) if wanted[0] else None
+    to_weight = torch.empty_like(weight) if wanted[1] else None
+    core.library.palette.multiply_gradient(
+        core.isa,
+        _threads(len(windows) * weight.numel() // 16 + weight.numel()),
+        _rows(table),
+        _rows(windows),
+        share(weight),
+        groups,
+        _rows(upstream),
+        share(to_table),
+        share(to_weight),
+    )
+    return to_table, to_weight
+
+
 def sum_windows(table: Tensor, windows: Tensor, weights: Tensor | None = None) -> Tensor:
     """`weights` is (taps, channels)."""
     output = table.new_empty((len(windows), table.shape[1]))

@@ -118,26 +118,9 @@ class _Multiply(_Step):
             return (None,) * 5
         table, windows, weight = ctx.saved_tensors
         for_table, _, for_weight, for_bias, _ = ctx.needs_input_grad
-        gradient, table = gradient.contiguous(), table.contiguous()
-
-        def grouped(rows: Tensor) -> Tensor:
-            return rows.unflatten(1, (ctx.groups, -1)).transpose(0, 1)
-
-        taps = weight.permute(2, 0, 1).contiguous().unflatten(1, (ctx.groups, -1))
-        to_table = torch.zeros_like(table) if for_table else None
-        to_taps = torch.empty_like(taps) if for_weight else None
-        by_entry = len(table) <= len(windows)
-        for tap, entries in enumerate(windows.T.contiguous()):
-            upstream = kernels.sum_by_id(gradient, entries, len(table)) if by_entry else gradient
-            if to_taps is not None:
-                rows = table if by_entry else kernels.sum_windows(table, entries[:, None])
-                torch.bmm(grouped(upstream).mT, grouped(rows), out=to_taps[tap])
-            if to_table is not None and by_entry:
-                grouped(to_table).baddbmm_(grouped(upstream), taps[tap])
-            elif to_table is not None:
-                products = torch.bmm(grouped(upstream), taps[tap]).transpose(0, 1).flatten(1)
-                to_table += kernels.sum_by_id(products, entries, len(table))
-        to_weight = None if to_taps is None else to_taps.flatten(1, 2).permute(1, 2, 0)
+        to_table, to_weight = kernels.multiply_gradient(
+            table, windows, weight, ctx.groups, gradient, (for_table, for_weight)
+        )
         return to_table, None, to_weight, gradient.sum(0) if for_bias else None, None
 
 

@@ -122,6 +122,26 @@ Index multiply(const std::string& isa, Index threads, Tensor entries, Tensor win
   });
 }
 
+void multiply_gradient(const std::string& isa, Index threads, Tensor entries, Tensor windows,
+                       Tensor weight, Index groups, Tensor upstream, std::optional<Tensor> to_table,
+                       std::optional<Tensor> to_weight) {
+  dispatch(isa, entries, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const auto table = table_of<const T>(entries);
+    const auto ids = ids_of(windows, kPadding, table.rows);
+    const auto weights = view<const T>(weight, 3);
+    require(groups >= 1 && weights.size[0] % groups == 0 &&
+                weights.size[1] * groups == table.cols && weights.size[2] == ids.cols,
+            "the weight does not match the table and the windows");
+    if (to_weight) require_same_shape(weights, view<T>(to_weight, 3));
+    kernels.multiply_gradient(
+        {table, ids, weights, groups, output_of<const T>(upstream, ids.rows, weights.size[0]),
+         to_table ? output_of<T>(*to_table, table.rows, table.cols) : Table<T>{},
+         view<T>(to_weight, 3)},
+        threads_of(threads));
+  });
+}
+
 void sum_windows(const std::string& isa, Index threads, Tensor entries, Tensor windows,
                  std::optional<Tensor> weights, Tensor output) {
   dispatch(isa, entries, [&](const auto& kernels, auto zero) {
@@ -174,6 +194,7 @@ void bind(nb::module_ m) {
   m.def("number", &number);
   m.def("probe", &probe);
   m.def("multiply", &multiply);
+  m.def("multiply_gradient", &multiply_gradient);
   m.def("sum_windows", &sum_windows);
   m.def("max_windows", &max_windows);
   m.def("expand", &expand);

@@ -1,5 +1,6 @@
 // Compiled once for each instruction set; CMakeLists.txt defines its name and vector width.
 #include "palette/expand.h"
+#include "palette/gradient.h"
 #include "palette/multiply.h"
 #include "palette/number.h"
 #include "palette/probe.h"
@@ -8,8 +9,8 @@ namespace boxconv {
 
 namespace BOXCONV_ISA {
 template <class T>
-constexpr palette::TableKernels<T> kTableKernels = {multiply<T>, sum_windows<T>, max_windows<T>,
-                                                    expand<T>, sum_by_id<T>};
+constexpr palette::TableKernels<T> kTableKernels = {
+    multiply<T>, multiply_gradient<T>, sum_windows<T>, max_windows<T>, expand<T>, sum_by_id<T>};
 }
 
 const palette::Kernels BOXCONV_PALETTE = {BOXCONV_ISA::number, BOXCONV_ISA::probe,

@@ -7,9 +7,8 @@
 
 #include <vector>
 
-#include "palette/problem.h"
+#include "palette/tile.h"
 #include "shared/buffer.h"
-#include "shared/simd.h"
 
 namespace boxconv::BOXCONV_ISA {
 
@@ -18,8 +17,6 @@ class Multiplier {
   using V = Vec<T>;
   using Id = palette::Id;
   static constexpr int N = kLanes<T>;
-  static constexpr int kRows = kVectorBytes == 64 ? 8 : 6;  // of a tile of sums in registers
-  static constexpr Index kPanel = 2 * N;                    // its columns
   static constexpr Index kCacheBytes = 256 << 10;
   // In vector multiply-adds: finding a window's product for one tap, and adding a vector of it.
   static constexpr double kLookupCost = 12, kAdditionCost = 3;
@@ -51,65 +48,38 @@ class Multiplier {
   }
 
  private:
-  struct Tile {
-    V sums[kRows][2];
-
-    BOXCONV_INLINE explicit Tile(const T* start) {
-      BOXCONV_UNROLL
-      for (int i = 0; i < 2 * kRows; ++i)
-        sums[i / 2][i % 2] = start ? load(start + i % 2 * N) : V{};
-    }
-
-    BOXCONV_INLINE void add(const T* const* from, const T* weights, Index inputs) {
-      const T* rows[kRows];
-      BOXCONV_UNROLL
-      for (int i = 0; i < kRows; ++i) rows[i] = from[i];
-      _Pragma("GCC unroll 4")
-      for (Index c = 0; c < inputs; ++c, weights += kPanel) {
-        const V low = load(weights), high = load(weights + N);
-        BOXCONV_UNROLL
-        for (int i = 0; i < kRows; ++i) {
-          const V value = splat(rows[i][c]);
-          sums[i][0] = multiply_add(value, low, sums[i][0]);
-          sums[i][1] = multiply_add(value, high, sums[i][1]);
-        }
-      }
-    }
-  };
-
-  // Writes kRows rows of one panel, each the sum over `taps` of an entry times the weights.
+  // Writes kTileRows rows of one panel, each the sum over `taps` of an entry times the weights.
   static __attribute__((noinline)) void multiply_tile(const T* const* rows, Index taps,
                                                       const T* weights, Index inputs,
                                                       const T* start, T* to, Index pitch) {
-    Tile tile(start);
+    ProductTile<T> tile;
+    if (start) tile.read([&](int) { return start; });
     for (Index t = 0; t < taps; ++t)
-      tile.add(rows + t * kRows, weights + t * inputs * kPanel, inputs);
-    BOXCONV_UNROLL
-    for (int i = 0; i < 2 * kRows; ++i)
-      store(to + i / 2 * pitch + i % 2 * N, tile.sums[i / 2][i % 2]);
+      tile.add(rows + t * kTileRows, 1, weights + t * inputs * kPanel<T>, inputs);
+    tile.write([&](int i) { return to + i * pitch; });
   }
 
   const T* entry(Id id) const { return id < 0 ? zeros_.data() : table_ + id * p_.table.cols; }
 
   const T* panel(Index column, Index tap) const {
-    return packed_.data() + (column * taps_ + tap * kPanel) * inputs_;
+    return packed_.data() + (column * taps_ + tap * kPanel<T>)*inputs_;
   }
 
   // As [panel][tap][input][lane]. At every call, because weights change without a trace.
   void pack(Index first, Index outputs) {
     first_ = first;
     outputs_ = outputs;
-    width_ = round_up(outputs, kPanel);
+    width_ = round_up(outputs, kPanel<T>);
     T* const bias = bias_.zeros(width_);
     if (p_.bias) std::copy_n(p_.bias + first, outputs, bias);
     const Index depth = taps_ * inputs_;
     T* const packed = packed_.reserve(checked_product(depth, width_));
     if (places_.empty())
       for (Index k = 0; k < depth; ++k)
-        places_.push_back(kPanel * (p_.taps_last ? k % taps_ * inputs_ + k / taps_ : k));
-    for (Index column = 0; column < width_; column += kPanel)
+        places_.push_back(kPanel<T> * (p_.taps_last ? k % taps_ * inputs_ + k / taps_ : k));
+    for (Index column = 0; column < width_; column += kPanel<T>)
       for (Index k = 0; k < depth; k += N)
-        for (Index half = 0; half < kPanel; half += N) {
+        for (Index half = 0; half < kPanel<T>; half += N) {
           const int real = lanes_for<T>(outputs - column - half), count = lanes_for<T>(depth - k);
           const Index corner = (first + column + half) * depth + k;
           V block[N];
@@ -129,19 +99,19 @@ class Multiplier {
   }
 
   void by_window(Index begin, Index end) {
-    const T** const rows = rows_.reserve(taps_ * kRows);
-    T* const spare = products_.reserve(kRows * width_);
-    for (Index i = begin; i < end; i += kRows) {
-      for (Index r = 0; r < kRows; ++r) {
+    const T** const rows = rows_.reserve(taps_ * kTileRows);
+    T* const spare = products_.reserve(kTileRows * width_);
+    for (Index i = begin; i < end; i += kTileRows) {
+      for (Index r = 0; r < kTileRows; ++r) {
         const Id* window = p_.windows[std::min(i + r, end - 1)];
-        for (Index t = 0; t < taps_; ++t) rows[t * kRows + r] = entry(window[t]);
+        for (Index t = 0; t < taps_; ++t) rows[t * kTileRows + r] = entry(window[t]);
       }
-      const bool whole = i + kRows <= end && outputs_ == width_;
+      const bool whole = i + kTileRows <= end && outputs_ == width_;
       T* const to = whole ? p_.output[i] + first_ : spare;
-      for (Index column = 0; column < width_; column += kPanel)
+      for (Index column = 0; column < width_; column += kPanel<T>)
         multiply_tile(rows, taps_, panel(column, 0), inputs_, bias_.data() + column, to + column,
                       whole ? p_.output.cols : width_);
-      for (Index r = 0; !whole && r < std::min<Index>(kRows, end - i); ++r)
+      for (Index r = 0; !whole && r < std::min<Index>(kTileRows, end - i); ++r)
         std::copy_n(spare + r * width_, outputs_, p_.output[i + r] + first_);
     }
   }
@@ -175,25 +145,27 @@ class Multiplier {
 
   void by_entry(Index begin, Index end) {
     const Index room = std::max<Index>(end - begin, kCacheBytes / sizeof(T) / width_);
-    T* const products = products_.reserve((room + kRows) * width_);
+    T* const products = products_.reserve((room + kTileRows) * width_);
     for (Index tap = 0, next = 0; tap < taps_; tap = next) {
       for (; next < taps_ && starts_[next + 1] - starts_[tap] <= room; ++next)
         multiply_entries(next, products + (starts_[next] - starts_[tap]) * width_);
-      with_constant<kBlock / kPanel>(
-          width_ / kPanel, [&](auto panels) { add_products<2 * panels()>(begin, end, tap, next); });
+      with_constant<kBlock / kPanel<T>>(width_ / kPanel<T>, [&](auto panels) {
+        add_products<2 * panels()>(begin, end, tap, next);
+      });
     }
   }
 
   void multiply_entries(Index tap, T* to) const {
     const Id* entries = entries_.data();
     const Index end = starts_[tap + 1];
-    for (Index i = starts_[tap]; i < end; i += kRows, to += kRows * width_) {
-      const T* rows[kRows];
-      for (Index r = 0; r < kRows; ++r) {
+    for (Index i = starts_[tap]; i < end; i += kTileRows, to += kTileRows * width_) {
+      const T* rows[kTileRows];
+      for (Index r = 0; r < kTileRows; ++r) {
         rows[r] = entry(entries[std::min(i + r, end - 1)]);
-        prefetch(entry(entries[std::min(i + kRows + r, end - 1)]), 0, std::min<Index>(inputs_, 32));
+        prefetch(entry(entries[std::min(i + kTileRows + r, end - 1)]), 0,
+                 std::min<Index>(inputs_, 32));
       }
-      for (Index column = 0; column < width_; column += kPanel)
+      for (Index column = 0; column < width_; column += kPanel<T>)
         multiply_tile(rows, 1, panel(column, tap), inputs_, nullptr, to + column, width_);
     }
   }

@@ -52,6 +52,18 @@ struct Product {
   Table<T> output;
 };
 
+// Either result may have no data. Weights are (outputs, inputs of a group, taps, 1).
+template <class T>
+struct ProductGradient {
+  Table<const T> table;
+  Table<const Id> windows;
+  Array<const T> weight;
+  Index groups;
+  Table<const T> upstream;
+  Table<T> to_table;
+  Array<T> to_weight;
+};
+
 // Pixels as (sample, channel, 0, position), and a contiguous id for each (sample, position).
 template <class T>
 struct Pixels {
@@ -63,6 +75,7 @@ template <class T>
 struct TableKernels {
   // Returns the number of (entry, tap) pairs whose product was shared among windows.
   Index (*multiply)(const Product<T>&, Threads);
+  void (*multiply_gradient)(const ProductGradient<T>&, Threads);
   void (*sum_windows)(Table<const T>, Table<const Id>, const T* weights, Table<T>, Threads);
   void (*max_windows)(Table<const T>, Table<const Id>, Table<T>, int64_t* winners, Threads);
   void (*expand)(Table<const T>, Pixels<T>, Threads);

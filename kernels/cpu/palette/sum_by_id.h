@@ -1,0 +1,99 @@
+// The transpose of a look-up: for each entry, the sum of the values at the positions that hold it.
+#pragma once
+
+#include "palette/combine.h"
+#include "shared/buffer.h"
+
+namespace boxconv::BOXCONV_ISA {
+
+// The positions of each id, by a counting sort. Padding is id -1.
+class SortedById {
+ public:
+  void sort(const Id* ids, Index step, Index positions, Index entries) {
+    starts_.assign(entries + 3, 0);
+    order_.resize(positions);
+    Id* const starts = starts_.data() + 2;
+    for (Index x = 0; x < positions; ++x) ++starts[ids[x * step] + 1];
+    std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
+    // Filling moves each start up to the next.
+    for (Index x = 0; x < positions; ++x) order_[starts[ids[x * step]]++] = x;
+  }
+
+  Index count(Index id) const { return starts_[id + 2] - starts_[id + 1]; }
+
+  // Sums the rows at the positions of `id`, which lie `pitch` apart.
+  template <class T>
+  BOXCONV_INLINE void sum(Index id, const T* rows, Index pitch, Index cols, T* to) const {
+    constexpr Index kShortRun = 32;  // rows that are summed in T before they join a total in double
+    const Id *const begin = order_.data() + starts_[id + 1], *const end = begin + count(id);
+    if (count(id) <= kShortRun) return sum_run(begin, end, rows, pitch, cols, to);
+    Buffer<double> buffer;
+    double* const totals = buffer.zeros(cols);
+    for (Index done = 0; done < count(id); done += kShortRun) {
+      sum_run(begin + done, begin + std::min(done + kShortRun, count(id)), rows, pitch, cols, to);
+      for (Index c = 0; c < cols; ++c) totals[c] += to[c];
+    }
+    std::copy_n(totals, cols, to);
+  }
+
+ private:
+  template <class T>
+  static BOXCONV_INLINE void sum_run(const Id* begin, const Id* end, const T* rows, Index pitch,
+                                     Index cols, T* to) {
+    for_each_vectors<T>(cols, [&](Index c, auto vectors, auto get, auto put) {
+      Vec<T> sums[vectors()] = {};
+      for (const Id* position = begin; position != end; ++position) {
+        const T* row = rows + *position * pitch + c;
+        BOXCONV_UNROLL
+        for (int j = 0; j < vectors(); ++j) sums[j] += get(row + j * kLanes<T>);
+      }
+      for (int j = 0; j < vectors(); ++j) put(to + c + j * kLanes<T>, sums[j]);
+    });
+  }
+
+  std::vector<Id> starts_, order_;
+};
+
+// One channel at a time, a run of equal ids at a time.
+template <class T>
+void sum_planes(palette::Pixels<const T> pixels, Table<T> sums, Threads threads) {
+  constexpr int kRun = 2 * kLanes<Id>;
+  const Array<const T> values = pixels.values;
+  const Index positions = values.size[3], step = values.stride[3];
+  share_range(threads, sums.cols, 1, [=](Index c, Index) {
+    Buffer<double> buffer;
+    double* const totals = buffer.zeros(sums.rows + 1) + 1;
+    for (Index n = 0; n < values.size[0]; ++n) {
+      const Id* ids = pixels.ids + n * positions;
+      const T* plane = values.at(n, c, 0, 0);
+      for (Index x = 0; x < positions; x += kRun) {
+        if (x + kRun < positions && same_bits<kRun>(ids + x, ids + x + 1)) {
+          double partial[4] = {};
+          BOXCONV_UNROLL
+          for (int i = 0; i < kRun; ++i) partial[i % 4] += plane[(x + i) * step];
+          totals[ids[x]] += (partial[0] + partial[1]) + (partial[2] + partial[3]);
+        } else {
+          for (Index i = x; i < std::min(x + kRun, positions); ++i)
+            totals[ids[i]] += plane[i * step];
+        }
+      }
+    }
+    for (Index id = 0; id < sums.rows; ++id) sums[id][c] = totals[id];
+  });
+}
+
+// In double, as a background's entry sums millions of pixels. Padding is left out.
+template <class T>
+void sum_by_id(palette::Pixels<const T> pixels, Table<T> sums, Threads threads) {
+  const Array<const T> values = pixels.values;
+  if (values.size[0] > 1 || values.stride[1] != 1 || sums.cols <= 2)
+    return sum_planes(pixels, sums, threads);
+  SortedById sorted;
+  sorted.sort(pixels.ids, 1, values.size[3], sums.rows);
+  share_range(threads, sums.rows, 256, [&](Index begin, Index end) {
+    for (Index id = begin; id < end; ++id)
+      sorted.sum(id, values.data, values.stride[3], sums.cols, sums[id]);
+  });
+}
+
+}  // namespace boxconv::BOXCONV_ISA
