@@ -56,6 +56,8 @@ def _bends(factor: Tensor, tolerance: float) -> Tensor | None:
     line = F.pad(factor, (2, 2))
     noise = 0.1 * tolerance * line.abs().amax(-1, keepdim=True)
     knots = F.pad(line[..., 1:-1].diff(2).abs() > noise, (2, 2), value=True)
+    if (knots.sum(-1) > 6 + line.shape[-1] // 8).any():
+        return None  # a curve, which is better left as factors
     index = torch.arange(line.shape[-1], device=line.device)
     start = (index * knots).cummax(-1).values[..., :-1]
     end = torch.where(knots, index, len(index)).flip(-1).cummin(-1).values.flip(-1)[..., 1:]
