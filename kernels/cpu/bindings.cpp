@@ -54,6 +54,8 @@ Convolution<T> describe(Array<const T> input, Array<const T> weight, const Index
             "the padded input is too large");
   require(double(tile[0] + 2 * y.taps + 4) * (tile[1] + 2 * x.taps + 64) <= kLongestSide,
           "the kernel is too large: a tile with its margins must have fewer than 2^31 pixels");
+  require(double(weight.size[1]) * y.phases * x.phases <= kLongestSide,
+          "the kernel is too large: its channels times its strides must be below 2^31");
   require(quadtree.threshold == 0 || (y.in_step == 1 && x.in_step == 1),
           "quantize before a strided or dilated convolution");
   return {input,    weight,         {}, {}, {},      y,       x, groups,

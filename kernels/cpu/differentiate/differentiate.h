@@ -11,8 +11,8 @@ namespace boxconv::BOXCONV_ISA {
 
 struct Impulse {
   double value;
-  int32_t row, col;
-  Index plane;  // phase * channels + channel
+  int32_t col;
+  int32_t plane;  // phase * channels + channel
 };
 
 struct Run {
@@ -82,20 +82,25 @@ class Impulses {
         const bool busy = !phase.empty() && r >= phase.y.begin && r < phase.y.end + order;
         const Index width = phase.x.size(),
                     span = std::min(width + order, window.cols - phase.x.begin);
+        // The processor fetches one plane's whole rows ahead by itself.
+        const bool streams = channels == 1 && phase.row_pitch == width;
         if (busy && order) list_.reserve(count + channels * span + 1, count);
+        seen_ = corner_pixels_.reserve(order == 1 ? channels * span : 0);
         for (Index channel = 0; channel < channels; ++channel, ++plane) {
           *start++ = count;
           if (!busy) continue;
           auto pixels = [&](Index y) {
             return y >= phase.y.begin && y < phase.y.end ? phase.row(channel, y) : zeros;
           };
-          const Row row{width, span, {0, int32_t(r), int32_t(phase.x.begin), plane}};
-          if (phase.in_place) prefetch(pixels(r), (channels > 1 ? 1 : 4) * phase.row_pitch, width);
+          const Row row{width, span, int32_t(phase.x.begin), int32_t(plane)};
+          if (phase.in_place && !streams) prefetch(pixels(r), phase.row_pitch, width);
           if (order != 1) range.include(pixels(r), width);
           if (order == 0) masses[plane] += width * range.largest;
           if (order == 1) masses[plane] += once(row, pixels(r), pixels(r - 1), part);
           if (order == 2) masses[plane] += twice(row, {pixels(r), pixels(r - 1), pixels(r - 2)});
         }
+        if (const Index found = seen_ - corner_pixels_.data())
+          range.include(corner_pixels_.data(), found);
       }
       if (count > (range.binary() ? limit.binary : limit.any)) return false;
     }
@@ -109,11 +114,9 @@ class Impulses {
  private:
   struct Row {
     Index width, span;  // of its pixels, and of its impulses
-    Impulse origin;
+    int32_t first_col, plane;
 
-    Impulse at(Index x, double value) const {
-      return {value, origin.row, int32_t(origin.col + x), origin.plane};
-    }
+    Impulse at(Index x, double value) const { return {value, int32_t(first_col + x), plane}; }
   };
 
   Run between(Index begin, Index end) const {
@@ -122,26 +125,25 @@ class Impulses {
 
   // Comparisons find the corners, as float differences could cancel by rounding. Every value first
   // appears at a corner, so those are enough for the range. Returns the sum of |impulse|.
-  BOXCONV_INLINE double once(const Row& row, const T* now, const T* above, Part part) {
+  BOXCONV_INLINE double once(const Row row, const T* now, const T* above, Part part) {
     double sum = 0;
     for (Index first = 0; first < row.span; first += 64) {
       uint64_t bits = corners(row, now, above, first);
       if (!bits) continue;
       Impulse* to = list_.data() + count;
-      Range seen = range;
+      T* seen = seen_;
       for (; bits; bits &= bits - 1) {
         const Index x = first + __builtin_ctzll(bits);
         double a = 0, b = 0, c = 0, d = 0;
-        if (x < row.width) a = now[x], c = above[x];
+        if (x < row.width) a = *seen++ = now[x], c = above[x];
         if (x > 0) b = now[x - 1], d = above[x - 1];
         if (sizeof(T) == 8) a = part.of(a), b = part.of(b), c = part.of(c), d = part.of(d);
         const double value = (a - b) - (c - d);
-        seen.include(a);
         sum += std::abs(value);
         *to = row.at(x, value);
         to += value != 0;
       }
-      range = seen;
+      seen_ = seen;
       count = to - list_.data();
     }
     return sum;
@@ -155,22 +157,26 @@ class Impulses {
     if (whole && same_bits<64>(now + first, above + first) &&
         (first == 0 || now[first - 1] == above[first - 1]))
       return 0;
-    V left = first ? load(now + first - N) : V{},
-      above_left = first ? load(above + first - N) : V{};
     uint64_t bits = 0;
-    auto step = [&](int i, V a, V c) __attribute__((always_inline)) {
-      const V b = delay<1>(std::exchange(left, a), a),
-              d = delay<1>(std::exchange(above_left, c), c);
-      bits |= uint64_t(differing_lanes(V(((a != b) | (c != d)) & ((a != c) | (b != d))))) << i;
+    auto step = [&](int i, V a, V c, bool leftmost) __attribute__((always_inline)) {
+      const V b = leftmost ? delay<1>(V{}, a)
+                  : whole  ? load(now + first + i - 1)
+                           : load_padded(now, first + i - 1, row.width);
+      const V d = leftmost ? delay<1>(V{}, c)
+                  : whole  ? load(above + first + i - 1)
+                           : load_padded(above, first + i - 1, row.width);
+      bits |= uint64_t(true_lanes<T>(((a != b) | (c != d)) & ((a != c) | (b != d)))) << i;
     };
     if (whole) {
       _Pragma("GCC unroll 8")
-      for (int i = 0; i < 64; i += N) step(i, load(now + first + i), load(above + first + i));
+      for (int i = 0; i < 64; i += N)
+        step(i, load(now + first + i), load(above + first + i), i == 0 && first == 0);
       return bits;
     }
     const Index columns = std::min<Index>(row.span - first, 64);
     for (int i = 0; i < columns; i += N)
-      step(i, load_padded(now, first + i, row.width), load_padded(above, first + i, row.width));
+      step(i, load_padded(now, first + i, row.width), load_padded(above, first + i, row.width),
+           first + i == 0);
     return bits & ~uint64_t(0) >> (64 - columns);
   }
 
@@ -200,7 +206,8 @@ class Impulses {
   Buffer<Impulse> list_;
   Buffer<Index> starts_;
   Buffer<double> masses_;
-  Buffer<T> zeros_;
+  Buffer<T> zeros_, corner_pixels_;
+  T* seen_ = nullptr;  // the end of this row's corner_pixels_
 };
 
 }  // namespace boxconv::BOXCONV_ISA

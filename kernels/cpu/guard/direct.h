@@ -31,18 +31,41 @@ class Direct {
     plane_pitch_ = checked_product(strip + halo, pitch_);
     // Padding takes part, as zeros: it matters under a NaN weight.
     pixels_.zeros(checked_product(conv_.planes(), plane_pitch_));
+    list_steps(window);
     for (Index top = 0; top < target.rows; top += strip) {
       copy_rows(window, top, strip + halo);
       const Index bottom = std::min(top + strip, target.rows);
       Index channel = 0;
       for (; channel + kChannels <= channels; channel += kChannels)
-        for (Index y = top; y < bottom; ++y) row<kChannels, 1>(window, target, channel, y, y - top);
+        for (Index y = top; y < bottom; ++y) row<kChannels, 1>(target, channel, y, y - top);
       for (; channel < channels; ++channel)
-        for (Index y = top; y < bottom; y += 2) row<1, 2>(window, target, channel, y, y - top);
+        for (Index y = top; y < bottom; y += 2) row<1, 2>(target, channel, y, y - top);
     }
   }
 
  private:
+  // One tap, and where its pixels lie. Taps are flipped, and so are read backwards.
+  struct Step {
+    Index pixel, tap;
+  };
+
+  // In three lists: the kernels' first rows, their other rows, and the row past each.
+  void list_steps(const Window<T>& window) {
+    Step* step = steps_.reserve(checked_product(conv_.planes(), weights_.area + conv_.x.taps));
+    for (int list = 0; list < 3; ++list) {
+      lists_[list] = step;
+      for (Index plane = 0; plane < conv_.planes(); ++plane) {
+        const Phase<T>& phase = window.phases[plane / conv_.group_inputs()];
+        const Index rows[] = {0, 1, phase.taps_y, phase.taps_y + 1};
+        for (Index i = rows[list]; i < rows[list + 1]; ++i)
+          for (Index j = 0; j < phase.taps_x; ++j)
+            *step++ = {plane * plane_pitch_ + i * pitch_ + j,
+                       (plane + 1) * weights_.area - 1 - i * conv_.x.taps - j};
+      }
+    }
+    lists_[3] = step;
+  }
+
   void copy_rows(const Window<T>& window, Index top, Index count) {
     T* plane = pixels_.data();
     for (const Phase<T>& phase : window.phases)
@@ -54,102 +77,100 @@ class Direct {
         }
   }
 
-  // Several channels of one row, or two rows of one channel, share the pixels that they load.
-  template <int Channels, int Rows>
-  __attribute__((noinline)) void row(const Window<T>& window, const Target<T>& target,
-                                     Index channel, Index y, Index copied_row) const {
-    constexpr int kLines = Channels * Rows, kVectors = kSums / kLines;
-    const Index output = target.first_channel + channel, taps_x = conv_.x.taps;
-    const Index planes = conv_.group_inputs(), area = weights_.area, pitch = pitch_;
-    const Index next_kernel = Channels > 1 ? weights_.pitch : taps_x;
-    const Index next_line = Channels > 1 ? target.channel_step : target.row_step;
-    const Line<T> first = target.line(channel, y);
-    const int lines = Rows > 1 && y + 1 == target.rows ? 1 : kLines;
-    const bool chained = conv_.planes() * area > kLongestChain;
-    for (Index x = 0; x < target.cols; x += kVectors * N) {
-      V sums[kSums] = {};
-      alignas(64) T partial[kSums * N];
-      alignas(64) double totals[kSums * N];
-      if (chained) std::fill_n(totals, kSums * N, 0.0);
-      Index room = chained ? kLongestChain : 4 * kLongestChain;
-      auto bank = [&]() __attribute__((always_inline)) {
-        BOXCONV_UNROLL
-        for (int k = 0; k < kSums; ++k) store(partial + k * N, std::exchange(sums[k], V{}));
-        for (int i = 0; i < kSums * N; i += kLanes<double>)
-          store(totals + i, load(totals + i) + load_as_double(partial + i));
-        room = kLongestChain;
-      };
-      // One row of pixels, into lines [begin, end). Taps are flipped, and so read backwards.
-      auto add = [&](auto begin, auto end, const T* pixels, const T* taps, Index tap, Index count)
-          __attribute__((always_inline)) {
-        for (Index j = 0; j < count;) {
-          if (room < std::min(count - j, kLongestChain)) bank();
-          const Index stop = std::min(count, j + room);
-          for (room -= stop - j; j < stop; ++j) {
-            const T* from = pixels + j;
-            asm("" : "+r"(from));
-            V w[kLines], v[kVectors];
-            BOXCONV_UNROLL
-            for (int k = 0; k < kSums; ++k) {
-              // Registers hold whichever there are fewer of.
-              const int line = Rows > 1 ? k % kLines : k / kVectors;
-              const int i = Rows > 1 ? k / kLines : k % kVectors;
-              if (line < begin || line >= end) continue;
-              if (i == 0) w[line] = splat(taps[tap + line * next_kernel - j]);
-              if (line == begin) {
-                v[i] = load(from + i * N);
-                asm("" : BOXCONV_IN_REGISTER(v[i]));  // or it is loaded for each line
-              }
-              sums[line * kVectors + i] = multiply_add(w[line], v[i], sums[line * kVectors + i]);
-            }
-          }
-        }
-      };
-      const T* plane = pixels_.data() + copied_row * pitch + x;
-      const T* const taps = weights_.taps(output, 0);
-      Index last = area - 1;
-      for (const Phase<T>& phase : window.phases)
-        for (Index p = 0; p < planes; ++p, plane += plane_pitch_, last += area) {
-          const Index rows = phase.taps_y, cols = phase.taps_x;
-          if (Rows > 1) add(Int<0>{}, Int<1>{}, plane, taps, last, cols);
-          for (Index i = Rows - 1; i < rows; ++i)
-            add(Int<0>{}, Int<kLines>{}, plane + i * pitch, taps, last - i * taps_x, cols);
-          if (Rows > 1)
-            add(Int<1>{}, Int<2>{}, plane + rows * pitch, taps, last - rows * taps_x, cols);
-        }
-      if (chained) {
-        bank();
-        std::copy_n(totals, kSums * N, partial);
-        BOXCONV_UNROLL
-        for (int k = 0; k < kSums; ++k) sums[k] = load(partial + k * N);
-      }
-      const T* const bias = &weights_.bias[output];
-      const bool plain = lines == kLines && first.plain(x + kVectors * N);
+  struct Operands {
+    const T *pixels, *taps;
+    Index next_line;  // from one line's taps to the next one's
+  };
+
+  // Adds to lines [Begin, End) of a block, which share the pixels that they load.
+  template <int Begin, int End, int Lines, int Vectors>
+  static BOXCONV_INLINE void add(V (&sums)[Lines][Vectors], const Step* step, const Step* end,
+                                 Operands from) {
+    for (; step != end; ++step) {
+      const T* pixels = from.pixels + step->pixel;
+      asm("" : "+r"(pixels));  // plain base + constant addresses issue faster than indexed ones
+      // Registers hold whichever there are fewer of, taps or pixels.
+      constexpr bool kByPixel = Lines < Vectors;
+      V held[kByPixel ? Lines : Vectors];
       BOXCONV_UNROLL
-      for (int k = 0; k < kSums; ++k) sums[k] += bias[k / kVectors % Channels];
-      if (plain) {
-        BOXCONV_UNROLL
-        for (int k = 0; k < kSums; ++k)
-          store(first.data + k / kVectors * next_line + x + k % kVectors * N, sums[k]);
-        continue;
-      }
-      BOXCONV_UNROLL
-      for (int k = 0; k < kSums; ++k) store(partial + k * N, sums[k]);
-      for (int k = 0; k < lines * kVectors; ++k) {
-        Line<T> line = first;
-        line.data += k / kVectors * next_line;
-        line.put(x + k % kVectors * N, load(partial + k * N));
+      for (int k = 0; k < Lines * Vectors; ++k) {
+        const int line = kByPixel ? k % Lines : k / Vectors, i = kByPixel ? k / Lines : k % Vectors;
+        if (line < Begin || line >= End) continue;
+        const T* tap = from.taps + (step->tap + line * from.next_line);
+        if (kByPixel ? i == 0 : line == Begin)
+          held[kByPixel ? line : i] = kByPixel ? splat(*tap) : in_register(load(pixels + i * N));
+        const V other = kByPixel ? in_register(load(pixels + i * N)) : splat(*tap);
+        sums[line][i] = multiply_add(held[kByPixel ? line : i], other, sums[line][i]);
       }
     }
   }
 
-  template <int I>
-  using Int = std::integral_constant<int, I>;
+  // The same for any number of steps, into `totals`.
+  template <int Begin, int End, int Lines>
+  static void add_in_chains(double* totals, const Step* step, const Step* end, Operands from) {
+    constexpr int kVectors = kSums / Lines;
+    for (const Step* stop; step != end; step = stop) {
+      stop = step + std::min<Index>(end - step, kLongestChain);
+      V sums[Lines][kVectors] = {};
+      add<Begin, End>(sums, step, stop, from);
+      T chain[kSums * N];
+      BOXCONV_UNROLL
+      for (int k = 0; k < kSums; ++k) store(chain + k * N, sums[k / kVectors][k % kVectors]);
+      BOXCONV_UNROLL
+      for (int i = Begin * kVectors * N; i < End * kVectors * N; i += kLanes<double>)
+        store(totals + i, load(totals + i) + load_as_double(chain + i));
+    }
+  }
+
+  // Its lines are several channels of one row, or two rows of one channel.
+  template <int Channels, int Rows>
+  __attribute__((noinline)) void row(const Target<T>& target, Index channel, Index y,
+                                     Index copied_row) const {
+    constexpr int kLines = Channels * Rows, kVectors = kSums / kLines;
+    const Index output = target.first_channel + channel;
+    const Index next_line = Rows > 1 ? target.row_step : target.channel_step;
+    const Line<T> first = target.line(channel, y);
+    const int lines = Rows > 1 && y + 1 == target.rows ? 1 : kLines;
+    const T* const bias = &weights_.bias[output];
+    for (Index x = 0; x < target.cols; x += kVectors * N) {
+      const Operands from{pixels_.data() + copied_row * pitch_ + x, weights_.taps(output, 0),
+                          Rows > 1 ? conv_.x.taps : weights_.pitch};
+      T block[kSums * N];
+      if (lists_[2] - lists_[0] > kLongestChain) {
+        double totals[kSums * N] = {};
+        if (Rows > 1) add_in_chains<0, 1, kLines>(totals, lists_[0], lists_[1], from);
+        add_in_chains<0, kLines, kLines>(totals, lists_[Rows - 1], lists_[2], from);
+        if (Rows > 1) add_in_chains<1, 2, kLines>(totals, lists_[2], lists_[3], from);
+        std::copy_n(totals, kSums * N, block);
+      } else {
+        V sums[kLines][kVectors] = {};
+        if (Rows > 1) add<0, 1>(sums, lists_[0], lists_[1], from);
+        add<0, kLines>(sums, lists_[Rows - 1], lists_[2], from);
+        if (Rows > 1) add<1, 2>(sums, lists_[2], lists_[3], from);
+        BOXCONV_UNROLL
+        for (int k = 0; k < kSums; ++k) store(block + k * N, sums[k / kVectors][k % kVectors]);
+      }
+      Line<T> line = first;
+      for (int i = 0; i < lines; ++i, line.data += next_line) {
+        const T* const sums = block + i * kVectors * N;
+        const V offset = splat(bias[i % Channels]);
+        if (first.plain(x + kVectors * N)) {
+          BOXCONV_UNROLL
+          for (int j = 0; j < kVectors * N; j += N)
+            store(line.data + x + j, load(sums + j) + offset);
+        } else {
+          for (int j = 0; j < kVectors * N; j += N) line.put(x + j, load(sums + j) + offset);
+        }
+      }
+    }
+  }
 
   const Convolution<T>& conv_;
   const Weights<T>& weights_;
   Index pitch_ = 0, plane_pitch_ = 0;
   Buffer<T> pixels_;
+  Buffer<Step> steps_;
+  const Step* lists_[4] = {};
 };
 
 }  // namespace boxconv::BOXCONV_ISA

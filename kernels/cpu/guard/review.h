@@ -41,7 +41,7 @@ class Review {
           const Vec<T> v = keep_lanes(live, line.get(x));
           line.put(x, v + bias);
           const unsigned excused = (large_.row(y)[x / 64] & excusable) >> x % 64;
-          unsigned small = live & ~excused & differing_lanes(Vec<T>(vabs(v) <= safe));
+          unsigned small = live & ~excused & true_lanes<T>(vabs(v) <= safe);
           for (; small; small &= small - 1, ++count) {
             const Index at = x + __builtin_ctz(small);
             line.data[at * line.stride] = recompute(output, y, at) + bias;

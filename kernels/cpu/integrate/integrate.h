@@ -79,7 +79,7 @@ struct Line {
     else if (x < width) put_slowly(*this, x, v);
   }
 
-  __attribute__((noinline)) static void put_slowly(const Line& line, Index x, Vec<T> v) {
+  __attribute__((noinline)) static void put_slowly(const Line line, Index x, Vec<T> v) {
     const int lanes = lanes_for<T>(line.width - x);
     if (sizeof(T) == 8 && line.adding) v += line.get(x);
     if (line.stride == 1) return store_first(line.data + x, v, lanes);

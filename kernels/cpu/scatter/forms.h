@@ -130,27 +130,11 @@ inline void scatter_sparse(Run run, double* sums, double weight) {
 }
 
 // Equation 3, Heckbert's method: a row of plain pixels times one impulse of the kernel.
-template <class T>
-struct PixelRow {
-  const T* pixels;
-  Index first, width;  // in the sums' columns
-  double weight;
-
-  template <int Vectors>
-  BOXCONV_INLINE void scatter(Index x, Vec<double> (&sums)[Vectors]) const {
-    constexpr Index kCols = Vectors * kLanes<double>;
-    x -= first;
-    if (x <= -kCols || x >= width) return;
-    T padded[kCols];
-    const bool inside = x >= 0 && x + kCols <= width;
-    if (!inside)
-      for (Index i = 0; i < kCols; i += kLanes<T>)
-        store(padded + i, load_padded(pixels, x + i, width));
-    const T* const from = inside ? pixels + x : padded;
-    BOXCONV_UNROLL
-    for (int j = 0; j < Vectors; ++j)
-      sums[j] = multiply_add(splat(weight), load_as_double(from + j * kLanes<double>), sums[j]);
-  }
-};
+template <int Vectors, class T>
+BOXCONV_INLINE void scatter_dense(const T* pixels, Vec<double> (&sums)[Vectors], double weight) {
+  BOXCONV_UNROLL
+  for (int j = 0; j < Vectors; ++j)
+    sums[j] = multiply_add(splat(weight), load_as_double(pixels + j * kLanes<double>), sums[j]);
+}
 
 }  // namespace boxconv::BOXCONV_ISA

@@ -15,6 +15,9 @@ using FixedPoint = std::conditional_t<sizeof(T) == 4, uint32_t, uint64_t>;
 template <class A>
 constexpr bool kFixedPoint = std::is_integral_v<A>;
 
+// Taps that stay in the first-level cache.
+constexpr Index kCachedBytes = 24 << 10;
+
 // A block of sums that fits in registers.
 struct Block {
   Index rows, cols, channels;
@@ -35,7 +38,7 @@ struct Block {
     for (const Index channels : {kLanes<T>, 2 * kLanes<T>, 4 * kLanes<T>}) {
       const Block block{1, cols_for(channels / kLanes<A>), channels};
       const bool cached =
-          conv.y.taps * (conv.x.taps + block.cols) * channels * sizeof(A) <= 24 << 10;
+          conv.y.taps * (conv.x.taps + block.cols) * channels * sizeof(A) <= kCachedBytes;
       const double cost = block.products<A>(conv) * (cached ? 1 : 1.3) + 3.0 * block.visits(conv);
       if (cost < least) least = cost, best = block;
     }
@@ -56,9 +59,17 @@ struct Block {
 
 struct Layout {
   Index plane_pitch, row_pitch, col_pitch;
+  // With lanes along x, loads are aligned for one column in every vector. A small table comes in
+  // copies, each shifted by one more lane, so that they are aligned for all.
+  Index aligned_col = 0, copies = 1, copy_pitch = 0;
 
   Index at(Index plane, Index row, Index col) const {
     return plane * plane_pitch + row * row_pitch + col * col_pitch;
+  }
+
+  // How much further on an impulse finds its taps than one at (0, 0) of plane 0.
+  Index offset(Index plane, Index row, Index col) const {
+    return at(plane, -row, -col) + ((col - aligned_col) & (copies - 1)) * copy_pitch;
   }
 };
 
@@ -90,9 +101,9 @@ class Table {
         weights_(weights),
         part_(part),
         blocks_(ceil_div(conv.group_outputs(), block.channels)),
-        // With lanes along x, this aligns the loads for the corners of large boxes.
         lead_(round_up(-layout.at(0, 1 - block.rows, -block.cols), kLanes<A>) +
-              (block.channels > 1 ? 0 : (conv.x.pad - conv.x.taps + 1) & (kLanes<A> - 1))) {}
+              (block.channels > 1 ? 0 : (layout.aligned_col - conv.x.taps + 1) & (kLanes<A> - 1))) {
+  }
 
   // The taps for the i-th block of a group's output channels.
   const A* taps(Index group, Index i) const {
@@ -102,8 +113,9 @@ class Table {
   const Table& filled() {
     const std::lock_guard<std::mutex> lock(mutex_);
     if (data_.data()) return *this;
-    data_.zeros(lead_ +
-                checked_product(conv_.groups * blocks_, conv_.planes(), layout.plane_pitch));
+    const Index size =
+        lead_ + checked_product(conv_.groups * blocks_, conv_.planes(), layout.plane_pitch);
+    A* const data = data_.zeros(size + (layout.copies - 1) * layout.copy_pitch);
     for (Index output = 0; output < conv_.weight.size[0]; ++output) {
       const KernelMeasures& kernel = weights_.measures[output];
       if constexpr (kFixedPoint<A>) {
@@ -115,13 +127,23 @@ class Table {
         fill(output, [part](double tap) { return sizeof(T) == 8 ? part.of(tap) : tap; });
       }
     }
+    for (Index i = 1; i < layout.copies; ++i)
+      std::copy(data + lead_, data + size, data + lead_ + i * layout.copy_pitch);
     return *this;
   }
 
  private:
   static Layout lay_out(const Convolution<T>& conv, Block block) {
     const Index row = round_up((conv.x.taps + block.cols - 1) * block.channels, kLanes<A>);
-    return {checked_product(conv.y.taps + block.rows - 1, row), row, block.channels};
+    Layout layout{checked_product(conv.y.taps + block.rows - 1, row), row, block.channels};
+    if (block.channels > 1) return layout;
+    layout.aligned_col = conv.x.pad;  // where large boxes have their corners
+    const double size = double(conv.weight.size[0]) * conv.planes() * layout.plane_pitch;
+    if (size * kVectorBytes <= kCachedBytes) {
+      layout.copies = kLanes<A>;
+      layout.copy_pitch = Index(size) + kLanes<A> + 1;
+    }
+    return layout;
   }
 
   template <class Convert>

@@ -17,14 +17,6 @@ struct Range {
   // Whether all values are 0, v or -v, as in a mask.
   bool binary() const { return smallest >= largest; }
 
-  // Does not look for NaN.
-  void include(double value) {
-    const double size = std::abs(value);
-    smallest = std::min(smallest, size > 0 ? size : kInfinity);
-    largest = std::max(largest, size);
-    negative |= value < 0;
-  }
-
   template <class T>
   void include(const T* values, Index count) {
     using V = Vec<T>;
@@ -43,7 +35,7 @@ struct Range {
     smallest = std::min<double>(smallest, reduce(least, [](T a, T b) { return std::min(a, b); }));
     largest = std::max<double>(largest, reduce(most, [](T a, T b) { return std::max(a, b); }));
     negative |= differing_lanes(lowest) != 0;
-    nan |= differing_lanes(V(unordered)) != 0;
+    nan |= true_lanes<T>(unordered) != 0;
   }
 };
 

@@ -16,14 +16,6 @@
 
 #define BOXCONV_INLINE inline __attribute__((always_inline))
 #define BOXCONV_UNROLL _Pragma("GCC unroll 32")
-// An asm operand that keeps a vector in a register.
-#if defined(__SSE2__)
-#define BOXCONV_IN_REGISTER "+v"
-#elif defined(__aarch64__)
-#define BOXCONV_IN_REGISTER "+w"
-#else
-#define BOXCONV_IN_REGISTER "+m"
-#endif
 
 namespace boxconv::BOXCONV_ISA {
 
@@ -83,6 +75,15 @@ BOXCONV_INLINE Vec<float> to_floats(Vec<double> first, Vec<double> second) {
 template <class T>
 BOXCONV_INLINE Vec<T> splat(T value) {
   return value - Vec<T>{};
+}
+
+// Keeps the compiler from loading a vector again for each use.
+template <class V>
+BOXCONV_INLINE V in_register(V v) {
+#ifdef __SSE2__
+  asm("" : "+v"(v));
+#endif
+  return v;
 }
 
 template <class V>
@@ -230,6 +231,17 @@ BOXCONV_INLINE unsigned differing_lanes(V a, V b = V{}) {
 #else
   const auto bits = (a != b) & tabulate<decltype(a != b)>([](int i) { return 1 << i; });
   return reduce(bits, [](auto x, auto y) { return x | y; });
+#endif
+}
+
+// Bit i is lane i of a comparison's result.
+template <class T, class Mask>
+BOXCONV_INLINE unsigned true_lanes(Mask mask) {
+#if BOXCONV_VECTOR_BYTES == 32
+  if constexpr (sizeof(T) == 4) return _mm256_movemask_ps(__m256(mask));
+  else return _mm256_movemask_pd(__m256d(mask));
+#else
+  return differing_lanes(Vec<T>(mask));
 #endif
 }
 

@@ -18,9 +18,9 @@ class ChannelSweep {
     // [vector of channels][column], with room for the blocks that overhang a row.
     const Index width = (job.window.cols + std::max<Index>(table.block.cols, N)) * kTaken;
     V* const sums = zero_vectors(sums_, checked_product(round_up(channels, at_once) / N, width));
-    band_.begin(table.layout, job.window.cols, job.impulses.range.largest);
+    band_.begin(job.impulses, job.window, table.layout);
     for (Index r = 0; r < job.window.rows; ++r) {
-      band_.sort(job.impulses.in_rows(std::max<Index>(r - halo, 0), r + 1));
+      band_.sort(std::max<Index>(r - halo, 0), r + 1);
       for (Index first = 0, block = 0; first < channels; first += at_once, ++block) {
         const auto scatter = at_once == N       ? &ChannelSweep::scatter_row<kTaken>
                              : at_once == 2 * N ? &ChannelSweep::scatter_row<2 * kTaken>

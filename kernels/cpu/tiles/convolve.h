@@ -108,8 +108,8 @@ class TileWorker {
     const bool strided = block.channels == 1 && target.col_step != 1;
     const double fixed =
         sums * (3 + 2 * kLanes<A> * strided) + 2 * pixels * conv_.planes() / kLanes<T>;
-    const double sorting = 6.0 * (conv_.y.taps + block.rows - 1) / block.rows;
-    return (direct_.cost(target) - fixed) / (12 + sorting + 0.65 * block.products<A>(conv_));
+    const double sorting = 4.0 * (conv_.y.taps + block.rows - 1) / block.rows;
+    return (direct_.cost(target) - fixed) / (12 + sorting + 0.6 * block.products<A>(conv_));
   }
 
   // The parts of the tile that see an outlier.

@@ -24,25 +24,34 @@ class FormSweep {
   }
 
  private:
+  // With a ring of kernel-height rows of pixels, which have zeros on both sides.
   template <int Order>
   void from_pixels(const TileJob<T>& job, const Form* forms, Index channel) {
     const Phase<T>& phase = job.window.phases[0];
-    for (Index r = 0; r < job.window.rows; ++r) {
+    const Index planes = phase.empty() ? 0 : job.conv.planes(), reach = job.conv.y.taps + Order;
+    const Index margin = job.conv.x.taps + Order + kCols;
+    const Index pitch = round_up(margin + job.window.cols + kCols, kLanes<T>);
+    T* const ring = pixels_.zeros(checked_product(job.conv.planes(), reach, pitch)) + margin;
+    for (Index r = 0, slot = 0; r < job.window.rows; ++r, slot = slot + 1 == reach ? 0 : slot + 1) {
       pixel_rows_.clear();
-      for (Index plane = 0; plane < job.conv.planes() && !phase.empty(); ++plane)
+      for (Index plane = 0; plane < planes; ++plane) {
+        auto row = [&](Index up) {
+          return ring + (plane * reach + slot - up + (slot < up) * reach) * pitch;
+        };
+        auto inside = [&](Index y) { return y >= phase.y.begin && y < phase.y.end; };
+        if (inside(r)) std::copy_n(phase.row(plane, r), phase.x.size(), row(0) + phase.x.begin);
         for (const KernelImpulse& tap : forms[plane].impulses)
-          if (const Index y = r - tap.row; y >= phase.y.begin && y < phase.y.end)
-            pixel_rows_.push_back(
-                {phase.row(plane, y), phase.x.begin + tap.col, phase.x.size(), tap.value});
+          if (inside(r - tap.row)) pixel_rows_.emplace_back(row(tap.row) - tap.col, tap.value);
+      }
       if (pixel_rows_.empty() && Order == 1 && r < job.conv.y.taps - 1) continue;
       integrate_row<Order>(job, channel, r, [&](Index x, V(&sums)[kVectors]) {
-        for (const PixelRow<T>& row : pixel_rows_) row.scatter(x, sums);
+        for (const auto& row : pixel_rows_) scatter_dense(row.first + x, sums, row.second);
         return true;
       });
     }
   }
 
-  // With a ring of kernel-height rows.
+  // With a ring of kernel-height rows of sums.
   template <int Order>
   void from_impulses(const TileJob<T>& job, const Form* forms, Index channel) {
     const Convolution<T>& conv = job.conv;
@@ -69,7 +78,7 @@ class FormSweep {
         Vec<int64_t> any{};
         BOXCONV_UNROLL
         for (int j = 0; j < kVectors; ++j) any |= Vec<int64_t>(sums[j] = load(*below + x + j * N));
-        if (!differing_lanes(V(any != 0))) return false;
+        if (!true_lanes<double>(any != 0)) return false;
         BOXCONV_UNROLL
         for (int j = 0; j < kVectors; ++j) store(*below + x + j * N, V{});
         return true;
@@ -109,13 +118,17 @@ class FormSweep {
       if (y < 0) continue;
       prefetch(line.data, ahead + x, kCols);
       BOXCONV_UNROLL
-      for (int j = 0; j < kVectors; j += finish.kVectors) line.put(x + j * N, finish(sums + j));
+      for (int j = 0; j < kVectors; j += finish.kVectors) {
+        if (line.plain(x + kCols)) store(line.data + x + j * N, finish(sums + j));
+        else line.put(x + j * N, finish(sums + j));
+      }
     }
   }
 
   Buffer<double> ring_, above_;
   Buffer<double*> rows_;
-  std::vector<PixelRow<T>> pixel_rows_;
+  Buffer<T> pixels_;
+  std::vector<std::pair<const T*, double>> pixel_rows_;
 };
 
 }  // namespace boxconv::BOXCONV_ISA

@@ -25,10 +25,10 @@ class PixelSweep {
     const Index halo = job.conv.y.taps - 1, rows = job.window.rows;
     const Index width = Order * Vectors * ceil_div(job.target.cols, Vectors * N);
     V* const above = zero_vectors(above_, checked_product(job.conv.group_outputs(), width));
-    band_.begin(table.layout, job.window.cols, job.impulses.range.largest);
+    band_.begin(job.impulses, job.window, table.layout);
     // Bands start at the first output row; those above it are margin.
     for (Index top = halo - round_up(halo, Rows); top < rows; top += Rows) {
-      band_.sort(job.impulses.in_rows(std::max<Index>(top - halo, 0), std::min(top + Rows, rows)));
+      band_.sort(std::max<Index>(top - halo, 0), std::min(top + Rows, rows));
       if (top < halo && band_.empty()) continue;
       for (Index channel = 0; channel < job.conv.group_outputs(); ++channel)
         sweep_band<Order, Rows, Vectors>(job, table, channel, top, above + channel * width);
