@@ -26,6 +26,8 @@ test: $(INSTALLED)
 
 # make bench IMAGES=DIR ARGS="--only 31x31"
 bench: $(INSTALLED)
+	$(BIN)/python -m benchmarks.networks $(if $(IMAGES),--images "$(IMAGES)")
+	$(BIN)/python -m benchmarks.networks --training $(if $(IMAGES),--images "$(IMAGES)")
 	$(BIN)/python -m benchmarks.speed $(if $(IMAGES),--images "$(IMAGES)") $(ARGS)
 	$(BIN)/python -m benchmarks.structure $(if $(IMAGES),--images "$(IMAGES)")
 

@@ -1,7 +1,8 @@
 """The benchmark's inputs: scikit-image's pictures, or a folder of the user's."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -72,7 +73,7 @@ def read(path: Path) -> Picture:
     return Picture(path.stem, "page" if busy else "mask", pixels)
 
 
-def from_folder(folder: Path) -> list[Picture]:
+def from_folder(folder: Path, read: Callable[[Path], Any] = read) -> list[Any]:
     if not folder.is_dir():
         raise SystemExit(f"--images: {folder} is not a folder")
     pictures = []

@@ -1,0 +1,1 @@
+"""Whole networks with and without `accelerate`. Start with `__main__.py`."""

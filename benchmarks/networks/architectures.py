@@ -1,0 +1,85 @@
+"""Networks of the usual kinds. Their weights are random: speed does not depend on the values."""
+
+from itertools import pairwise
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+
+def _normalized(inputs: int, outputs: int, dilation: int = 1) -> nn.Sequential:
+    convolution = nn.Conv2d(inputs, outputs, 3, padding=dilation, dilation=dilation, bias=False)
+    return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
+
+
+class Upscaler(nn.Module):
+    """Doubles a picture's size, and learns what to add to the enlarged pixels."""
+
+    def __init__(self, width: int = 64, depth: int = 4) -> None:
+        super().__init__()
+        self.body = nn.Sequential()
+        for inputs, outputs in pairwise([3] + [width] * (depth + 1)):
+            self.body.extend([nn.Conv2d(inputs, outputs, 3, padding=1), nn.PReLU(outputs)])
+        self.detail = nn.Conv2d(width, 3 * 4, 3, padding=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.pixel_shuffle(self.detail(self.body(x)), 2) + F.interpolate(x, scale_factor=2)
+
+
+def planner() -> nn.Module:
+    """From obstacles and a goal to the odds of each of eight moves, at every cell."""
+    return nn.Sequential(
+        *(_normalized(2, 48), _normalized(48, 64), _normalized(64, 96), _normalized(96, 96, 2)),
+        nn.Conv2d(96, 8, 1),
+        nn.Softmax(1),
+    )
+
+
+class LabelBranch(nn.Module):
+    """The part of an image generator that turns a label map into gains and offsets."""
+
+    def __init__(self, classes: int, width: int = 96) -> None:
+        super().__init__()
+        self.embed = nn.Conv2d(classes, width, 3, padding=1, padding_mode="reflect")
+        self.project = nn.Conv2d(width, 2 * width, 3, padding=1, padding_mode="reflect")
+
+    def forward(self, labels: Tensor) -> tuple[Tensor, Tensor]:
+        gain, offset = self.project(F.silu(self.embed(labels))).chunk(2, 1)
+        return gain.exp(), offset.tanh()
+
+
+class _Level(nn.Module):
+    """One resolution of a U-Net, around all the coarser ones."""
+
+    def __init__(self, inputs: int, width: int, below: int) -> None:
+        super().__init__()
+        self.encode = nn.Sequential(_normalized(inputs, width), _normalized(width, width))
+        self.inner = _Level(width, 2 * width, below - 1) if below else None
+        if below:
+            self.enlarge = nn.ConvTranspose2d(2 * width, width, 2, stride=2)
+            self.decode = _normalized(2 * width, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self.encode(x)
+        if self.inner is None:
+            return x
+        coarse = self.enlarge(self.inner(F.max_pool2d(x, 2, ceil_mode=True)))
+        return self.decode(torch.cat([x, coarse[:, :, : x.shape[2], : x.shape[3]]], 1))
+
+
+def unet(channels: int = 1) -> nn.Module:
+    return nn.Sequential(_Level(channels, 32, below=3), nn.Conv2d(32, 2, 1))
+
+
+def resnet() -> nn.Module:
+    from torchvision.models import resnet18
+
+    return resnet18()
+
+
+def page_lenet() -> nn.Module:
+    """Scores ten digits and "none" for every fourth 28x28 window of a page."""
+    model = nn.Sequential()
+    for inputs, outputs in (1, 24), (24, 48):
+        model.extend([nn.Conv2d(inputs, outputs, 5), nn.MaxPool2d(2), nn.ReLU()])
+    return model.extend([nn.Conv2d(48, 256, 4), nn.ReLU(), nn.Conv2d(256, 11, 1)])

@@ -1,0 +1,90 @@
+"""The rows: each is a function that gives a model and its input."""
+
+import contextlib
+import runpy
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+from skimage import data
+from torch import Tensor, nn
+
+from ..images import from_folder
+from . import architectures as nets
+from . import drawings
+from .drawings import as_tensor
+
+Case = Callable[[], tuple[nn.Module, Tensor]]
+
+LONGEST_SIDE = 1024  # of a user's picture: dense passes beyond it take many seconds and gigabytes
+
+
+def _case(model: Callable[[], nn.Module], picture: Callable[[], Tensor]) -> Case:
+    return lambda: (model(), picture())
+
+
+BUNDLED = {
+    "upscaler/chart": _case(nets.Upscaler, drawings.chart),
+    "upscaler/terminal": _case(nets.Upscaler, drawings.terminal),
+    "planner/map": _case(nets.planner, drawings.floor_map),
+    "generator/labels": _case(partial(nets.LabelBranch, drawings.CLASSES), drawings.label_map),
+    "unet/layout": _case(nets.unet, partial(drawings.chip_layout, 512)),
+    "resnet/layout": _case(nets.resnet, lambda: drawings.chip_layout(1024).repeat(1, 3, 1, 1)),
+    "lenet/form": _case(nets.page_lenet, drawings.form),
+    # These gain nothing.
+    "lenet/mnist": _case(nets.page_lenet, partial(drawings.digits, 256)),
+    "resnet/photo": _case(nets.resnet, lambda: as_tensor(data.chelsea())),
+    "upscaler/photo": _case(nets.Upscaler, lambda: as_tensor(data.coffee()[100:260, 200:360])),
+    "unet/noise": _case(nets.unet, lambda: torch.rand(1, 1, 160, 160)),
+}
+
+
+def _read(path: Path) -> tuple[str, Tensor]:
+    with Image.open(path) as image:
+        corner = image.crop((0, 0, min(image.width, LONGEST_SIDE), min(image.height, LONGEST_SIDE)))
+    if not corner.mode.startswith(("I", "F")):
+        return path.name, as_tensor(corner.convert("RGB"))
+    deep = as_tensor(np.array(corner, np.float32))  # converting to RGB would clip it at 255
+    return path.name, (deep / (deep.abs().max() or 1)).repeat(1, 3, 1, 1)
+
+
+def _for_pictures(folder: Path) -> dict[str, Case]:
+    models: dict[str, Callable[[], nn.Module]] = {
+        "upscaler": nets.Upscaler,
+        "unet": partial(nets.unet, 3),
+        "resnet": nets.resnet,
+    }
+    return {
+        f"{kind}/{name}": _case(model, pixels.clone)
+        for name, pixels in from_folder(folder, _read)
+        for kind, model in models.items()
+    }
+
+
+def _from_file(path: Path) -> dict[str, Case]:
+    if not path.is_file():
+        raise SystemExit(f"--cases: {path} is not a file")
+    found = runpy.run_path(str(path)).get("CASES")
+    if not isinstance(found, dict) or not all(map(callable, found.values())):
+        raise SystemExit(f"--cases: {path} must define CASES, a dict of names and functions")
+    return {str(name): case for name, case in found.items()}
+
+
+def load(images: Path | None, file: Path | None) -> dict[str, Case]:
+    if not images and not file:
+        return BUNDLED
+    return (_for_pictures(images) if images else {}) | (_from_file(file) if file else {})
+
+
+def build(name: str, images: Path | None, file: Path | None) -> tuple[nn.Module, Tensor]:
+    """From the flags alone, so that another process can build the same."""
+    with contextlib.redirect_stdout(None):  # what is skipped has been said
+        case = load(images, file)[name]
+    torch.manual_seed(0)
+    match case():
+        case nn.Module() as model, Tensor() as x:
+            return model, x
+    raise SystemExit(f"--cases: CASES[{name!r}]() must return a module and a tensor")
