@@ -15,7 +15,7 @@ CORE_TESTS = -k '(cpu or core) and not reference and not triton and not failed_a
 		$(wildcard $(CURDIR)/tests/test_$(name).py $(CURDIR)/tests/*/test_$(name).py))
 
 demo: $(INSTALLED)
-	$(BIN)/python examples/train_mnist.py --models lenet5
+	$(BIN)/python examples/read_page.py $(ARGS)
 	$(BIN)/python -m benchmarks.speed --only 'horse 1→1 31x31'
 
 test: $(INSTALLED)

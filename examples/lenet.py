@@ -20,6 +20,8 @@ from tqdm import tqdm
 import boxconv
 
 WIDTHS = {"lenet5": (6, 16), "wide": (32, 64)}
+THRESHOLD = 0.154
+STRIDE = 4  # of a swept LeNet: two poolings by 2
 CHECKPOINT_VERSION = 1
 
 
@@ -84,6 +86,24 @@ def in_layout(model: nn.Sequential, layout: torch.memory_format) -> nn.Sequentia
     return copy.deepcopy(model).to(memory_format=layout)
 
 
+def swept(model: nn.Sequential) -> nn.Sequential:
+    """A copy that takes a whole page: the same weights, all in `nn.Conv2d`, with no thresholds.
+
+    Its output at (i, j) scores the 28x28 image whose top left corner is at `STRIDE` * (i, j).
+    """
+    layers: OrderedDict[str, nn.Module] = OrderedDict()
+    channels = model.get_parameter("conv2.weight").shape[0]
+    for name, layer in boxconv.revert(copy.deepcopy(model)).named_children():
+        if isinstance(layer, nn.Linear):
+            side = math.isqrt(layer.in_features // channels)
+            conv = nn.Conv2d(channels, layer.out_features, side)
+            conv.load_state_dict({"weight": layer.weight.view_as(conv.weight), "bias": layer.bias})
+            layers[name], channels = conv, layer.out_features
+        elif not isinstance(layer, nn.Flatten):
+            layers[name] = layer
+    return in_layout(nn.Sequential(layers), torch.channels_last)
+
+
 @dataclass(frozen=True)
 class Recipe:
     epochs: int
@@ -92,14 +112,32 @@ class Recipe:
     seed: int = 0
 
 
+def usual_epochs(data: Split) -> int:
+    """4 of all MNIST, or as many steps."""
+    return math.ceil(4 * 60_000 / len(data.labels))
+
+
+def one_cycle(model: nn.Module, steps: int) -> Callable[[Tensor], None]:
+    """A function that takes one step of AdamW down a loss."""
+    optimizer = torch.optim.AdamW(model.parameters(), fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 5e-3, total_steps=steps)
+
+    def descend(loss: Tensor) -> None:
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        schedule.step()
+
+    return descend
+
+
 def train(model: nn.Sequential, data: Split, recipe: Recipe, label: str) -> None:
-    """AdamW on one cycle. Under torchrun, each process takes its share of every batch of 128."""
+    """Under torchrun, each process takes its share of every batch of 128."""
     rank, processes = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
     runner = nn.parallel.DistributedDataParallel(model) if dist.is_initialized() else model
     batches = math.ceil(len(data.labels) / 128)
     steps = recipe.epochs * batches
-    optimizer = torch.optim.AdamW(model.parameters(), fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 5e-3, total_steps=steps)
+    descend = one_cycle(model, steps)
     shuffling = torch.Generator().manual_seed(recipe.seed)
     model.train()
     with contextlib.ExitStack() as stack:
@@ -116,10 +154,7 @@ def train(model: nn.Sequential, data: Split, recipe: Recipe, label: str) -> None
                 loss = F.cross_entropy(runner(images), labels)
                 if recipe.penalty:
                     loss = loss + recipe.penalty * flat.penalty()
-                optimizer.zero_grad()
-                loss.backward()
-                optimizer.step()
-                schedule.step()
+                descend(loss)
                 bar.update()
 
 

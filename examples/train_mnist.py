@@ -32,7 +32,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--backend", choices=BACKENDS, default="auto")
     parser.add_argument(
-        "--threshold", type=lenet.not_negative, default=0.154, help="of both layers"
+        "--threshold", type=lenet.not_negative, default=lenet.THRESHOLD, help="of both layers"
     )
     parser.add_argument(
         "--penalty",
@@ -61,7 +61,7 @@ def join_processes(device: torch.device) -> torch.device:
 def train_all(
     args: argparse.Namespace, data: digits.Split
 ) -> dict[str, tuple[Design, nn.Sequential]]:
-    models, epochs = {}, args.epochs or -(-4 * 60_000 // len(data.labels))
+    models, epochs = {}, args.epochs or lenet.usual_epochs(data)
     for name in args.models:
         widths = lenet.WIDTHS[name]
         for label, design, penalty in (

@@ -3,6 +3,7 @@
 import functools
 import multiprocessing
 import os
+import re
 import socket
 import struct
 import sys
@@ -11,12 +12,16 @@ from pathlib import Path
 import digits
 import lenet
 import pytest
+import read_page
 import speed_experiment
 import torch
 import train_mnist
+import train_pages
 from scripts import column, run
 from stopwatch import median_seconds
 from torch.multiprocessing import start_processes
+
+from boxconv.palette.acceleration import is_accelerated
 
 bundled_digits = functools.cache(digits.bundled_digits)  # parsing them takes seconds
 
@@ -108,3 +113,34 @@ def test_speed_experiment(folder):
     twin, fine, coarse, narrow = column(output, 2)
     assert twin == narrow == "" and float(coarse) > float(fine)
     assert Path("results/accuracy_against_time.png").stat().st_size > 1000
+
+
+def test_read_page(folder, monkeypatch):
+    def timed(rivals, _):
+        assert [is_accelerated(rival.func) for rival in rivals.values()] == [False, False, True]
+        return dict(zip(rivals, (0.03, 0.02, 0.01), strict=True))
+
+    monkeypatch.setattr(read_page, "median_seconds", timed)
+    output = run(read_page, "--data", folder, "--epochs", 8, "--size", 400, 500, "--digits", 20)
+    written, read = re.search(r"written (\d{20})\n +read (\d{20})\n", output).groups()
+    right = sum(a == b for a, b in zip(written, read, strict=True))
+    assert right >= 14 and f"{right} of 20 right" in output and "0 false finds" in output
+    assert "channels_last, its better layout" in output and "2.0x the speed" in output
+    assert float(re.search(r"at most (\S+)", output)[1]) < 1e-4
+    assert Path("results/read_page.png").stat().st_size > 1000
+
+
+def test_train_pages(folder, monkeypatch):
+    train, accelerated = train_pages.train, []
+
+    def watched(model, *arguments):
+        accelerated.append(is_accelerated(model))
+        return train(model, *arguments)
+
+    monkeypatch.setattr(train_pages, "train", watched)
+    output = run(train_pages, "--data", folder, "--steps", 200, "--size", 128, 128, "--digits", 4)
+    assert column(output, 0) == ["accelerated", "dense"] and accelerated == [True, False]
+    right, _, missed, false_finds = ([int(n) for n in column(output, i)] for i in range(2, 6))
+    # Of 200 digits. In so few steps they learn to find them, and only begin to read them.
+    assert max(missed + false_finds) <= 10 and abs(right[0] - right[1]) <= 20
+    assert Path("results/train_pages.png").stat().st_size > 1000
