@@ -1,6 +1,7 @@
 """One call of an accelerated model: every torch function comes here, and goes by rule or dense."""
 
 import contextlib
+import sys
 import threading
 import time
 import weakref
@@ -17,10 +18,13 @@ from ..dispatch.modes import is_transformed, needs_gradient
 from . import gradients, maps
 from .maps import Map, PaletteTensor
 from .palette import Dense
-from .rules import ENTRIES, RULES, Rule
+from .rules import ENTRIES, RULES, TEMPLATES, Rule
 
-_PLAIN_TYPES = (Tensor, nn.Parameter)
+_OWN_TYPES = (Tensor, nn.Parameter, PaletteTensor)
+_BAD_ARGUMENTS = (RuntimeError, TypeError, ValueError, LookupError, AttributeError, ArithmeticError)
 _thread = threading.local()
+# Accelerated parts that an accelerated whole checkpoints. Their repetition must be dense too.
+_dense_in_checkpoints: weakref.WeakSet[nn.Module] = weakref.WeakSet()
 
 
 class Step(NamedTuple):
@@ -63,6 +67,21 @@ class _Call(NamedTuple):
         return self.func(*self.args, **self.kwargs)
 
 
+def _with_template(args: Sequence[Any], place: int) -> Sequence[Any]:
+    """A map that only lends its shape and dtype is neither expanded nor part of the graph."""
+    if len(args) <= place or type(args[place]) is not PaletteTensor:
+        return args
+    return *args[:place], maps.allocate(args[place]._map.layout), *args[place + 1 :]
+
+
+def _is_picture(kind: type) -> bool:
+    """torchvision's `tv_tensors` are convolved as plain tensors, unless told to keep their type."""
+    if not kind.__module__.startswith("torchvision.tv_tensors."):
+        return False
+    support = sys.modules.get("torchvision.tv_tensors._torch_function_helpers")
+    return not getattr(support, "_TORCHFUNCTION_SUBCLASS", True)
+
+
 def _saving_hooks() -> Any:
     return torch._C._autograd._top_saved_tensors_default_hooks(True)
 
@@ -83,24 +102,31 @@ class ForwardPass(TorchFunctionMode):
             return func(*args, **kwargs)
         if (PaletteTensor not in types and func not in ENTRIES) or func in maps.DESCRIBING:
             return func(*args, **kwargs)
+        if func in TEMPLATES:
+            args = _with_template(args, TEMPLATES[func])
+            if PaletteTensor not in map(type, maps.tensors_in((args, *kwargs.values()))):
+                return func(*args, **kwargs)
         call, start, reason = _Call(func, args, kwargs), time.perf_counter(), None
         try:
             with torch._C.DisableTorchFunction():
-                result = self._by_rule(call)
+                result = self._by_rule(call, types)
         except Dense as refusal:
             reason = refusal.args[0]
         if reason is not None:
-            result = call.run()
+            result = maps.call_densely(*call) if PaletteTensor in types else call.run()
         if self.log:
             self.log(_describe(call, result, time.perf_counter() - start, reason, types))
         return result
+
+    def is_in_checkpoint(self) -> bool:
+        return torch.is_grad_enabled() and _saving_hooks() != self._outer_hooks
 
     def _check_modes(self) -> None:
         if torch.is_autocast_enabled("cpu"):
             raise Dense("autocast is on")
         if _is_watched() or maps.in_custom_function():
             raise Dense("it is inside a tracer, a transform or an autograd.Function")
-        if torch.is_grad_enabled() and _saving_hooks() != self._outer_hooks:
+        if self.is_in_checkpoint():
             raise Dense("it is in a checkpoint, which will be repeated outside this pass")
 
     def _operand(self, tensor: Tensor) -> Map | Tensor:
@@ -108,18 +134,25 @@ class ForwardPass(TorchFunctionMode):
             map = tensor._map
             if map.owner is not self or map.root.pixels is not None:
                 raise Dense("a map was expanded already")
+            if map.layout.is_inference() != torch.is_inference_mode_enabled():
+                raise Dense("inference mode began or ended after a map was made")
             return map
-        if type(tensor) not in _PLAIN_TYPES or not tensor.is_cpu or tensor.is_nested:
+        if not tensor.is_cpu or tensor.is_nested:
             raise Dense("an operand is not a plain tensor on the CPU")
         if tensor.layout != torch.strided:
             raise Dense("an operand is sparse")
+        if tensor.requires_grad and 0 in tensor.stride() and tensor.is_leaf:
+            raise Dense("an expanded leaf needs a gradient for each of its copies")
         return tensor
 
-    def _by_rule(self, original: _Call) -> Any:
+    def _by_rule(self, original: _Call, types: Sequence[type]) -> Any:
         rule = RULES.get(original.func)
         if rule is None or original.kwargs.get("out") is not None:
             raise Dense("there is no rule for it")
         self._check_modes()
+        for kind in types:
+            if kind not in _OWN_TYPES and not (original.func in ENTRIES and _is_picture(kind)):
+                raise Dense(f"an operand is a {kind.__name__}")
         tensors = list(maps.tensors_in((original.args, *original.kwargs.values())))
         operands = [self._operand(tensor) for tensor in tensors]
         call = original.on(operands)
@@ -128,13 +161,15 @@ class ForwardPass(TorchFunctionMode):
             _check_aliasing(call.args[0] if call.args else None, writes)
         try:
             result = rule.apply(call.func, *call.args, **call.kwargs)
-        except (RuntimeError, TypeError, ValueError, IndexError) as error:
+        except _BAD_ARGUMENTS as error:
             # torch will take these arguments, or refuse them in its own words.
             raise Dense(f"the rule does not take these arguments: {error}") from None
         if rule.views:
             return self._views(call, result)
         if result is operands[0]:
             return tensors[0]
+        if isinstance(result, Map) and not result.layout.numel():
+            raise Dense("the result is empty")
         output = self._output(rule, call, operands, result, writes)
         if not writes:
             return output
@@ -253,6 +288,9 @@ def run(
 ) -> Any:
     """`call()`, which runs `model`, on compressed maps."""
     if getattr(_thread, "busy", False):
+        stack = _get_current_function_mode_stack()
+        if any(isinstance(mode, ForwardPass) and mode.is_in_checkpoint() for mode in stack):
+            _dense_in_checkpoints.add(model)
         return call()
     if core.load_error:
         core.warn_once(core.load_error)
@@ -262,6 +300,8 @@ def run(
         if core.load_error or others or _is_watched():
             return call()
         if torch.is_grad_enabled() and _has_old_backward_hooks(model):
+            return call()
+        if _saving_hooks() and model in _dense_in_checkpoints:
             return call()
         with ForwardPass(log) as forward_pass:
             result = call()

@@ -16,21 +16,9 @@ from torch import Tensor
 from torch.autograd import Function
 
 from ..backends import palette as kernels
-from .maps import Filled, Map, PaletteTensor, allocate
+from ..dispatch.modes import is_eager
+from .maps import Filled, Map, PaletteTensor, allocate, untransformed
 from .palette import Ids, Palette
-
-
-class _Hooks(OrderedDict[int, Any]):
-    """A tensor's hooks, which can outlive it. As torch's own, they join its node with the first."""
-
-    def __init__(self, tensor: Tensor) -> None:
-        self._unhooked: Callable[[], Any] = weakref.ref(tensor)
-
-    def __setitem__(self, key: int, hook: Any) -> None:
-        if (tensor := self._unhooked()) is not None and tensor.grad_fn is not None:
-            tensor.grad_fn._register_hook_dict(tensor)
-        self._unhooked = lambda: None
-        super().__setitem__(key, hook)
 
 
 class Trail:
@@ -41,11 +29,16 @@ class Trail:
 
     def expose(self, tensor: Any) -> None:
         if tensor._backward_hooks is None:
-            tensor._backward_hooks = _Hooks(tensor)
+            # Hooks outlive their tensor, so give it the table that they will be put in.
+            tensor._backward_hooks = OrderedDict()
+            tensor.grad_fn._register_hook_dict(tensor)
         self._exposed.append((weakref.ref(tensor), tensor._backward_hooks))
 
-    def needs_pixels(self) -> bool:
+    def needs_pixels(self, gradient: Tensor) -> bool:
         if torch.is_grad_enabled():  # for a second derivative
+            return True
+        is_batch = torch._C._functorch.is_legacy_batchedtensor(gradient)
+        if is_batch or not is_eager(gradient) or torch.is_autocast_enabled("cpu"):
             return True
         inputs_are_named = not torch.autograd._is_checkpoint_valid()
         for reference, hooks in self._exposed:
@@ -92,13 +85,13 @@ class _Twin(Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> Any:
         trail, repeat, outlines, result = ctx.record
-        if gradient is None or not trail.needs_pixels():
+        if gradient is None or not trail.needs_pixels(gradient):
             if gradient is not None and result is not None:
                 planes = gradient.movedim(result.channel_axis, 1)
                 gradient = kernels.sum_by_id(planes, result.ids.grid, result.ids.count)
             return None, None, gradient, *[None] * len(outlines)
         needed, again = ctx.needs_input_grad[3:], torch.is_grad_enabled()
-        with torch.enable_grad(), torch.autocast("cpu", enabled=False):
+        with untransformed(), torch.enable_grad(), torch.autocast("cpu", enabled=False):
             operands = [
                 saved.view_as(saved) if outline is None else outline.pixels(saved)
                 for outline, saved in zip(outlines, ctx.saved_tensors, strict=True)
@@ -127,6 +120,8 @@ def record(
             saved.append(operand.palette.table.detach())
             twins.append(operand.twin)
         else:
+            if 0 in operand.stride() and operand.grad_fn:  # rules read one of its copies
+                trail.expose(operand)
             outlines.append(None)
             saved.append(operand)
             twins.append(operand)

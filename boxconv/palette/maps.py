@@ -5,6 +5,7 @@ holds its place in autograd and among its views. To expand the map, the twin is 
 swap identities: the user's object is then a plain tensor, with nothing left to imitate.
 """
 
+import contextlib
 import threading
 import weakref
 from collections.abc import Callable, Iterator
@@ -12,7 +13,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .palette import Dense, Palette
 
@@ -99,12 +101,7 @@ class PaletteTensor(Tensor):
         if func in DESCRIBING:
             with torch._C.DisableTorchFunctionSubclass():
                 return func(*args, **kwargs)
-        found = [x for x in tensors_in((args, *kwargs.values())) if type(x) is PaletteTensor]
-        if in_custom_function() or not found:
-            return _call_on_pixels(func, args, kwargs)
-        for tensor in found:
-            expand(tensor)
-        return func(*args, **kwargs)
+        return call_densely(func, args, kwargs)
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
@@ -120,15 +117,39 @@ DESCRIBING = frozenset(
     [getattr(Tensor, name).__get__ for name in _PROPERTIES.split()]
     + [getattr(Tensor, name) for name in _METHODS.split()]
     + [torch.numel, torch.is_floating_point, torch.is_complex]
+    + [vars(torch._C.TensorBase)["_backward_hooks"].__set__]  # autograd's, as C++ writes in place
 )
+
+
+@contextlib.contextmanager
+def untransformed() -> Iterator[None]:
+    """A map was made outside `torch.func`, so it is expanded outside too."""
+    if torch._C._are_functorch_transforms_active():
+        with temporarily_clear_interpreter_stack():
+            yield
+    else:
+        yield
+
+
+def call_densely(func: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+    found = [x for x in tensors_in((args, *kwargs.values())) if type(x) is PaletteTensor]
+    found = found or [x for x in tree_leaves((args, kwargs)) if type(x) is PaletteTensor]
+    if not found:  # They are in some other container, and `__torch_dispatch__` will meet them.
+        with torch._C.DisableTorchFunctionSubclass():
+            return func(*args, **kwargs)
+    if in_custom_function():
+        return _call_on_pixels(func, args, kwargs)
+    for tensor in found:
+        expand(tensor)
+    return func(*args, **kwargs)
 
 
 def _pixels_of(map: Map) -> Tensor:
     root = map.root
-    with _expanding, torch._C.DisableTorchFunction():
+    with _expanding, torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
         if root.pixels is None:
             assert root.twin is not None
-            with torch.inference_mode(root.layout.is_inference()), torch.no_grad():
+            with untransformed(), torch.inference_mode(root.layout.is_inference()), torch.no_grad():
                 root.twin.data = root.pixels = root.expanded()
         if map is root:
             return root.pixels
@@ -174,8 +195,10 @@ def swap(kept: Tensor, other: Tensor) -> None:
 
 def expand(tensor: Tensor) -> None:
     """Makes it a plain tensor, in place, together with its base and its views."""
-    with _expanding, torch._C.DisableTorchFunction():
-        if type(tensor) is PaletteTensor:
+    if type(tensor) is not PaletteTensor:
+        return
+    with _expanding, torch._C.DisableTorchFunction(), untransformed():
+        if type(tensor) is PaletteTensor:  # still, now that no other thread is at it
             for relative in {id(x): x for x in (tensor, *tensor._map.live_tensors())}.values():
                 _expand_alone(relative)
 

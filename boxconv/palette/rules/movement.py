@@ -13,7 +13,7 @@ from ...backends.palette import MOST_POSITIONS, Slide
 from .. import layouts, tables
 from ..maps import Map
 from ..palette import Dense, Ids, Palette, align
-from .pointwise import as_palette, shape_of
+from .pointwise import as_palette, one_copy, shape_of
 from .registry import named, rehearse, rule
 
 View = tuple[Palette, int]  # and its channel axis
@@ -59,35 +59,50 @@ def narrow(func: Any, input: Map, dim: int, start: int, length: int) -> View:
     return _along(input, dim, range(input.layout.shape[dim])[start], length)
 
 
-@rule(named("split split_with_sizes chunk"), views=True)
-def split(func: Any, input: Map, sections: Any, dim: int = 0) -> list[View]:
-    start, parts = 0, []
-    for part in func(input.layout, sections, dim):
+@rule(named("split split_with_sizes chunk tensor_split"), views=True)
+def split(func: Any, input: Map, *args: Any, **kwargs: Any) -> list[View]:
+    dim, start, parts = args[1] if len(args) > 1 else kwargs.get("dim", 0), 0, []
+    for part in func(input.layout, *args, **kwargs):
         parts.append(_along(input, dim, start, part.shape[dim]))
         start += part.shape[dim]
+    if start != input.layout.shape[dim]:
+        raise Dense("the parts overlap")
     return parts
 
 
-@rule(named("permute"), views=True)
-def permute(func: Any, input: Map, *order: Any, dims: Any = None) -> View:
-    order = tuple(dims or (order[0] if len(order) == 1 else order))
+@rule(named("permute movedim moveaxis"), views=True)
+def permute(func: Any, input: Map, *args: Any, **kwargs: Any) -> View:
     axes = "nchw" if input.channel_axis == 1 else "nhwc"
+    order = func(torch.empty(0, 1, 2, 3, device="meta"), *args, **kwargs).shape
     after = "".join(axes[axis] for axis in order)
     if after not in ("nchw", "nhwc"):
         raise Dense("it moves more than the channels")
     return input.palette, after.index("c")
 
 
-@rule(named("cat concat"))
-def cat(func: Any, tensors: Sequence[Map | Tensor], dim: int = 0) -> Map:
+@rule(named("detach"), views=True)
+def detach(func: Any, input: Map) -> View:
+    return input.palette.with_table(input.palette.table.detach()), input.channel_axis
+
+
+@rule(named("cat concat concatenate"))
+def cat(func: Any, tensors: Sequence[Map | Tensor], dim: int = 0, axis: Any = None) -> Map:
+    first, dim = next(x for x in tensors if isinstance(x, Map)), dim if axis is None else axis
     sources = [x.layout if isinstance(x, Map) else x for x in tensors]
-    axis = next(x.channel_axis for x in tensors if isinstance(x, Map))
+    axis = first.channel_axis
     others = {(*x.shape[:axis], *x.shape[axis + 1 :]) for x in sources}
     if range(4)[dim] != axis or len(others) > 1 or any(x.dim() != 4 for x in sources):
         raise Dense("it does not join channels")
     if any(isinstance(x, Map) and x.channel_axis != axis for x in tensors):
         raise Dense("the operands' axes are in different orders")
-    parts = [x.palette if isinstance(x, Map) else as_palette(x.movedim(axis, 1)) for x in tensors]
+    parts = [
+        x.palette
+        if isinstance(x, Map)
+        else as_palette(one_copy(x.movedim(axis, 1), first.palette))
+        for x in tensors
+    ]
+    if not torch.is_grad_enabled():
+        parts = [part.with_table(part.table.detach()) for part in parts]
     ids, columns = align(parts)
     palette = Palette(ids, torch.cat(columns, 1))
     deciding = sources if all(map(is_channels_last, sources)) else []
@@ -171,16 +186,19 @@ def interleaved(grid: Tensor, steps: tuple[int, int], phases: Sequence[tuple[int
 @rule([F.pixel_shuffle])
 def pixel_shuffle(func: Any, input: Map, upscale_factor: int) -> Map:
     (ids, table), area = input.planes, upscale_factor**2
-    channels = rehearse(func, input.layout, upscale_factor)[0]
+    if upscale_factor < 1 or table.shape[1] % area:
+        raise Dense("the factor does not divide the channels")
     grid = interleaved(ids.grid, (upscale_factor,) * 2, [(area, phase) for phase in range(area)])
-    table = table.unflatten(1, (channels, area)).mT.flatten(0, 1)
+    table = table.unflatten(1, (-1, area)).mT.flatten(0, 1)
     return _like(input, Palette(Ids(grid, len(table)), table))
 
 
 @rule([F.pixel_unshuffle])
 def pixel_unshuffle(func: Any, input: Map, downscale_factor: int) -> Map:
     (ids, table), side = input.planes, downscale_factor
-    y, x = (Slide(size, side, side) for size in rehearse(func, input.layout, side)[1:])
+    if side < 1 or any(size % side for size in ids.grid.shape[1:]):
+        raise Dense("the factor does not divide the sides")
+    y, x = (Slide(size // side, side, side) for size in ids.grid.shape[1:])
     ids = ids.number(y, x)
     table = tables.take(table, ids.windows.flatten()).unflatten(0, ids.windows.shape).mT.flatten(1)
     return _like(input, Palette(ids, table))

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...backends.geometry import memory_format
 from .. import layouts
 from ..maps import Map
 from ..palette import Dense, Ids, Palette, align, compress, spelled_out
@@ -15,21 +16,31 @@ from .registry import named, rule
 _WITH_IN_PLACE_FORM = """relu leaky_relu elu selu celu hardtanh threshold sigmoid tanh abs neg exp
     expm1 log log1p log2 log10 sqrt rsqrt square reciprocal sin cos erf sign floor ceil round clamp
     clip clamp_min clamp_max nan_to_num add sub mul div true_divide pow addcmul addcdiv lerp
-    masked_fill"""
+    masked_fill subtract multiply divide negative atan sinh cosh exp2 trunc"""
 _OTHERS = """relu6 gelu silu mish hardswish hardsigmoid softplus softsign logsigmoid tanhshrink
     hardshrink softshrink maximum minimum where gt ge lt le eq ne isnan isfinite logical_not
     logical_and logical_or __radd__ __rsub__ __rmul__ __rtruediv__ __rdiv__ __pow__ __rpow__ __eq__
     __invert__ __and__ __or__"""
 
 
+def one_copy(x: Tensor, beside: Palette) -> Tensor:
+    """Undoes `expand` on an (N, C, H, W) operand, where the map will broadcast it again."""
+    for axis in 0, 2, 3:
+        if x.stride(axis) == 0 and x.shape[axis] == beside.shape[axis] > 1:
+            x = x.narrow(axis, 0, 1)
+    return x
+
+
 def as_palette(x: Tensor) -> Palette:
     """Of a plain (N, C, H, W) operand that varies from position to position."""
-    return spelled_out(x) if 1 in x.shape[2:] else compress(x)
+    # A copy, as `cat` keeps it, and the tensor may be written to.
+    return spelled_out(x.clone()) if 1 in x.shape[2:] else compress(x)
 
 
-def aligned(operands: Sequence[Map | Tensor], axis: int) -> tuple[Ids, list[Tensor]]:
+def aligned(operands: Sequence[Map | Tensor], first: Map) -> tuple[Ids, list[Tensor]]:
     """Each operand as something that broadcasts with a table."""
     parts: list[Any] = []
+    axis = first.channel_axis
     for operand in operands:
         if isinstance(operand, Map):
             if operand.channel_axis != axis:
@@ -40,8 +51,8 @@ def aligned(operands: Sequence[Map | Tensor], axis: int) -> tuple[Ids, list[Tens
         elif operand.dim() == 0:
             parts.append(operand)
         else:
-            x = operand[(None,) * (4 - operand.dim())].movedim(axis, 1)
-            parts.append(x[:, :, 0, 0] if x.numel() == x.shape[1] else as_palette(x))
+            x = one_copy(operand[(None,) * (4 - operand.dim())].movedim(axis, 1), first.palette)
+            parts.append(x[:, :, 0, 0] if x[:, :1].numel() == 1 else as_palette(x))
     ids, tables = align([part for part in parts if isinstance(part, Palette)])
     queue = iter(tables)
     return ids, [next(queue) if isinstance(part, Palette) else part for part in parts]
@@ -64,7 +75,7 @@ def _apply(func: Any, args: Sequence[Any], kwargs: dict[str, Any], writes: bool)
     first = next(operand for operand in operands if isinstance(operand, Map))
     if func is torch.where and len(values) == 1:
         raise Dense("indices differ from position to position")
-    ids, tables = aligned(operands, first.channel_axis)
+    ids, tables = aligned(operands, first)
     if writes:
         if ids.grid.shape != first.palette.ids.grid.shape:
             raise Dense("the result is larger than the tensor that it is written to")
@@ -83,15 +94,27 @@ def _apply(func: Any, args: Sequence[Any], kwargs: dict[str, Any], writes: bool)
     if writes:
         return Map(palette, first.layout, first.channel_axis)
     sources = [operand.layout if isinstance(operand, Map) else operand for operand in operands]
-    if len(sources) == 1 and func in _WITH_A_SCALAR:
-        sources.append(_SCALAR)
-    layout = layouts.pointwise(shape_of(palette, first.channel_axis), table.dtype, sources)
+    layout = _layout(func, values[0], shape_of(palette, first.channel_axis), table.dtype, sources)
     return Map(palette, layout, first.channel_axis)
 
 
+def _layout(
+    func: Any, first: Any, shape: Sequence[int], dtype: torch.dtype, sources: list[Tensor]
+) -> Tensor:
+    if func in _CONTIGUOUS or (func is torch.pow and not isinstance(first, Tensor)):
+        return layouts.like(shape, dtype)
+    if func in _LIKE_A_COPY:
+        return layouts.copied(sources[0], torch.preserve_format, dtype)
+    scalar = [_SCALAR] if len(sources) == 1 and func in _WITH_A_SCALAR else []
+    return layouts.pointwise(shape, dtype, sources + scalar)
+
+
+_CONTIGUOUS = frozenset(named("masked_fill logsigmoid __rpow__"))
+_LIKE_A_COPY = frozenset(named("hardtanh relu6 nan_to_num"))
 # torch makes a tensor of these functions' number, which has a say in the result's strides.
 _WITH_A_SCALAR = frozenset(
-    named("add sub mul div true_divide gt ge lt le eq ne __eq__ __radd__ __rsub__ __rmul__")
+    named("add sub mul div subtract multiply divide true_divide __radd__ __rsub__ __rmul__")
+    + named("gt ge lt le eq ne __eq__")
 )
 _SCALAR = torch.empty((), device="meta")
 
@@ -113,7 +136,7 @@ def prelu(func: Any, input: Map, weight: Tensor) -> Map:
 
 
 @rule([F.dropout, F.dropout2d, F.alpha_dropout, F.feature_alpha_dropout])
-def dropout(func: Any, input: Map, p: float, training: bool, inplace: bool) -> Map:
+def dropout(func: Any, input: Map, p: float, training: bool, inplace: bool = False) -> Map:
     if not 0 <= p <= 1 or (training and p):
         raise Dense("noise differs from position to position")
     return input
@@ -132,15 +155,13 @@ def clone(func: Any, input: Map, *, memory_format: Any = torch.preserve_format) 
 
 
 @rule([Tensor.to, Tensor.float, Tensor.double, Tensor.type_as, Tensor.cpu])
-def cast(func: Any, input: Map | Tensor, *args: Any, **kwargs: Any) -> Map | Tensor:
-    others = [x.twin if isinstance(x, Map) else x for x in args]
-    if isinstance(input, Tensor):
-        return func(input, *others, **kwargs)
+def cast(func: Any, input: Map, *args: Any, **kwargs: Any) -> Map:
     layout = kwargs.pop("memory_format", torch.preserve_format)
-    if layout != torch.preserve_format or kwargs.get("copy"):
-        raise Dense("it asks for a copy or a memory format")
-    table = func(input.palette.table, *others, **kwargs)
-    if table is input.palette.table:
+    table = func(input.palette.table, *args, **kwargs)
+    if table is input.palette.table and layout in (
+        torch.preserve_format,
+        memory_format(input.layout),
+    ):
         return input
     if not table.is_cpu or table.dtype not in (torch.float32, torch.float64):
         raise Dense("it leaves float32 and float64, or the CPU")
@@ -148,6 +169,12 @@ def cast(func: Any, input: Map | Tensor, *args: Any, **kwargs: Any) -> Map | Ten
     return Map(input.palette.with_table(table), result, input.channel_axis)
 
 
-@rule([getattr(Tensor, f"new_{name}") for name in ("empty", "zeros", "ones", "full", "tensor")])
-def new(func: Any, input: Map, *args: Any, **kwargs: Any) -> Tensor:
-    return func(input.twin, *args, **kwargs)
+@rule([torch.zeros_like, torch.ones_like, torch.full_like])
+def constant(
+    func: Any, input: Map, *args: Any, memory_format: Any = torch.preserve_format, **kwargs: Any
+) -> Map:
+    table = func(input.palette.table, *args, **kwargs)
+    if table.requires_grad or not table.is_cpu or table.is_complex():
+        raise Dense("the result needs a gradient, is complex, or leaves the CPU")
+    layout = layouts.copied(input.layout, memory_format, table.dtype)
+    return Map(input.palette.with_table(table), layout, input.channel_axis)

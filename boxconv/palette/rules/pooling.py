@@ -1,5 +1,6 @@
 """Pooling: number the distinct windows, as for a convolution."""
 
+import operator
 from typing import Any
 
 import torch
@@ -83,8 +84,11 @@ def _one_pixel(input: Map, rows: Tensor) -> Tensor:
 def adaptive_pool2d(
     func: Any, input: Map, output_size: Any, return_indices: bool = False
 ) -> Map | Tensor:
-    average, size = func is F.adaptive_avg_pool2d, pair(output_size)
-    if min(size) < 1 or (isinstance(output_size, list | tuple) and len(output_size) != 2):
+    wanted = output_size if isinstance(output_size, list | tuple) else (output_size,) * 2
+    sides = zip(wanted, input.planes.shape[2:], strict=True)
+    average = func is F.adaptive_avg_pool2d
+    size = tuple(whole if side is None else operator.index(side) for side, whole in sides)
+    if min(size) < 1:
         raise Dense("the output size must have two positive sides")
     (rows, extra_rows), (cols, extra_cols) = map(divmod, input.planes.shape[2:], size)
     if extra_rows or extra_cols or return_indices:

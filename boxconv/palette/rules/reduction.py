@@ -101,6 +101,23 @@ def softmax(func: Any, input: Map, dim: int, **options: Any) -> Map:
     return _over_channels(input, func(input.palette.table, 1, **options))
 
 
+@rule([F.glu])
+def glu(func: Any, input: Map, dim: int = -1) -> Map:
+    if _axes(dim) != {input.channel_axis}:
+        raise Dense("it is not over the channels")
+    palette = input.palette.with_table(func(input.palette.table, 1))
+    shape = shape_of(palette, input.channel_axis)
+    half = layouts.strided(shape, input.layout.stride(), input.layout.dtype)
+    return Map(palette, layouts.pointwise(shape, half.dtype, [half, half]), input.channel_axis)
+
+
+@rule([F.rms_norm])
+def rms_norm(func: Any, input: Map, normalized_shape: Any, **options: Any) -> Map:
+    if input.channel_axis != 3 or len(normalized_shape) != 1:
+        raise Dense("it is not over the channels alone")
+    return _over_channels(input, func(input.palette.table, normalized_shape, **options))
+
+
 @rule([F.normalize])
 def normalize(func: Any, input: Map, p: float, dim: int, **options: Any) -> Map:
     if _axes(dim) != {input.channel_axis}:

@@ -23,6 +23,12 @@ class Rule(NamedTuple):
 
 RULES: dict[Any, Rule] = {}
 ENTRIES: set[Any] = set()  # functions whose rule tries to compress a plain input
+# Functions that read only the shape and dtype of the argument at this place.
+TEMPLATES: dict[Any, int] = {
+    **{getattr(Tensor, f"new_{name}"): 0 for name in ("empty", "zeros", "ones", "full", "tensor")},
+    **dict.fromkeys([Tensor.to, Tensor.type_as, Tensor.expand_as], 1),
+    **dict.fromkeys([Tensor.view_as, Tensor.reshape_as], 1),
+}
 
 
 def named(names: str) -> list[Any]:

@@ -1,0 +1,122 @@
+"""Runs code on compressed maps and in plain torch, and compares what comes out."""
+
+import contextlib
+from unittest import mock
+
+import torch
+from torch import nn
+from torch.utils._pytree import tree_leaves
+
+from boxconv.backends import palette as kernels
+from boxconv.palette import forward_pass, gradients, palette
+
+RULE_FAILED = "the rule does not take these arguments"
+
+
+def flat(*shape, dtype=torch.float64, seed=0):
+    """A few boxes on a background."""
+    generator = torch.Generator().manual_seed(seed)
+    x = torch.randn(shape[1], 1, 1, generator=generator).expand(shape).clone()
+    for sample in x:
+        for _ in range(2):
+            top, left = (int(torch.randint(side, (), generator=generator)) for side in shape[2:])
+            box = sample[:, top : top + shape[2] // 3 + 1, left : left + shape[3] // 2 + 1]
+            box[:] = torch.randn(shape[1], 1, 1, generator=generator)
+    return x.to(dtype)
+
+
+@contextlib.contextmanager
+def whatever_it_gains():
+    """Small maps are compressed too, however few of their windows repeat."""
+    number = kernels.number
+    with (
+        mock.patch.object(palette, "LEAST_POSITIONS", 1),
+        mock.patch.object(kernels, "probe", lambda *_: 0.0),
+        mock.patch.object(kernels, "number", lambda *a: number(*a[:3], kernels.MOST_POSITIONS)),
+    ):
+        yield
+
+
+def logged(call, steps=None):
+    """What `call()` gives on compressed maps, and its steps."""
+    steps = [] if steps is None else steps
+    return forward_pass.run(nn.Identity(), call, steps.append), steps
+
+
+def refusals(steps):
+    return [(step.operation, step.reason) for step in steps if step.reason]
+
+
+@contextlib.contextmanager
+def watching():
+    """Gives the steps of the accelerated models that run inside."""
+    steps, start = [], forward_pass.ForwardPass.__init__
+    with mock.patch.object(
+        forward_pass.ForwardPass, "__init__", lambda self, log=None: start(self, steps.append)
+    ):
+        yield steps
+
+
+@contextlib.contextmanager
+def backward_ways():
+    """Gives the set of ways that the backward passes inside take: "tables" or "pixels"."""
+    ways, ask = set(), gradients.Trail.needs_pixels
+
+    def needs_pixels(*args):
+        ways.add("pixels" if (answer := ask(*args)) else "tables")
+        return answer
+
+    with mock.patch.object(gradients.Trail, "needs_pixels", needs_pixels):
+        yield ways
+
+
+def assert_close(found, expected, tolerance=None):
+    """Relative to the largest value, as sums are taken in another order."""
+    for a, b in zip(tree_leaves(found), tree_leaves(expected), strict=True):
+        if not isinstance(b, torch.Tensor):
+            assert a == b, f"{a} is not {b}"
+        elif not b.is_floating_point() or not b.numel():
+            torch.testing.assert_close(a, b)
+        else:
+            share = tolerance or (1e-9 if b.dtype == torch.float64 else 1e-4)
+            largest = float(b.detach().nan_to_num(0, 0, 0).abs().max())
+            torch.testing.assert_close(a, b, rtol=0, atol=share * max(largest, 1), equal_nan=True)
+
+
+def assert_same(found, expected, tolerance=None):
+    """In type, layout and need of a gradient too."""
+
+    def described(values):
+        tensors = [x for x in tree_leaves(values) if isinstance(x, torch.Tensor)]
+        return [(type(x), x.shape, x.stride(), x.requires_grad, x.is_inference()) for x in tensors]
+
+    for a, b in zip(described(found), described(expected), strict=True):
+        assert a == b, f"{a} is not {b}"
+    assert_close(found, expected, tolerance)
+
+
+def loss_of(outputs):
+    """Gives every pixel a gradient of its own."""
+    tensors = [x for x in tree_leaves(outputs) if isinstance(x, torch.Tensor) and x.requires_grad]
+    return sum((x * torch.arange(x.numel()).view(x.shape).cos()).sum() for x in tensors)
+
+
+class Network(nn.Module):
+    """`between(self, map)` runs after the first layers."""
+
+    def __init__(self, between=None):
+        super().__init__()
+        torch.manual_seed(1)
+        self.first = nn.Sequential(nn.Conv2d(2, 4, 3, padding=1), nn.BatchNorm2d(4), nn.Tanh())
+        self.middle = nn.Sequential(nn.Conv2d(4, 4, 3, padding=1), nn.ReLU(inplace=True))
+        self.last = nn.Sequential(nn.MaxPool2d(2), nn.Conv2d(4, 3, 3))
+        self.between = between
+        self.double()
+
+    def forward(self, x):
+        x = self.first(x)
+        return self.last(self.between(self, x) if self.between else x + self.middle(x))
+
+
+def learned(model):
+    return [parameter.grad for parameter in model.parameters()], list(model.buffers())
