@@ -134,6 +134,8 @@ def conv_transpose2d(
     steps, pads, words = pair(stride), pair(padding), ids.grid[:, None]
     if any(more >= step for more, step in zip(pair(output_padding), steps, strict=True)):
         raise Dense("the output padding is not less than the stride")
+    if min(pair(dilation)) < 1:  # which torch overlooks in an empty batch
+        raise Dense("the dilation is not positive")
     slides, phases = [], []
     for axis, step, before, gap in zip((2, 3), steps, pads, pair(dilation), strict=True):
         reach, skipped = (weight.shape[axis] - 1) * gap // step, before // step

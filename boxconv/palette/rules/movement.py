@@ -96,9 +96,7 @@ def cat(func: Any, tensors: Sequence[Map | Tensor], dim: int = 0, axis: Any = No
     if any(isinstance(x, Map) and x.channel_axis != axis for x in tensors):
         raise Dense("the operands' axes are in different orders")
     parts = [
-        x.palette
-        if isinstance(x, Map)
-        else as_palette(one_copy(x.movedim(axis, 1), first.palette))
+        x.palette if isinstance(x, Map) else as_palette(one_copy(x.movedim(axis, 1), first.palette))
         for x in tensors
     ]
     if not torch.is_grad_enabled():

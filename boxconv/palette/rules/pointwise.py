@@ -64,6 +64,7 @@ def pointwise(func: Any, *args: Any, **kwargs: Any) -> Map:
 
 
 @rule(named(" ".join(f"{name}_" for name in _WITH_IN_PLACE_FORM.split())), writes=True)
+@rule([Tensor.__ipow__, Tensor.__itruediv__], writes=True)
 def in_place(func: Any, *args: Any, **kwargs: Any) -> Map:
     return _apply(func, args, kwargs, True)
 
@@ -101,21 +102,27 @@ def _apply(func: Any, args: Sequence[Any], kwargs: dict[str, Any], writes: bool)
 def _layout(
     func: Any, first: Any, shape: Sequence[int], dtype: torch.dtype, sources: list[Tensor]
 ) -> Tensor:
-    if func in _CONTIGUOUS or (func is torch.pow and not isinstance(first, Tensor)):
+    if func in (Tensor.__rsub__, Tensor.__rpow__):
+        sources = sources[::-1]
+    power_of_number = (
+        not isinstance(first, Tensor) if func is torch.pow else func is Tensor.__rpow__
+    )
+    if func in _CONTIGUOUS or (power_of_number and len(sources) == 1):
         return layouts.like(shape, dtype)
     if func in _LIKE_A_COPY:
         return layouts.copied(sources[0], torch.preserve_format, dtype)
-    scalar = [_SCALAR] if len(sources) == 1 and func in _WITH_A_SCALAR else []
+    scalar = [_SCALAR] if len(sources) < _TENSOR_OPERANDS.get(func, 0) else []
     return layouts.pointwise(shape, dtype, sources + scalar)
 
 
-_CONTIGUOUS = frozenset(named("masked_fill logsigmoid __rpow__"))
+_CONTIGUOUS = frozenset(named("masked_fill logsigmoid"))
 _LIKE_A_COPY = frozenset(named("hardtanh relu6 nan_to_num"))
 # torch makes a tensor of these functions' number, which has a say in the result's strides.
-_WITH_A_SCALAR = frozenset(
-    named("add sub mul div subtract multiply divide true_divide __radd__ __rsub__ __rmul__")
-    + named("gt ge lt le eq ne __eq__")
-)
+_TENSOR_OPERANDS = {
+    **dict.fromkeys(named("add sub mul div subtract multiply divide true_divide isfinite"), 2),
+    **dict.fromkeys(named("gt ge lt le eq ne __eq__ __radd__ __rsub__ __rmul__"), 2),
+    **dict.fromkeys(named("where"), 3),
+}
 _SCALAR = torch.empty((), device="meta")
 
 

@@ -33,7 +33,10 @@ TEMPLATES: dict[Any, int] = {
 
 def named(names: str) -> list[Any]:
     """Every function and method that has one of the names."""
-    found = {name: [getattr(x, name, None) for x in (torch, F, Tensor)] for name in names.split()}
+    found = {
+        name: [vars(torch).get(name), vars(F).get(name), getattr(Tensor, name, None)]
+        for name in names.split()
+    }
     assert all(map(any, found.values())), found
     return [func for funcs in found.values() for func in funcs if callable(func)]
 
