@@ -41,7 +41,7 @@ cmake -S . -B "$work/core" -DCMAKE_BUILD_TYPE=Release -DCMAKE_SYSTEM_NAME=Linux 
   -DCMAKE_SYSTEM_PROCESSOR=aarch64 -DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ \
   -DCMAKE_CXX_FLAGS="-idirafter $system/usr/include" -DPython_EXECUTABLE="$work/python" \
   -DPython_INCLUDE_DIR="$system/usr/include/python$version" -Dnanobind_DIR="$packages/nanobind/cmake"
-cmake --build "$work/core"
+MAKEFLAGS=--no-print-directory cmake --build "$work/core"
 mkdir -p "$work/installed"
 rm -rf "$work/installed/boxconv"
 cp -r boxconv "$work/installed"
