@@ -12,6 +12,9 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from ..options import checked_threshold
+from ..palette.acceleration import is_accelerated
+from ..palette.forward_pass import no_new_pass
+from ..palette.maps import PaletteTensor
 from .conversion import convert_quietly, convolutions
 from .reporting import WORTHWHILE
 from .sharding import gathered, shard_groups
@@ -88,6 +91,20 @@ def _candidate(name: str, layer: Any, operands: Operands) -> Candidate | None:
     return Candidate(name, ladder[useless:], saving)
 
 
+def _compressed(layers: dict[str, Any], run: Callable[[], object]) -> set[str]:
+    """The layers whose first output stays compressed. A threshold would make them expand."""
+    kinds: dict[nn.Module, type] = {}
+
+    def note(layer: nn.Module, _: object, output: object) -> None:
+        kinds.setdefault(layer, type(output))
+
+    with contextlib.ExitStack() as hooks:
+        for layer in layers.values():
+            hooks.enter_context(layer.register_forward_hook(note))
+        run()
+    return {name for name, layer in layers.items() if kinds.get(layer) is PaletteTensor}
+
+
 class _Progress:
     """A bar on stderr. tqdm is not among the library's dependencies."""
 
@@ -113,7 +130,8 @@ def calibrate(
     Layers are timed on the first batch that `evaluate` gives them, and stay lossless unless
     quantizing makes them faster. Each of the others takes at most four evaluations. The model is
     left as it was, and a compiled one runs uncompiled. Under `fully_shard` every process must call
-    this; their scores are averaged, and all get the same thresholds.
+    this; their scores are averaged, and all get the same thresholds. In an accelerated model,
+    layers that run compressed stay lossless too.
 
     Args:
         evaluate: returns a score, higher being better. Use validation data, in the batch size
@@ -146,10 +164,13 @@ def calibrate(
 
         bar.show(0, "lossless")
         convert_quietly(model, chosen)  # first, so that what is watched is the boxlet layer
-        with watching(layers, keep_first):
+        with no_new_pass(), watching(layers, keep_first):
             lossless = score(chosen)
         if not math.isfinite(lossless):
             raise ValueError(f"evaluate must return a finite score, got {lossless!r} when lossless")
+        if any(map(is_accelerated, model.modules())):
+            for name in _compressed(layers, lambda: score(chosen)):
+                firsts.pop(name, None)
         candidates = []
         for name in list(firsts):
             bar.show(0, f"timing {name}")

@@ -1,25 +1,48 @@
-"""Pictures of boxes and impulses. Needs matplotlib."""
+"""Pictures of boxes, impulses and ids. Needs matplotlib."""
 
 from typing import Any
 
 import torch
 
 from ..boxlets import Boxlets
+from .steps import StepReport
 
 
-def draw(boxlets: Boxlets, ax: Any = None, *, boxes: bool = True, impulses: bool = True) -> Any:
-    """Draws one quantized plane on matplotlib axes, and returns them.
+def _colours(step: StepReport) -> torch.Tensor:
+    """Of the first sample. The commonest entry is white, and the others' colours are arbitrary."""
+    if step.ids is None:
+        cause = step.reason or "it gives a plain tensor"
+        raise ValueError(f"this step of {step.name!r} has no ids to draw: {cause}")
+    ids = step.ids[0]
+    counts, generator = ids.flatten().bincount(), torch.Generator().manual_seed(0)
+    colours = 0.1 + 0.8 * torch.rand(len(counts), 3, generator=generator, device="cpu")
+    colours[counts.argmax()] = 1
+    return colours[ids]
+
+
+def draw(
+    boxlets: Boxlets | StepReport, ax: Any = None, *, boxes: bool = True, impulses: bool = True
+) -> Any:
+    """Draws one quantized plane, or one of a report's `steps`, on matplotlib axes. Returns them.
 
     Positive impulses are red and negative ones blue. For a feature map, pick a plane first:
-    `draw(quantize(x[0, 3], threshold))`.
+    `draw(quantize(x[0, 3], threshold))`. Of a step it draws the ids: positions of one colour were
+    computed once.
     """
     try:
         from matplotlib import pyplot
         from matplotlib.collections import PolyCollection
     except ImportError as error:
         raise ImportError("draw needs matplotlib: pip install matplotlib") from error
+    if isinstance(boxlets, StepReport):
+        colours, ax = _colours(boxlets), ax or pyplot.gca()
+        ax.imshow(colours.numpy(), interpolation="nearest")
+        name = f"layer {boxlets.name}" if boxlets.name else "model"
+        ax.set(xticks=[], yticks=[], title=f"{name}: {boxlets.distinct:.1%} distinct")
+        return ax
     if not isinstance(boxlets, Boxlets):
-        raise TypeError(f"boxlets must come from quantize(), got {type(boxlets).__name__}")
+        kind = type(boxlets).__name__
+        raise TypeError(f"boxlets must come from quantize() or a report's steps, got {kind}")
     if boxlets.shape[:-2].numel() != 1 or boxlets.shape.numel() == 0:
         raise ValueError(f"boxlets must hold one plane, got shape {tuple(boxlets.shape)}")
     image = boxlets.to_dense().detach().reshape(-1, boxlets.shape[-1]).double().cpu()

@@ -1,10 +1,10 @@
-"""`report`: will boxlets help this model on this input?"""
+"""`report`: will `accelerate` or `convert` help this model on this input?"""
 
 import copy
 import functools
 import inspect
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,14 +14,17 @@ from torch.utils._pytree import tree_map_only
 
 from ..boxlets import quantize
 from ..modules import BoxletLayer
+from ..palette import forward_pass
 from .conversion import clashes, convolutions, has_own_convolution, out_of_reach
 from .sharding import shard_groups
+from .steps import StepReport, format_steps, trace
 from .tables import format_table
 from .timing import time_in_turns, time_once
 from .watching import Operands, boxlet_view, evaluating, uncompiled, watching
 
 # Timings differ by this much from run to run, so a smaller gain is none.
 WORTHWHILE = 1.1
+MOST_ROWS = 12  # beyond which the printout leaves out layers that `convert` does not change
 
 
 @dataclass(frozen=True)
@@ -42,12 +45,19 @@ class LayerReport:
 
 @dataclass(frozen=True)
 class Report:
-    """Print it. `layers` has a row for each call of a convolution."""
+    """Print it, or ask for its `advice`.
+
+    `layers`, with a row for each call of a convolution, `speedup` and `helps` are about `convert`.
+    `steps` and `accelerated_speedup` are about `accelerate`.
+    """
 
     layers: list[LayerReport]
     other_seconds: float  # of the forward pass, outside the convolutions
     left_out: list[str]  # layers that were not measured, as `convert` does not reach them
-    causes: tuple[str, ...] = ()  # one for each of those; older pickles have none
+    # Older pickles have none of these.
+    causes: tuple[str, ...] = ()  # one for each layer that is left out
+    steps: tuple[StepReport, ...] = ()
+    accelerated_speedup: float | None = None
 
     @property
     def speedup(self) -> float:
@@ -63,17 +73,27 @@ class Report:
     def helps(self) -> bool:
         return self.speedup >= WORTHWHILE
 
-    def __str__(self) -> str:
-        groups: dict[str, list[str]] = {}
-        causes = self.causes or ["being parametrized or of a subclass"] * len(self.left_out)
-        for name, cause in zip(self.left_out, causes, strict=True):
-            groups.setdefault(cause, []).append(name)
-        notes = [f"Left out, {cause}: {names}" for cause, names in groups.items()]
-        return "\n".join([self._findings(), *notes])
+    @property
+    def advice(self) -> str:
+        """Which to use: "accelerate", "convert" or "neither"."""
+        compressed = any(step.distinct is not None for step in self.steps)
+        to_beat = self.speedup if self.helps else 1
+        if compressed and (self.accelerated_speedup or 0) >= WORTHWHILE * to_beat:
+            return "accelerate"
+        return "convert" if self.helps else "neither"
 
-    def _findings(self) -> str:
-        if not self.layers:
-            return "No: this input reaches no convolution that `convert` can replace."
+    def __str__(self) -> str:
+        parts = []
+        if self.steps:
+            parts.append(f"With `accelerate`:\n{format_steps(self.steps)}")
+        if lines := [*self._layer_lines(), *self._left_out_lines()]:
+            parts.append("\n".join(["With `convert`, at these thresholds:", *lines]))
+        return "\n\n".join([*parts, self._verdict()])
+
+    def _layer_lines(self) -> Iterator[str]:
+        shown = self.layers
+        if len(shown) > MOST_ROWS:
+            shown = [row for row in shown if row.backend != "dense" or row.threshold]
         header = "layer", "threshold", "pixels/impulse", "error", "ms", "x nn.Conv", "backend"
         rows = [
             (
@@ -85,13 +105,29 @@ class Report:
                 f"{row.speedup:.2f}",
                 f"{row.backend}: {row.reason}",
             )
-            for row in self.layers
+            for row in shown
         ]
-        verdict = "Yes" if self.helps else "No"
-        return (
-            f"{format_table(header, rows)}\n{verdict}: with these thresholds, the forward pass"
-            f" runs at {self.speedup:.2f}x its dense speed on this input."
-        )
+        if rows:
+            yield format_table(header, rows)
+        if hidden := len(self.layers) - len(shown):
+            yield f"{hidden} of {len(self.layers)} convolutions stay dense; `.layers` has them."
+
+    def _left_out_lines(self) -> Iterator[str]:
+        groups: dict[str, list[str]] = {}
+        causes = self.causes or ["being parametrized or of a subclass"] * len(self.left_out)
+        for name, cause in zip(self.left_out, causes, strict=True):
+            groups.setdefault(cause, []).append(name)
+        for cause, names in groups.items():
+            more = f" and {len(names) - MOST_ROWS} more" if len(names) > MOST_ROWS else ""
+            yield f"Left out, {cause}: {names[:MOST_ROWS]}{more}"
+
+    def _verdict(self) -> str:
+        if not self.layers and not self.steps:
+            return "No: this input reaches no convolution that boxconv can take over."
+        verdict = "No: neither helps" if self.advice == "neither" else f"Yes: use `{self.advice}`"
+        gains = {"accelerate": self.accelerated_speedup, "convert": self.speedup}
+        speeds = " and ".join(f"{x:.2f}x with `{name}`" for name, x in gains.items() if x)
+        return f"{verdict}. Against torch alone, this forward pass runs at {speeds}."
 
     __repr__ = __str__
 
@@ -123,7 +159,7 @@ def _measure(name: str, layer: Any, operands: Operands) -> LayerReport:
     )
 
 
-def _forward_pass(
+def _bound_call(
     model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> Callable[[], object]:
     if not args and kwargs.keys() == {"x"}:  # the only input, whatever the model calls it
@@ -152,15 +188,33 @@ def _left_out(model: nn.Module, measured: set[str]) -> dict[str, str]:
     return causes
 
 
-def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
-    """Measures each convolution in `model(*args, **kwargs)`, with boxlets and without.
+def _time_passes(
+    model: nn.Module, forward: Callable[[], object], device: torch.device
+) -> tuple[float, float]:
+    """Without `accelerate` and with it, whichever the model is."""
+    rivals = {
+        "model": forward_pass.no_new_pass()(forward),
+        "accelerated": lambda: forward_pass.run(model, forward),
+    }
+    if shard_groups(model):  # every process has to make the same number of passes
+        rounds = [[time_once(rival, device) for rival in rivals.values()] for _ in range(5)]
+        plain, accelerated = map(statistics.median, zip(*rounds, strict=True))
+    else:
+        plain, accelerated = (t.median for t in time_in_turns(rivals, 0.4, device).values())
+    return plain, accelerated
 
-    A layer that is not yet converted is tried as lossless, and a compiled model runs uncompiled.
-    The model is left as it was, except that lazy layers take their shapes.
+
+def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
+    """Measures what `accelerate` and `convert` would do for `model(*args, **kwargs)`.
+
+    The model may have had either, both or none. A layer that is not yet converted is tried as
+    lossless, and a compiled model runs uncompiled. The model is left as it was, except that lazy
+    layers take their shapes.
     """
     convolutions(model)  # refuses what is no model
-    forward, sharded = _forward_pass(model, args, kwargs), bool(shard_groups(model))
-    rows, device = [], torch.device("cpu")
+    forward, rows = _bound_call(model, args, kwargs), []
+    device = next((parameter.device for parameter in model.parameters()), torch.device("cpu"))
+    device = torch.device("cpu") if device.type == "meta" else device  # as offloaded weights are
 
     def measure(name: str, operands: Operands) -> None:
         nonlocal device
@@ -168,17 +222,18 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
         device = operands.input.device
 
     with uncompiled(), evaluating(model):
-        forward()  # lazy layers become ordinary ones
-        layers = {name: m for name, m in convolutions(model).items() if not clashes(m)}
-        with watching(layers, measure):
-            forward()
-        if sharded:
-            whole = statistics.median(time_once(forward, device) for _ in range(5))
-        else:
-            whole = time_in_turns({"model": forward}, 0.2, device)["model"].median
+        with forward_pass.no_new_pass():
+            forward()  # lazy layers become ordinary ones
+            layers = {name: m for name, m in convolutions(model).items() if not clashes(m)}
+            with watching(layers, measure):
+                forward()
+        whole, accelerated = _time_passes(model, forward, device)
+        steps = trace(model, forward)
     inside = sum(
         row.seconds if isinstance(layers[row.name], BoxletLayer) else row.dense_seconds
         for row in rows
     )
-    causes = _left_out(model, {row.name for row in rows})
-    return Report(rows, max(whole - inside, 1e-9), list(causes), tuple(causes.values()))
+    other, causes = max(whole - inside, 1e-9), _left_out(model, {row.name for row in rows})
+    # Boxlet layers have changed `whole` already, and both speedups are against torch alone.
+    dense = whole * (other + sum(row.dense_seconds for row in rows)) / (other + inside)
+    return Report(rows, other, list(causes), tuple(causes.values()), steps, dense / accelerated)

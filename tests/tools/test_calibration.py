@@ -100,3 +100,11 @@ def test_calibrate_sees_through_compiling_and_offloading(second_layer_gains):
     assert expected[1] > 0 and found(compiled) == expected
     offload(model[3])
     assert found(model) == expected
+
+
+@pytest.mark.parametrize("flat", [True, False])
+def test_layers_that_run_compressed_stay_lossless(second_layer_gains, flat):
+    model, x = boxconv.accelerate(small_network().eval()), torch.rand(1, 1, 64, 64)
+    x, kind = (x > 0.999).float() if flat else x, type(model)
+    found = boxconv.calibrate(model, lambda model: model(x).mean() * 0, 0.1, progress=False)
+    assert (found["3"] == 0) == flat and type(model) is kind and not model[3]._forward_hooks

@@ -1,13 +1,17 @@
 """`report`."""
 
+import pickle
+
 import pytest
 import torch
 import torch.nn.functional as F
 from contract import blocks
+from matplotlib.figure import Figure
 from small_models import Conv2dSame, offload, with_own_convolution
 from torch import nn
 
 import boxconv
+from boxconv.palette import forward_pass
 from boxconv.tools import reporting
 from boxconv.tools.timing import Timing
 
@@ -17,9 +21,11 @@ def clock(monkeypatch):
     def time_in_turns(rivals, *_):
         for rival in rivals.values():
             rival()
-        return {name: Timing({"ours": 1.0, "dense": 4.0, "model": 5.0}[name], 0) for name in rivals}
+        return {name: Timing(seconds[name], 0) for name in rivals}
 
+    seconds = {"ours": 1.0, "dense": 4.0, "model": 5.0, "accelerated": 5.0}
     monkeypatch.setattr(reporting, "time_in_turns", time_in_turns)
+    return seconds
 
 
 def mask():
@@ -135,3 +141,79 @@ def with_own_degree(layer):
 def test_no_with_the_cause_where_converting_would_not_help(layer, cause, clock):
     found = boxconv.report(nn.Sequential(layer), mask())
     assert not found.helps and found.left_out == ["0"] and cause in str(found)
+
+
+class Sorting(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body = nn.Sequential(nn.Conv2d(1, 8, 3), nn.ReLU(), Conv2dSame(8, 8, 1))
+
+    def forward(self, x):
+        return self.body(x).sort().values
+
+
+@pytest.mark.parametrize("prepare", [lambda model: model, boxconv.accelerate])
+def test_steps_say_what_stayed_compressed_and_why_not_the_rest(prepare, clock):
+    model, clock["accelerated"] = prepare(Sorting()), 0.5
+    kind, found = type(model), boxconv.report(model, mask())
+    first, second, *_, last = found.steps
+    windows = F.unfold(mask(), 3)[0].T
+    assert (first.name, first.operations) == ("body.0", ("conv2d", "relu")) and first.seconds > 0
+    assert first.distinct == len(windows.unique(dim=0)) / len(windows)
+    assert (second.name, second.distinct, second.reason) == ("body.2", first.distinct, None)
+    assert (last.name, last.operations, last.expanded, last.ids) == ("", ("sort",), True, None)
+    assert "expanded: there is no rule" in str(found) and "Yes: use `accelerate`" in str(found)
+    assert found.accelerated_speedup == 10 and [row.name for row in found.layers] == ["body.0"]
+    assert type(model) is kind and pickle.loads(pickle.dumps(found)) == found
+    assert not any(m._forward_hooks or m._forward_pre_hooks for m in model.modules())
+
+
+@pytest.mark.parametrize("prepare", [lambda model: model, boxconv.accelerate])
+def test_only_the_accelerated_rival_runs_compressed(prepare, clock):
+    model, kinds = prepare(Sorting()), []
+    model.body.register_forward_hook(lambda _, x, y: kinds.append(type(y)))
+    boxconv.report(model, mask())
+    assert kinds == [torch.Tensor] * 3 + [forward_pass.PaletteTensor] * 2
+
+
+@pytest.mark.parametrize(
+    ("converted", "flat", "seconds", "speedup", "advice"),
+    [
+        (False, True, 1, 5, "accelerate"),
+        (False, True, 2, 2.5, "convert"),
+        (False, False, 1, 5, "neither"),  # nothing was compressed, so the gain is noise
+        (True, True, 5, 1.6, "convert"),
+        (True, True, 4, 2, "accelerate"),
+    ],
+)
+def test_advice(converted, flat, seconds, speedup, advice, clock):
+    layer, clock["accelerated"] = nn.Conv2d(32, 64, 7), seconds
+    x = blocks(1, 32, 120, 120, side=40 if flat else 1)
+    found = boxconv.report(boxconv.convert(layer) if converted else layer, x)
+    assert (found.accelerated_speedup, found.advice) == (pytest.approx(speedup), advice)
+
+
+def test_a_long_model_prints_briefly(clock):
+    model = nn.Sequential(*(nn.Conv2d(2, 2, 1) for _ in range(20)))
+    found = boxconv.report(model, torch.rand(1, 2, 8, 8))
+    assert len(found.steps) == len(found.layers) == 20 and len(str(found).splitlines()) < 10
+    assert "| 0-19 | 0 to 19 |" in str(found) and "20 of 20 convolutions stay dense" in str(found)
+
+
+def test_a_report_from_before_accelerate_opens(clock):
+    found = boxconv.report(large_layer(), mask())
+    for name in "causes", "steps", "accelerated_speedup":
+        del vars(found)[name]
+    old = pickle.loads(pickle.dumps(found))
+    assert old.helps and old.advice == "convert" and "accelerate" not in str(old)
+
+
+def test_drawing_a_step(clock):
+    steps = boxconv.report(Sorting(), mask()).steps
+    (image,) = boxconv.draw(steps[0], Figure().subplots()).images
+    colours = torch.tensor(image.get_array().data).flatten(0, 1)
+    pairs = torch.cat([colours, steps[0].ids.view(-1, 1)], 1)
+    assert len(colours.unique(dim=0)) == len(pairs.unique(dim=0)) == len(steps[0].ids.unique()) > 9
+    assert colours[0].tolist() == [1, 1, 1]
+    with pytest.raises(ValueError, match="no ids to draw: there is no rule"):
+        boxconv.draw(steps[-1])
