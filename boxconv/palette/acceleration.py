@@ -12,30 +12,40 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 from torch.overrides import _get_current_function_mode, _pop_mode_temporarily
+from torch.utils._pytree import tree_leaves
 
-from . import forward_pass
+from . import forward_pass, maps
 
 Model = TypeVar("Model", bound=nn.Module)
 
 
-def _step_aside(model: nn.Module, call: Callable[[], Any]) -> Any:
-    """A function mode turns off `nn.TransformerEncoder`'s fast path, which zeroes padding."""
+def _runs_outside(module: nn.Module) -> bool:
+    """Compiled code takes plain tensors. And a function mode would turn off
+    `nn.TransformerEncoder`'s fast path, which zeroes the padding.
+    """
+    compiled = module._compiled_call_impl is not None or "_orig_mod" in module._modules
+    return compiled or isinstance(module, nn.TransformerEncoder)
+
+
+def _step_aside(call: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
     if not isinstance(_get_current_function_mode(), forward_pass.ForwardPass):
-        return call()
+        return call(*args, **kwargs)
     with _pop_mode_temporarily():
-        return call()
+        for leaf in tree_leaves((args, kwargs)):
+            maps.expand(leaf)
+        return call(*args, **kwargs)
 
 
 @functools.cache
 def _subclass(base: Any) -> type:
-    run = _step_aside if issubclass(base, nn.TransformerEncoder) else forward_pass.run
-
     def through(name: str) -> Any:
         @functools.wraps(getattr(base, name))
         def method(self: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
             if torch.compiler.is_compiling():
                 return getattr(base, name)(self, *args, **kwargs)
-            return run(self, lambda: getattr(base, name)(self, *args, **kwargs))
+            if _runs_outside(self):
+                return _step_aside(getattr(base, name), (self, *args), kwargs)
+            return forward_pass.run(self, lambda: getattr(base, name)(self, *args, **kwargs))
 
         return method
 
@@ -92,6 +102,6 @@ def accelerate(model: Model) -> Model:
     if isinstance(model, torch.jit.ScriptModule):
         raise TypeError("accelerate cannot see inside TorchScript; give it the eager model")
     for module in model.modules():
-        if module is model or isinstance(module, nn.TransformerEncoder):
+        if module is model or _runs_outside(module):
             set_type(module, own_type(module), accelerated=True)
     return model

@@ -22,6 +22,9 @@ from .rules import ENTRIES, RULES, TEMPLATES, Rule
 
 _OWN_TYPES = (Tensor, nn.Parameter, PaletteTensor)
 _BAD_ARGUMENTS = (RuntimeError, TypeError, ValueError, LookupError, AttributeError, ArithmeticError)
+# torch leaves the value that is assigned out of `types`.
+_SETTERS = {vars(torch._C.TensorBase)[name].__set__ for name in ("data", "grad")}
+_ALWAYS_SEEN = ENTRIES | _SETTERS
 _thread = threading.local()
 # Accelerated parts that an accelerated whole checkpoints. Their repetition must be dense too.
 _dense_in_checkpoints: weakref.WeakSet[nn.Module] = weakref.WeakSet()
@@ -100,8 +103,10 @@ class ForwardPass(TorchFunctionMode):
         kwargs = kwargs or {}
         if torch.compiler.is_compiling():
             return func(*args, **kwargs)
-        if (PaletteTensor not in types and func not in ENTRIES) or func in maps.DESCRIBING:
+        if (PaletteTensor not in types and func not in _ALWAYS_SEEN) or func in maps.DESCRIBING:
             return func(*args, **kwargs)
+        if func in _SETTERS:
+            return maps.call_densely(func, args, kwargs)
         if func in TEMPLATES:
             args = _with_template(args, TEMPLATES[func])
             if PaletteTensor not in map(type, maps.tensors_in((args, *kwargs.values()))):
@@ -220,6 +225,9 @@ class ForwardPass(TorchFunctionMode):
             if (tensor := reference()) is not None:
                 maps.expand(tensor)
         self._tensors.clear()
+
+
+maps.never_compiled(ForwardPass.__torch_function__)
 
 
 def _memory(tensor: Tensor) -> int:

@@ -108,6 +108,13 @@ class PaletteTensor(Tensor):
         """For callers in C++, such as TorchScript."""
         return _call_on_pixels(func, args, kwargs or {})
 
+    # These two never ask `__torch_function__`.
+    def as_subclass(self, cls: Any) -> Any:
+        return call_densely(Tensor.as_subclass, (self, cls), {})
+
+    def set_(self, *args: Any, **kwargs: Any) -> Any:
+        return call_densely(Tensor.set_, (self, *args), kwargs)
+
 
 _PROPERTIES = """shape dtype device ndim layout requires_grad is_leaf is_cpu is_cuda is_meta is_mps
     is_xpu is_nested is_sparse is_quantized is_mkldnn itemsize nbytes"""
@@ -216,3 +223,14 @@ def _expand_alone(tensor: Any) -> None:
     map.twin = None  # it now refers to the map, and the cycle would keep the pixels alive
     if map.root.shortcut and tensor.requires_grad:
         map.owner.trail.expose(tensor)
+
+
+def never_compiled(*functions: Any) -> None:
+    """Or `torch.compile` would take them up after a graph break. This does not import it."""
+    frames: Any = torch._C._dynamo.eval_frame
+    skip = frames._FrameExecStrategy(frames._FrameAction.SKIP, frames._FrameAction.SKIP)
+    for function in functions:
+        frames.set_code_exec_strategy(function.__code__, skip)
+
+
+never_compiled(PaletteTensor.__torch_function__, PaletteTensor.__torch_dispatch__, call_densely)

@@ -18,7 +18,7 @@ _WITH_IN_PLACE_FORM = """relu leaky_relu elu selu celu hardtanh threshold sigmoi
     clip clamp_min clamp_max nan_to_num add sub mul div true_divide pow addcmul addcdiv lerp
     masked_fill subtract multiply divide negative atan sinh cosh exp2 trunc"""
 _OTHERS = """relu6 gelu silu mish hardswish hardsigmoid softplus softsign logsigmoid tanhshrink
-    hardshrink softshrink maximum minimum where gt ge lt le eq ne isnan isfinite logical_not
+    hardshrink softshrink maximum minimum where gt ge lt le eq ne isnan logical_not
     logical_and logical_or __radd__ __rsub__ __rmul__ __rtruediv__ __rdiv__ __pow__ __rpow__ __eq__
     __invert__ __and__ __or__"""
 
@@ -104,9 +104,7 @@ def _layout(
 ) -> Tensor:
     if func in (Tensor.__rsub__, Tensor.__rpow__):
         sources = sources[::-1]
-    power_of_number = (
-        not isinstance(first, Tensor) if func is torch.pow else func is Tensor.__rpow__
-    )
+    power_of_number = func is (Tensor.__rpow__ if isinstance(first, Tensor) else torch.pow)
     if func in _CONTIGUOUS or (power_of_number and len(sources) == 1):
         return layouts.like(shape, dtype)
     if func in _LIKE_A_COPY:
@@ -119,7 +117,7 @@ _CONTIGUOUS = frozenset(named("masked_fill logsigmoid"))
 _LIKE_A_COPY = frozenset(named("hardtanh relu6 nan_to_num"))
 # torch makes a tensor of these functions' number, which has a say in the result's strides.
 _TENSOR_OPERANDS = {
-    **dict.fromkeys(named("add sub mul div subtract multiply divide true_divide isfinite"), 2),
+    **dict.fromkeys(named("add sub mul div subtract multiply divide true_divide"), 2),
     **dict.fromkeys(named("gt ge lt le eq ne __eq__ __radd__ __rsub__ __rmul__"), 2),
     **dict.fromkeys(named("where"), 3),
 }
