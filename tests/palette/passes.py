@@ -1,6 +1,7 @@
 """Runs code on compressed maps and in plain torch, and compares what comes out."""
 
 import contextlib
+import functools
 from unittest import mock
 
 import torch
@@ -15,6 +16,11 @@ RULE_FAILED = "the rule does not take these arguments"
 
 def flat(*shape, dtype=torch.float64, seed=0):
     """A few boxes on a background."""
+    return _flat(shape, seed).to(dtype, copy=True)
+
+
+@functools.lru_cache(maxsize=16)
+def _flat(shape, seed):
     generator = torch.Generator().manual_seed(seed)
     x = torch.randn(shape[1], 1, 1, generator=generator).expand(shape).clone()
     for sample in x:
@@ -22,7 +28,7 @@ def flat(*shape, dtype=torch.float64, seed=0):
             top, left = (int(torch.randint(side, (), generator=generator)) for side in shape[2:])
             box = sample[:, top : top + shape[2] // 3 + 1, left : left + shape[3] // 2 + 1]
             box[:] = torch.randn(shape[1], 1, 1, generator=generator)
-    return x.to(dtype)
+    return x
 
 
 @contextlib.contextmanager
@@ -75,6 +81,8 @@ def assert_close(found, expected, tolerance=None):
     for a, b in zip(tree_leaves(found), tree_leaves(expected), strict=True):
         if not isinstance(b, torch.Tensor):
             assert a == b, f"{a} is not {b}"
+        elif a.dtype == b.dtype and torch.equal(a, b):
+            continue
         elif not b.is_floating_point() or not b.numel():
             torch.testing.assert_close(a, b)
         else:
