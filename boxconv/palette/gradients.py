@@ -93,7 +93,7 @@ class _Twin(Function):
         needed, again = ctx.needs_input_grad[3:], torch.is_grad_enabled()
         with untransformed(), torch.enable_grad(), torch.autocast("cpu", enabled=False):
             operands = [
-                saved.view_as(saved) if outline is None else outline.pixels(saved)
+                saved[...] if outline is None else outline.pixels(saved)
                 for outline, saved in zip(outlines, ctx.saved_tensors, strict=True)
             ]
             output = repeat(operands)

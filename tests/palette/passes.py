@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 from boxconv.backends import palette as kernels
 from boxconv.palette import forward_pass, gradients, palette
+from boxconv.palette.rules import convolution
 
 RULE_FAILED = "the rule does not take these arguments"
 
@@ -37,6 +38,7 @@ def whatever_it_gains():
     number = kernels.number
     with (
         mock.patch.object(palette, "LEAST_POSITIONS", 1),
+        mock.patch.object(convolution, "_CALL_COST", -1e18),  # a concatenation goes by its parts
         mock.patch.object(kernels, "probe", lambda *_: 0.0),
         mock.patch.object(kernels, "number", lambda *a: number(*a[:3], kernels.MOST_POSITIONS)),
     ):

@@ -262,6 +262,13 @@ def channels(p, x):
 
 
 @compressed
+def skip_connection(p, x):
+    joined = torch.cat([x, F.avg_pool2d(p.partner(x, (0, 2, 3)), 3, 1, 1)], 1)
+    weight = p.weights(3, joined.shape[1], *p.pair(1, 3), scale=0.3)
+    return F.conv2d(joined, weight, p.maybe_weights(3), p.one_of(1, 2), 1)
+
+
+@compressed
 def crop(p, x):
     top, left = p.randrange(x.shape[2]) // 2, p.randrange(x.shape[3]) // 2
     return p.one_of(

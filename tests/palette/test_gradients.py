@@ -1,6 +1,7 @@
 """Whoever asks for a gradient gets torch's, through the tables unless a map's own can be seen."""
 
 import contextlib
+import copy
 import gc
 import json
 import sys
@@ -58,6 +59,22 @@ def test_a_training_loop_with_accumulation():
         return model.state_dict()
 
     assert not refusals(compare(train, TABLES))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_float32_matches_float64_on_a_large_background(seed, small_maps):
+    small_maps.close()
+    x, results = flat(2, 2, 160, 200, seed=seed), []
+    norm = [nn.BatchNorm2d(4), nn.InstanceNorm2d(4, affine=True), nn.GroupNorm(2, 4), nn.Tanh()][
+        seed
+    ]
+    for model, dtype in (Network(), torch.float64), (boxconv.accelerate(Network()), torch.float32):
+        model.middle[1], model.last[0] = copy.deepcopy(norm), nn.AvgPool2d(2)  # without kinks
+        with backward_ways() as ways, watching() as steps:
+            (model.to(dtype)(x.to(dtype)) - x[:, :1, 2:-2:2, 2:-2:2]).square().mean().backward()
+        results.append([[value.float() for value in values] for values in learned(model)])
+    assert ways == TABLES and not refusals(steps)
+    assert_close(*results, tolerance=1e-5)
 
 
 @pytest.mark.parametrize("frozen", ["first", "middle", "last"])
@@ -231,6 +248,15 @@ INSIDE = {
 @pytest.mark.parametrize("between", INSIDE)
 def test_what_a_model_does_with_a_map(between):
     compare(step, INSIDE[between], between)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_functions_and_checkpoints_in_inference(mode):
+    def between(model, x):
+        x = Reversal.apply(x + 1) * Cube.apply(x + 2) + checkpointed(False)(model, x)
+        return dirty(model, model.middle(x))
+
+    compare(mode()(lambda model: model(X)), NEITHER, between)
 
 
 def retained(model, feature, loss):

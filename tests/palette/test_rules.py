@@ -233,6 +233,16 @@ def test_an_entry_that_a_crop_dropped_is_gone(name, small_maps):
     assert_same(found, run())
 
 
+def test_a_joined_constant_meets_the_padding(small_maps):
+    def run():
+        constant = WEIGHT[:1, :2, :1, :1].expand(2, -1, 8, 10)
+        return F.conv2d(torch.cat([first_map()[:, :2], constant], 1), WEIGHT, padding=1)
+
+    found, steps = logged(run)
+    assert not refusals(steps)
+    assert_same(found, run())
+
+
 def test_zeros_keep_their_sign(small_maps):
     zeros = torch.zeros(1, 4, 8, 10, dtype=torch.float64)
     zeros[..., 5:] = -0.0

@@ -22,6 +22,8 @@ def build(name):
     options = {"weights": None}
     if name.startswith(("lraspp", "fcn", "deeplab", "fasterrcnn")):
         options |= {"weights_backbone": None, "num_classes": 3}
+    if "rcnn" in name:
+        options |= {"min_size": 448, "box_score_thresh": 0.0}  # as resizing blurs the input
     if name in ("googlenet", "inception_v3"):
         options |= {"init_weights": False, "aux_logits": False}
     model = models.get_model(name, **options).eval().requires_grad_(False)
@@ -36,7 +38,8 @@ def build(name):
             module.weight.normal_(0, 1.2 / module.weight[0].numel() ** 0.5)
         elif hasattr(module, "layer_scale"):
             module.layer_scale.uniform_(0.1, 0.5)
-    return model.double() if "rcnn" in name else model  # its boxes are sorted by their scores
+    # With random weights, these two magnify rounding errors.
+    return model.double() if "rcnn" in name or name == "efficientnet_v2_s" else model
 
 
 @pytest.mark.parametrize("name", FEW.split() + OTHERS.split() * ALL)

@@ -106,7 +106,8 @@ def cat(func: Any, tensors: Sequence[Map | Tensor], dim: int = 0, axis: Any = No
     deciding = sources if all(map(is_channels_last, sources)) else []
     layout = layouts.like(shape_of(palette, axis), palette.table.dtype, *deciding)
     joined = Map(palette, layout, axis)
-    if any(part.ids is not ids for part in parts):
+    whole = all(part.ids.grid.shape == ids.grid.shape for part in parts)
+    if whole and any(part.ids is not ids for part in parts):
         joined.parts = parts
         for x in tensors:
             if isinstance(x, Map):
