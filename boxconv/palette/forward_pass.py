@@ -240,7 +240,8 @@ def _check_aliasing(target: Any, writes: bool) -> None:
     assert target.twin is not None
     if target.twin.requires_grad and not torch.is_grad_enabled():
         raise Dense("it goes behind autograd's back")
-    if writes and len(target.live_tensors()) > 1:
+    is_tracked_view = target.base is not None and target.twin.requires_grad  # torch refuses some
+    if writes and (is_tracked_view or len(target.live_tensors()) > 1):
         raise Dense("it writes to memory that a view shares")
 
 

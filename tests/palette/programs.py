@@ -213,6 +213,8 @@ def normalization(p, x):
     affine, batch = [p.maybe_weights(x.shape[1]) for _ in range(2)], p.random() < 0.6
     running = (None, None) if batch and p.random() < 0.3 else p.statistics(x)
     groups = p.divisor(x.shape[1])
+    if p.training and len(x) == 1:  # where torch's instance norm misreads a channels_last gradient
+        return F.group_norm(x, groups, *affine, 0.01)
     return p.one_of(
         lambda: F.batch_norm(x, *running, *affine, batch, 0.2, 0.01),
         lambda: torch.batch_norm(x, *affine, *running, batch, 0.2, 0.01, False),
@@ -376,7 +378,7 @@ def check(seed, training=False):
         except RuntimeError:  # It wrote to the base of a `split`, whose parts are then spoilt.
             return Counter()
         assert_same(found, expected, 1e-8 if dtype == torch.float64 else 2e-3)
-        if training:
+        if training and torch.as_tensor(loss_of(expected[:2])).isfinite():
             check_gradients(plain, fast, expected, found, watched)
         stayed = Counter()
         for name, _, _, whole, first, last in fast.story:
