@@ -179,6 +179,15 @@ def test_inputs_that_run_dense(x):
     assert x.is_meta or torch.equal(found, expected)
 
 
+def test_an_extension_can_read_a_map_after_data_ptr():
+    def between(model, x):
+        x = x.detach()
+        assert x.data_ptr()
+        return torch.from_dlpack(torch.utils.dlpack.to_dlpack(x))
+
+    assert compare(lambda model: model(X), between)[0].reason is None
+
+
 def test_fake_tensors():
     with FakeTensorMode():
         assert boxconv.accelerate(nn.Conv2d(2, 3, 3))(torch.ones(1, 2, 9, 9)).shape == (1, 3, 7, 7)

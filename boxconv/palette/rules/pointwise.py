@@ -137,7 +137,8 @@ def same_positions(input: Map, table: Tensor) -> Map:
 
 @rule([F.prelu, Tensor.prelu])
 def prelu(func: Any, input: Map, weight: Tensor) -> Map:
-    return same_positions(input, func(input.planes.table, weight))
+    palette = input.planes.with_table(func(input.planes.table, weight))
+    return Map(palette, layouts.pointwise(palette.shape, weight.dtype, [input.layout, _SCALAR]))
 
 
 @rule([F.dropout, F.dropout2d, F.alpha_dropout, F.feature_alpha_dropout])
