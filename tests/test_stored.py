@@ -9,6 +9,7 @@ import torch
 import boxconv
 from boxconv.backends.geometry import Geometry
 from boxconv.dispatch import ops
+from boxconv.palette.acceleration import is_accelerated
 
 STORED = Path(__file__).with_name("stored")
 
@@ -21,6 +22,13 @@ def sample():
 def test_pickled_models_give_the_outputs_they_gave(sample):
     found = {name: model(sample["x"]) for name, model in sample["models"].items()}
     torch.testing.assert_close(found, sample["outputs"])
+
+
+def test_pickled_accelerated_models_are_still_accelerated():
+    sample = torch.load(STORED / "accelerated_v2.pt", weights_only=False)
+    found = {name: model(sample["x"].float()) for name, model in sample["models"].items()}
+    torch.testing.assert_close(found, sample["outputs"])
+    assert all(map(is_accelerated, sample["models"].values()))
 
 
 def test_pickled_boxlets(sample):
