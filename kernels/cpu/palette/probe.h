@@ -39,12 +39,12 @@ inline double probe(const palette::Windows& w) {
   if (8 * busy <= kGlance || w.key_size() > kLongestHashedKey) return double(busy) / kGlance;
 
   // Text and textures repeat without being flat. The birthday bound says how many to look at.
-  const Index all = 2 * std::sqrt(double(words.size[0]) * w.y.outputs * w.x.outputs) + 4;
+  const Index all = 3 * std::sqrt(double(words.size[0]) * w.y.outputs * w.x.outputs) + 6;
   const KeyReader reader(w);
   std::vector<std::pair<uint32_t, Index>> seen;
   Id key[kLongestHashedKey];
   Index taken = 0, repeated = 0;
-  for (const Index end : {all / 4, all}) {
+  for (const Index end : {all / 6, all}) {
     sample(std::exchange(taken, end), end, [&](Index n, Index y, Index x) {
       seen.emplace_back(reader.read(n, y, x, key), (n * w.y.outputs + y) * w.x.outputs + x);
     });
@@ -52,7 +52,7 @@ inline double probe(const palette::Windows& w) {
     repeated = 0;
     for (size_t i = 1; i < seen.size(); ++i)
       repeated += 2 * (seen[i].first == seen[i - 1].first && seen[i] != seen[i - 1]);
-    if (repeated == 0) break;
+    if (repeated == 0 && 2 * Index(seen.size()) > taken) break;
   }
   return std::max(seen.size() - kWeightOfRepeats * repeated, 0.0) / taken;
 }
