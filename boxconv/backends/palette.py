@@ -33,13 +33,14 @@ def _rows(tensor: Tensor | None) -> object:
 
 def words_of(x: Tensor) -> Tensor:
     """The bits of a 4-d float tensor as int32, so that NaN equals itself and -0 is not 0."""
-    words = x.detach().resolve_neg().unsqueeze(-1).view(torch.int32)
-    return words.movedim(-1, 2).flatten(1, 2)
+    if x.itemsize == 4:
+        return x.resolve_neg().view(torch.int32)
+    return x.resolve_neg().unsqueeze(-1).view(torch.int32).movedim(-1, 2).flatten(1, 2)
 
 
-def probe(words: Tensor, side: int, stride: tuple[int, int]) -> float:
-    """About the share of distinct square windows, from a sample."""
-    return core.library.palette.probe(core.isa, share(words), side, stride)
+def probe(words: Tensor, side: int, stride: tuple[int, int], patterns: bool = True) -> float:
+    """About the share of distinct square windows. `patterns` counts repeats that lie apart."""
+    return core.library.palette.probe(core.isa, share(words), side, stride, patterns)
 
 
 def number(words: Tensor, y: Slide, x: Slide, limit: int) -> tuple[Tensor, Tensor] | None:

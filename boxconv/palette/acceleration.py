@@ -45,7 +45,10 @@ def _subclass(base: Any) -> type:
                 return getattr(base, name)(self, *args, **kwargs)
             if _runs_outside(self):
                 return _step_aside(getattr(base, name), (self, *args), kwargs)
-            return forward_pass.run(self, lambda: getattr(base, name)(self, *args, **kwargs))
+            call = functools.partial(getattr(base, name), self, *args, **kwargs)
+            if name == "__call__" and "forward" in members and "forward" not in vars(self):
+                return call()
+            return forward_pass.run(self, call, inputs=(*args, *kwargs.values()))
 
         return method
 

@@ -15,10 +15,11 @@ from torch.utils._device import DeviceContext
 
 from ..backends import core
 from ..dispatch.modes import is_transformed, needs_gradient
-from . import gradients, maps
+from . import glance, gradients, maps
 from .maps import Map, PaletteTensor
 from .palette import Dense
 from .rules import ENTRIES, RULES, TEMPLATES, Rule
+from .rules.convolution import may_enter
 
 _OWN_TYPES = (Tensor, nn.Parameter, PaletteTensor)
 _BAD_ARGUMENTS = (RuntimeError, TypeError, ValueError, LookupError, AttributeError, ArithmeticError)
@@ -101,9 +102,11 @@ class ForwardPass(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if torch.compiler.is_compiling():
+        if PaletteTensor not in types and func not in _ALWAYS_SEEN:
             return func(*args, **kwargs)
-        if (PaletteTensor not in types and func not in _ALWAYS_SEEN) or func in maps.DESCRIBING:
+        if torch.compiler.is_compiling() or func in maps.DESCRIBING:
+            return func(*args, **kwargs)
+        if func is torch.conv2d and not (self.log or PaletteTensor in types or may_enter(*args)):
             return func(*args, **kwargs)
         if func in _SETTERS:
             return maps.call_densely(func, args, kwargs)
@@ -293,9 +296,12 @@ def _has_old_backward_hooks(model: nn.Module) -> bool:
 
 
 def run(
-    model: nn.Module, call: Callable[[], Any], log: Callable[[Step], None] | None = None
+    model: nn.Module,
+    call: Callable[[], Any],
+    log: Callable[[Step], None] | None = None,
+    inputs: Sequence[Any] = (),
 ) -> Any:
-    """`call()`, which runs `model`, on compressed maps."""
+    """`call()`, which runs `model` on `inputs`, on compressed maps."""
     if getattr(_thread, "busy", False):
         stack = _get_current_function_mode_stack()
         if any(isinstance(mode, ForwardPass) and mode.is_in_checkpoint() for mode in stack):
@@ -303,6 +309,11 @@ def run(
         return call()
     if core.load_error:
         core.warn_once(core.load_error)
+    elif not _is_watched() and (reason := glance.refusal(model, inputs)):
+        start, result = time.perf_counter(), call()
+        if log:
+            log(Step("forward", time.perf_counter() - start, None, 0, reason, False))
+        return result
     with no_new_pass():
         # Another mode may want to see, or to change, the calls that rules would replace.
         others = any(type(mode) is not DeviceContext for mode in _get_current_function_mode_stack())

@@ -23,7 +23,7 @@ MOST_DISTINCT = 0.85
 LEAST_POSITIONS = 2048  # below this, Python's overhead is all that is left
 MOST_WINDOW_WORDS = 2**28  # a gigabyte
 # Deeper layers see wider windows: binary noise has few distinct 3x3 ones, and gains nothing.
-_PROBED_SIDE = 5
+PROBED_SIDE = 5
 
 
 class Dense(Exception):
@@ -119,10 +119,12 @@ def compress(x: Tensor, side: int = 1, stride: tuple[int, int] = (1, 1)) -> Pale
         raise Dense("a dense map needs a gradient, which differs between equal pixels")
     if x.dim() != 4 or x.dtype not in TABLE_TYPES or not x.numel():
         raise Dense("it takes batches of float32 or float64 maps")
-    if not LEAST_POSITIONS <= x.numel() // x.shape[1] <= MOST_POSITIONS:
-        raise Dense("the map is too small to gain, or too large for 32-bit ids")
+    if x.numel() < LEAST_POSITIONS * x.shape[1]:
+        raise Dense("the map is too small to gain")
+    if x.numel() > MOST_POSITIONS * x.shape[1]:
+        raise Dense("the map is too large for 32-bit ids")
     words = kernels.words_of(x)
-    if kernels.probe(words, min(max(side, _PROBED_SIDE), 2 * _PROBED_SIDE), stride) > MOST_AT_ENTRY:
+    if kernels.probe(words, min(max(side, PROBED_SIDE), 2 * PROBED_SIDE), stride) > MOST_AT_ENTRY:
         raise Dense("a sample of the windows shows too few repeats")
     ids, pixels = _number_positions(words, MOST_DISTINCT)
     return Palette(ids, pixels.view(x.dtype))

@@ -189,12 +189,12 @@ def _left_out(model: nn.Module, measured: set[str]) -> dict[str, str]:
 
 
 def _time_passes(
-    model: nn.Module, forward: Callable[[], object], device: torch.device
+    model: nn.Module, forward: Callable[[], object], inputs: list[Any], device: torch.device
 ) -> tuple[float, float]:
     """Without `accelerate` and with it, whichever the model is."""
     rivals = {
         "model": forward_pass.no_new_pass()(forward),
-        "accelerated": lambda: forward_pass.run(model, forward),
+        "accelerated": lambda: forward_pass.run(model, forward, inputs=inputs),
     }
     if shard_groups(model):  # every process has to make the same number of passes
         rounds = [[time_once(rival, device) for rival in rivals.values()] for _ in range(5)]
@@ -213,6 +213,7 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
     """
     convolutions(model)  # refuses what is no model
     forward, rows = _bound_call(model, args, kwargs), []
+    inputs = [*args, *kwargs.values()]
     device = next((parameter.device for parameter in model.parameters()), torch.device("cpu"))
     device = torch.device("cpu") if device.type == "meta" else device  # as offloaded weights are
 
@@ -227,8 +228,8 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
             layers = {name: m for name, m in convolutions(model).items() if not clashes(m)}
             with watching(layers, measure):
                 forward()
-        whole, accelerated = _time_passes(model, forward, device)
-        steps = trace(model, forward)
+        whole, accelerated = _time_passes(model, forward, inputs, device)
+        steps = trace(model, forward, inputs)
     inside = sum(
         row.seconds if isinstance(layers[row.name], BoxletLayer) else row.dense_seconds
         for row in rows

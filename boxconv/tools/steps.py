@@ -45,7 +45,9 @@ def _module_names(model: nn.Module) -> Iterator[list[str]]:
         yield names
 
 
-def trace(model: nn.Module, forward: Callable[[], object]) -> tuple[StepReport, ...]:
+def trace(
+    model: nn.Module, forward: Callable[[], object], inputs: Sequence[object] = ()
+) -> tuple[StepReport, ...]:
     rows: list[StepReport] = []
 
     def log(step: forward_pass.Step) -> None:
@@ -59,7 +61,7 @@ def trace(model: nn.Module, forward: Callable[[], object]) -> tuple[StepReport, 
         rows.append(StepReport(names[-1], (step.operation,), step.seconds, *outcome))
 
     with _module_names(model) as names:
-        forward_pass.run(model, forward, log)
+        forward_pass.run(model, forward, log, inputs)
     return tuple(rows)
 
 

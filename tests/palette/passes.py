@@ -39,6 +39,7 @@ def whatever_it_gains():
     with (
         mock.patch.object(palette, "LEAST_POSITIONS", 1),
         mock.patch.object(convolution, "_CALL_COST", -1e18),  # a concatenation goes by its parts
+        mock.patch.object(convolution, "_LEAST_WORK", 0),
         mock.patch.object(kernels, "probe", lambda *_: 0.0),
         mock.patch.object(kernels, "number", lambda *a: number(*a[:3], kernels.MOST_POSITIONS)),
     ):

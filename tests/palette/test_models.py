@@ -175,7 +175,7 @@ def test_inputs_that_run_dense(x):
     expected = layer(x)
     with watching() as steps:
         found = boxconv.accelerate(layer)(x)
-    assert len(refusals(steps)) == 1 and found.shape == expected.shape
+    assert len(refusals(steps)) == (not x.is_meta) and found.shape == expected.shape
     assert x.is_meta or torch.equal(found, expected)
 
 

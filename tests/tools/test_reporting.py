@@ -52,7 +52,7 @@ def test_report_gives_the_quantization_error():
     x = torch.tensor([[[[1.0, 3], [3, 1]]]])
     (row,) = boxconv.report(boxconv.BoxletConv2d(1, 1, 1, threshold=9), x).layers
     assert row.error == pytest.approx(5**-0.5) and row.seconds > 0
-    assert str(boxconv.report(nn.ReLU(), x)).startswith("No")
+    assert str(boxconv.report(nn.ReLU(), x)).splitlines()[-1].startswith("No")
 
 
 class Arguments(nn.Module):
@@ -195,7 +195,7 @@ def test_advice(converted, flat, seconds, speedup, advice, clock):
 
 def test_a_long_model_prints_briefly(clock):
     model = nn.Sequential(*(nn.Conv2d(2, 2, 1) for _ in range(20)))
-    found = boxconv.report(model, torch.rand(1, 2, 8, 8))
+    found = boxconv.report(model, torch.ones(1, 2, 8, 8))
     assert len(found.steps) == len(found.layers) == 20 and len(str(found).splitlines()) < 10
     assert "| 0-19 | 0 to 19 |" in str(found) and "20 of 20 convolutions stay dense" in str(found)
 

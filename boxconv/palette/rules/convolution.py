@@ -20,8 +20,8 @@ from .registry import pair, rehearse, rule
 NUMBERING_COST = 100
 # In the same unit: a step in Python, a pass over one id, and gathering and adding one value.
 _CALL_COST, _POSITION_COST, _SUM_COST = 20e6, 150, 60
-# A wide dense map is compressed only for a layer with this many multiply-adds for each value.
-_WIDE, _LEAST_WORK = 8, 64
+# A wide dense map is compressed only for a layer with this many multiply-adds: per value, in all.
+_WIDE, _LEAST_PER_VALUE, _LEAST_WORK = 8, 64, 5e7
 
 
 def checked_layout(input: Map | Tensor, weight: Any, bias: Any) -> Tensor:
@@ -35,10 +35,20 @@ def checked_layout(input: Map | Tensor, weight: Any, bias: Any) -> Tensor:
     return layout
 
 
+def may_enter(input: Any = None, weight: Any = None, *_: Any) -> bool:
+    """Whether a convolution's shapes leave room to pay for compressing a dense input."""
+    if not (isinstance(input, Tensor) and isinstance(weight, Tensor)) or input.is_nested:
+        return True  # the rule will see to it
+    if input.dim() != 4 or (channels := input.shape[1]) <= _WIDE:
+        return True
+    per_value = weight.numel() / channels
+    return per_value >= _LEAST_PER_VALUE and per_value * input.numel() >= _LEAST_WORK
+
+
 def _palette_of(input: Map | Tensor, weight: Tensor, stride: tuple[int, int]) -> Palette:
     if isinstance(input, Map):
         return input.planes
-    if input.shape[1] > _WIDE and weight.numel() < _LEAST_WORK * input.shape[1]:
+    if not may_enter(input, weight):
         raise Dense("the layer has too little work to pay for compressing its input")
     return compress(input, max(weight.shape[2:]), stride)
 

@@ -94,7 +94,8 @@ std::optional<Keys> number(const std::string& isa, Index threads, Tensor words, 
   return Keys(found.keys.release(), {size_t(found.count), size_t(windows.key_size())}, owner);
 }
 
-double probe(const std::string& isa, Tensor words, Index side, std::array<Index, 2> stride) {
+double probe(const std::string& isa, Tensor words, Index side, std::array<Index, 2> stride,
+             bool patterns) {
   const Array<const Id> source = view<const Id>(words);
   auto slide = [&](Index size, Index step) {
     require(side >= 1 && step >= 1, "the side and the stride must be positive");
@@ -102,7 +103,7 @@ double probe(const std::string& isa, Tensor words, Index side, std::array<Index,
     return slide_of((size - taps) / step + 1, {taps, step, 1, 0});
   };
   return kernels_of(isa).probe(
-      {source, slide(source.size[2], stride[0]), slide(source.size[3], stride[1])});
+      {source, slide(source.size[2], stride[0]), slide(source.size[3], stride[1])}, patterns);
 }
 
 // `weight` is (outputs, inputs of a group * taps), with the taps last or first.

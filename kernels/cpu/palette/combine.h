@@ -47,7 +47,6 @@ void sum_windows(Table<const T> table, Table<const Id> windows, const T* weights
         for (Index t = 0; t < windows.cols; ++t) {
           if (windows[i][t] < 0) continue;
           const T* entry = table[windows[i][t]] + c;
-          BOXCONV_UNROLL
           for (int j = 0; j < vectors(); ++j) {
             const Vec<T> value = get(entry + j * N);
             sums[j] = weights
@@ -79,7 +78,6 @@ void max_windows(Table<const T> table, Table<const Id> windows, Table<T> output,
         }
         for (const Id* id = window; id <= last; ++id) {
           if (*id < 0) continue;
-          BOXCONV_UNROLL
           for (int j = 0; j < vectors(); ++j) {
             const Vec<T> value = get(table[*id] + c + j * N);
             const Lanes wins = (value > best[j]) | (value != value);

@@ -8,7 +8,7 @@
 namespace boxconv::BOXCONV_ISA {
 
 // Takes windows without padding or dilation.
-inline double probe(const palette::Windows& w) {
+inline double probe(const palette::Windows& w, bool patterns) {
   constexpr Index kGlance = 64, kLongestHashedKey = 512;
   // A sample this small sees few of a pattern's repeats, so each stands for several.
   constexpr double kWeightOfRepeats = 5;
@@ -36,7 +36,8 @@ inline double probe(const palette::Windows& w) {
 
   Index busy = 0;
   sample(0, kGlance, [&](auto...) { ++busy; });
-  if (8 * busy <= kGlance || w.key_size() > kLongestHashedKey) return double(busy) / kGlance;
+  if (!patterns || 8 * busy <= kGlance || w.key_size() > kLongestHashedKey)
+    return double(busy) / kGlance;
 
   // Text and textures repeat without being flat. The birthday bound says how many to look at.
   const Index all = 3 * std::sqrt(double(words.size[0]) * w.y.outputs * w.x.outputs) + 6;

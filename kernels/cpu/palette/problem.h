@@ -84,7 +84,7 @@ struct TableKernels {
 
 struct Kernels {
   Distinct (*number)(const Windows&, Id* ids, Index limit, Threads);
-  double (*probe)(const Windows&);
+  double (*probe)(const Windows&, bool patterns);
   TableKernels<float> float32;
   TableKernels<double> float64;
 };

@@ -44,7 +44,6 @@ class SortedById {
       Vec<T> sums[vectors()] = {};
       for (const Id* position = begin; position != end; ++position) {
         const T* row = rows + *position * pitch + c;
-        BOXCONV_UNROLL
         for (int j = 0; j < vectors(); ++j) sums[j] += get(row + j * kLanes<T>);
       }
       for (int j = 0; j < vectors(); ++j) put(to + c + j * kLanes<T>, sums[j]);
