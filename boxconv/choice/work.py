@@ -12,6 +12,7 @@ VECTOR_BYTES = {"avx512": 64, "avx2": 32, "portable": 16}
 # The most padding that oneDNN's kernels for contiguous tensors take: in general, and depthwise.
 MOST_PADDING = {"avx512": (28, 6), "avx2": (3, 4), "portable": (3, 4)}
 ALONE = 1.5  # how much longer work takes that the second thread cannot share
+FLOAT64_PASSES = 3  # having no wider type, it is convolved in parts
 Counts = dict[str, float]
 
 
@@ -121,11 +122,14 @@ class Work(Subgrids):
         converted = 2 if dtype != layer.dtype else 1
         reading: Counts = {
             "tile": tiles,
-            "table_weight": self.weight_size,
+            "weight": 2 * self.weight_size,
             "byte": (self.input_size + self.output_size) * dtype.itemsize * converted,
             "differenced_vector": pixels / lanes * (1 + transposed),
         }
+        # The table has zeros around each kernel, for the blocks of sums that overhang it.
+        margins = (self.taps_y + 10) * (self.taps_x + 4 * sum_lanes) / (self.taps_y * self.taps_x)
         always = reading | {
+            "table_weight": self.weight_size * (margins if method == "pixels" else 2),
             "row": input_rows + tiles * rows * channels / channel_lanes,
             "moved_element": gathered + self.output_size * scattered,
             "integrated_vector": tiles * rows * cols * channels / sum_lanes,
@@ -135,16 +139,21 @@ class Work(Subgrids):
             always, per_density = always | per_density, {}
         direct = None
         if method in ("pixels", "channels"):
-            vectors = tiles * tile[0] * _round_up(tile[1], 3 * lanes) * self.group_outputs / lanes
+            alone = self.group_outputs % 4  # these take two rows at a time, the others one
+            outputs = (self.group_outputs - alone) * tile[0] * _round_up(tile[1], 3 * lanes)
+            outputs += alone * _round_up(tile[0], 2) * _round_up(tile[1], 6 * lanes)
+            vectors = tiles * outputs / lanes
             direct = reading | {
                 "row": 2 * input_rows + tiles * tile[0] * ceil_div(self.group_outputs, 4),
                 "moved_element": gathered + self.output_size * spread,
                 "direct_multiply_add": vectors * (self.planes * self.taps_y * self.taps_x + 4),
             }
         slowdown, call = ALONE if tiles == 1 else 1, {"core_call": 1.0}
+        in_parts = layer.dtype == torch.float64 and direct and not layer.degree
+        passes = FLOAT64_PASSES if in_parts else 1
         return CoreWork(
-            _scaled(always, slowdown) | call,
-            _scaled(per_density, slowdown),
+            _scaled(always, slowdown * passes) | call,
+            _scaled(per_density, slowdown * passes),
             direct and _scaled(direct, slowdown) | call,
         )
 

@@ -76,6 +76,8 @@ struct Line {
   // Writes those pixels from x on that lie inside the line.
   BOXCONV_INLINE void put(Index x, Vec<T> v) const {
     if (plain(x + kLanes<T>)) store(data + x, v);
+    else if (sizeof(T) == 8 && stride == 1 && x + kLanes<T> <= width)
+      store(data + x, v + load(data + x));
     else if (x < width) put_slowly(*this, x, v);
   }
 

@@ -109,7 +109,10 @@ class TileWorker {
     const double fixed =
         sums * (3 + 2 * kLanes<A> * strided) + 2 * pixels * conv_.planes() / kLanes<T>;
     const double sorting = 4.0 * (conv_.y.taps + block.rows - 1) / block.rows;
-    return (direct_.cost(target) - fixed) / (12 + sorting + 0.6 * block.products<A>(conv_));
+    // float64 mostly goes in parts, and the later passes read the output again.
+    const double passes = std::is_same_v<T, A> && conv_.input_order == 1 ? 4 : 1;
+    return (direct_.cost(target) / passes - fixed) /
+           (12 + sorting + 0.6 * block.products<A>(conv_));
   }
 
   // The parts of the tile that see an outlier.
