@@ -31,6 +31,7 @@ from boxconv.choice.work import Counts, Layer
 from .sweep import Shape, random_shapes
 
 DENSITIES = (0.002, 0.02, 0.06, 0.25, 1)
+WAY_DOWN = 25e3  # nanoseconds of Python, which a call that shapes give to torch is spared
 BOX_IMPULSES = 4  # of the constant kernel that the methods for structure are timed with
 
 
@@ -105,7 +106,7 @@ def counted(sample: Sample) -> Iterator[tuple[str, np.ndarray, np.ndarray, float
         *_, dtype, tile = plan(work, way)[:5]
         always, per_density, direct = work.core(way, dtype, tile, BOX_IMPULSES)
         swept = row(always) + sample.density * row(per_density)
-        yield way, swept, row(direct) if direct else swept, taken
+        yield way, swept, row(direct) if direct else swept, taken + WAY_DOWN
 
 
 def fit(samples: list[Sample]) -> dict[str, float]:

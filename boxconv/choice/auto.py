@@ -18,7 +18,7 @@ from .planning import GLANCE, costs_of_call, estimate_density, plan_call
 from .work import Layer
 
 # The model errs both ways, and being slower than nn.Conv2d is the worse error.
-REQUIRED_GAIN = 1.1
+REQUIRED_GAIN = 1.15
 LARGEST_DENSE_WORKSPACE = 2**31  # bytes
 ASKED_FOR = "it was asked for"
 _NO_ROOM = "too little work per pixel: even a flat input would gain nothing"

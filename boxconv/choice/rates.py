@@ -6,7 +6,7 @@
 
 RATES = {
     # Starting
-    "core_call": 33000.0,  # planning, and waking the threads
+    "core_call": 60000.0,  # the way down, planning, and waking the threads
     "onednn_call": 110000.0,  # finding its primitive, and waking the threads
     "torch_call": 11000.0,  # torch's own convolution, per group
     "tile": 320.0,

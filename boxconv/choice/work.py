@@ -126,13 +126,14 @@ class Work(Subgrids):
             "byte": (self.input_size + self.output_size) * dtype.itemsize * converted,
             "differenced_vector": pixels / lanes * (1 + transposed),
         }
+        visits = 1.5 if method in ("separable", "sparse") else 1  # their sums lie in memory
         # The table has zeros around each kernel, for the blocks of sums that overhang it.
         margins = (self.taps_y + 10) * (self.taps_x + 4 * sum_lanes) / (self.taps_y * self.taps_x)
         always = reading | {
             "table_weight": self.weight_size * (margins if method == "pixels" else 2),
             "row": input_rows + tiles * rows * channels / channel_lanes,
             "moved_element": gathered + self.output_size * scattered,
-            "integrated_vector": tiles * rows * cols * channels / sum_lanes,
+            "integrated_vector": tiles * rows * cols * channels / sum_lanes * visits,
         }
         per_density = _scaled(self._per_impulse(method, channels, lanes, kernel_impulses), pixels)
         if method == "heckbert":  # every pixel counts as an impulse
