@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 # The core's property tests, for pytest.
 CORE_TESTS = -k '(cpu or core) and not reference and not triton and not failed_allocation' \
-	$(foreach name,contract core numerics quantize paper choice,\
+	$(foreach name,contract core numerics quantize paper choice kernels,\
 		$(wildcard $(CURDIR)/tests/test_$(name).py $(CURDIR)/tests/*/test_$(name).py))
 
 demo: $(INSTALLED)

@@ -88,7 +88,7 @@ def measure(shape: Shape, density: float) -> Sample:
             planned.plan.cost(sample.density) < 4 * costs.dense + 1e6
             and planned.plan.kernel_order < 2
         ):
-            times[planned.plan.method] = nanoseconds(run)
+            times[planned.plan.method] = nanoseconds(run) + WAY_DOWN
     return sample
 
 
@@ -106,7 +106,7 @@ def counted(sample: Sample) -> Iterator[tuple[str, np.ndarray, np.ndarray, float
         *_, dtype, tile = plan(work, way)[:5]
         always, per_density, direct = work.core(way, dtype, tile, BOX_IMPULSES)
         swept = row(always) + sample.density * row(per_density)
-        yield way, swept, row(direct) if direct else swept, taken + WAY_DOWN
+        yield way, swept, row(direct) if direct else swept, taken
 
 
 def fit(samples: list[Sample]) -> dict[str, float]:

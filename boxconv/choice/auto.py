@@ -19,6 +19,7 @@ from .work import Layer
 
 # The model errs both ways, and being slower than nn.Conv2d is the worse error.
 REQUIRED_GAIN = 1.15
+LEAST_SAVING = 25e3  # nanoseconds: what looking at the values costs
 LARGEST_DENSE_WORKSPACE = 2**31  # bytes
 ASKED_FOR = "it was asked for"
 _NO_ROOM = "too little work per pixel: even a flat input would gain nothing"
@@ -72,11 +73,8 @@ def settle_by_shape(
         Layer(input, weight, geometry, dtype, last, degree, core.isa) for last in (False, True)
     )
     both = [costs_of(layer) for layer in layers]
-    return None if any(map(_has_room, both)) else Choice("dense", _NO_ROOM, both[0])
-
-
-def _has_room(costs: Costs) -> bool:
-    return costs.least < rival_cost(costs)
+    room = max(rival_cost(costs) - costs.least for costs in both)
+    return None if room > LEAST_SAVING else Choice("dense", _NO_ROOM, both[0])
 
 
 @functools.lru_cache(maxsize=1024)
@@ -120,7 +118,7 @@ def choose(call: Call, backend: str, will_run: bool = True) -> Choice:
 
 
 def _choose_on_cpu(call: Call, costs: Costs) -> Choice:
-    if not _has_room(costs):
+    if rival_cost(costs) - costs.least <= LEAST_SAVING:
         return Choice("dense", _NO_ROOM, costs)
     count, matters = rough_count(costs), costs.kernel_may_matter
     if not call.threshold and plainly_rough(call.input, call.weight, count, matters):

@@ -32,5 +32,4 @@ RATES = {
     # Scalars
     "impulse": 3.2,  # listed, or sorted twice
     "scalar_multiply_add": 0.79,  # of an impulse and one of the kernel's, into memory
-    "thin_product": 0.014,  # in a matrix product with too few rows to fill the registers
 }

@@ -87,7 +87,6 @@ class Work(Subgrids):
             return counts | {
                 "window_element": windows,
                 "reordered_byte": self.output_size * size,
-                "thin_product": self.multiply_adds * (self.group_outputs < 4),
                 "multiply_add": products,
             }
         # Its lanes are output channels, padded to whole vectors.

@@ -77,7 +77,7 @@ def _warn_of_skipped(model: nn.Module) -> None:
     kinds = "; ".join(f"{count} {cause}" for cause, count in Counter(causes.values()).items())
     warnings.warn(
         f"convert skips {len(skipped)} of the model's {total} convolutions ({kinds})."
-        " boxconv.accelerate(model) also reaches those",
+        " boxconv.accelerate(model) also reaches the 2-D ones",
         stacklevel=3,
     )
     _warned_of.update(skipped)
