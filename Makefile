@@ -10,7 +10,7 @@ export BOXCONV_REQUIRE_CORE := 1
 unexport PYTHONDONTWRITEBYTECODE
 
 # The core's property tests, for pytest.
-CORE_TESTS = -k '(cpu or core) and not reference and not triton and not failed_allocation' \
+CORE_TESTS = -k '(cpu or core or test_kernels) and not reference and not triton and not failed_allocation' \
 	$(foreach name,contract core numerics quantize paper choice kernels,\
 		$(wildcard $(CURDIR)/tests/test_$(name).py $(CURDIR)/tests/*/test_$(name).py))
 

@@ -1,4 +1,4 @@
-"""Convolution by the boxlet algorithm, as a drop-in for PyTorch's."""
+"""Makes PyTorch CNNs faster on flat inputs: whole networks by `accelerate`, layers by boxlets."""
 
 import sys
 

@@ -71,7 +71,7 @@ def test_one_warning_counts_the_skipped_layers():
     assert warning.filename == __file__ and str(warning.message) == (
         "convert skips 4 of the model's 5 convolutions (2 of the subclass Conv2dSame; 1 lazy, and"
         " not yet run; 1 with a replaced _conv_forward)."
-        " boxconv.accelerate(model) also reaches those"
+        " boxconv.accelerate(model) also reaches the 2-D ones"
     )
 
 
