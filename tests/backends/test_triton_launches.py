@@ -22,7 +22,7 @@ STEPS = ["quantize", "differentiate", "integrate", "scatter", "redo"]
 
 def test_kernels_compile_without_spills_and_once_for_all_sizes():
     environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
-    command = [sys.executable, Path(__file__).parents[1] / "compile_triton.py"]
+    command = [sys.executable, Path(__file__).with_name("compile_triton.py")]
     targets = json.loads(subprocess.check_output(command, env=environment))
     assert list(targets) == ["sm_80", "sm_90", "gfx942"]
     for target in targets.values():

@@ -1,6 +1,6 @@
 """Compiles what the launchers would launch, for GPUs that are not there. Prints JSON.
 
-python tests/compile_triton.py [sm_80 ...]
+python tests/backends/compile_triton.py [sm_80 ...]
 """
 
 import json
