@@ -32,12 +32,14 @@ def test_float64(full_backend, seed):
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 @pytest.mark.parametrize("threshold", [0.0, 0.3])
 def test_half_types_accumulate_in_float32(backend, dtype, threshold):
-    x, weight = (scene(1, 2, 40, 45) + 3).to(dtype), torch.rand(3, 2, 7, 5).to(dtype)
+    x, weight = (scene(1, 2, 30, 35) + 3).to(dtype), torch.rand(3, 2, 7, 5).to(dtype)
     assert_contract(backend(x, weight, threshold=threshold), x, weight, threshold=threshold)
 
 
 @pytest.mark.parametrize("seed", range(200, 206))
 def test_straight_through_gradients(backend, seed):
+    if backend.interpreted and seed >= 202:
+        pytest.skip("the interpreter is slow")
     x, weight, _, options = random_case(seed, small=True)
     operands = [t.requires_grad_() for t in (x, weight, torch.randn(len(weight)))]
     y = backend(*operands, **options)

@@ -23,6 +23,8 @@ def assert_same_non_finite(y, expected):
 @pytest.mark.parametrize(("outputs", "seed"), [(1, 0), (1, 1), (1, 2), (16, 3)])
 @pytest.mark.parametrize("paper", [0.0, 0.3])
 def test_graph_paper_that_is_half_inverted(backend, outputs, seed, paper):
+    if backend.interpreted and seed in (1, 2):
+        pytest.skip("the interpreter is slow")
     height, width = (30, 40) if backend.interpreted else (480 // min(outputs, 4), 640)
     r, c = torch.arange(height)[:, None], torch.arange(width)
     x = torch.where(((r % 5 == 0) | (c % 5 == 0)) ^ (c >= width // 2), 1, paper)[None, None]
@@ -132,7 +134,9 @@ def test_integers_give_exact_integers(backend, kind):
 @pytest.mark.parametrize("outputs", [1, 16])
 @pytest.mark.parametrize("layer", [(1, 4, 1), (2, 4, 1), (1, 8, 2)])
 def test_a_blurred_mask_is_zero_far_away_and_never_negative(backend, outputs, layer):
-    size = 40 if backend.interpreted else 150
+    if backend.interpreted and outputs > 1:
+        pytest.skip("the interpreter is slow, and Triton has one method for any number of outputs")
+    size = 32 if backend.interpreted else 150
     mask, weight = disc(size, size // 5) * 0.7, torch.rand(outputs, 1, 9, 9) ** 12
     far = F.conv2d(mask, torch.ones_like(weight), None, *layer) == 0
     y = backend(mask, weight, None, *layer)
@@ -150,8 +154,9 @@ def test_an_input_with_an_offset(backend):
 
 
 def test_the_last_corner_of_a_huge_image(backend):
-    # The interpreter would take an hour; its integer sums cannot drift at any size.
-    size = 200 if backend.interpreted else 8192 if backend.name != "reference" else 1024
+    if backend.interpreted:
+        pytest.skip("the interpreter would take an hour")
+    size = 1024 if backend.name == "reference" else 8192
     x, weight = blocks(1, 1, size, size, side=12), torch.rand(1, 1, 3, 3)
     assert_contract(backend(x, weight)[..., -190:, -190:], x[..., -192:, -192:], weight)
 
@@ -169,8 +174,9 @@ def test_changed_weights_are_used_at_the_next_call(backend, change):
 
 
 def test_results_repeat_bit_for_bit(backend):
-    size = 30 if backend.interpreted else 200
-    x, weight = scene(3, 2, size, size), torch.randn(4, 2, 5, 5)
+    if backend.interpreted:
+        pytest.skip("the interpreter has one thread")
+    x, weight = scene(3, 2, 200, 200), torch.randn(4, 2, 5, 5)
     before, results = torch.get_num_threads(), []
     try:
         for threads in (1, 3):

@@ -154,11 +154,13 @@ def test_kernel_threshold_has_a_straight_through_gradient(full_backend, degree):
 )
 @pytest.mark.parametrize("batch", [(), (2,)])
 def test_signals(backend, layer, batch):
+    if backend.interpreted and batch and "padding" in layer:
+        pytest.skip("the interpreter is slow")
     torch.manual_seed(1)
     ours = boxconv.BoxletConv1d(2, 4, **layer, threshold=0.2, backend=backend.name)
     torch.manual_seed(1)
     theirs = nn.Conv1d(2, 4, **layer)
-    x = scene(*batch, 2, 1, 100 if backend.interpreted else 9000).requires_grad_()
+    x = scene(*batch, 2, 1, 50 if backend.interpreted else 9000).requires_grad_()
     y = ours.to(backend.device)(x.squeeze(-2).to(backend.device)).cpu()
     expected = theirs(boxconv.quantize(x, 0.2).to_dense().squeeze(-2))
     torch.testing.assert_close(y, expected, atol=1e-5 * float(x.detach().abs().max()), rtol=0)

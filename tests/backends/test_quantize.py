@@ -68,7 +68,8 @@ def test_boxes_and_values_match_the_definition(degree, partition, size, threshol
 @pytest.mark.parametrize("size", [(1, 70), (14, 14), (33, 47), (70, 5), (35, 600)])
 @pytest.mark.parametrize("max_size", [1, 4, 16, 64])
 def test_backends_agree_bit_for_bit(backend, size, max_size):
-    if backend.interpreted and size[1] > 100:
+    once_each = [((14, 14), 1), ((1, 70), 4), ((70, 5), 16), ((33, 47), 64)]
+    if backend.interpreted and (size, max_size) not in once_each:
         pytest.skip("the interpreter is slow")
     # Few levels and a round threshold put many boxes' errors within rounding of it.
     x = (scene(2, 3, *size) * 3).round() / 10

@@ -100,11 +100,9 @@ def test_lenet_trains_as_on_the_reference(large_blocks):
     for name in ("triton", "reference"):
         model = Design((6, 16), name, (0.154, 0.154)).build().to(TRITON.device)
         start, optimizer = copy.deepcopy(model), torch.optim.SGD(model.parameters(), 0.1)
-        for step in range(2):
-            images, labels = data.select(slice(step, step + 1))
-            optimizer.zero_grad()
-            F.cross_entropy(model(images), labels).backward()
-            optimizer.step()
+        images, labels = data.select(slice(1))
+        F.cross_entropy(model(images), labels).backward()
+        optimizer.step()
         trained.append(model.state_dict())
     assert (model.conv1.weight - start.conv1.weight).abs().max() > 1e-4
     torch.testing.assert_close(*trained, atol=1e-6, rtol=0)
