@@ -66,10 +66,19 @@ def test_binary_tiles_in_fixed_point(core_backend, method, dtype, seed):
     assert tally.direct_outputs == 0
 
 
+@pytest.mark.parametrize(("dtype", "level"), [(torch.float32, 0.21), (torch.float64, 0.1)])
+def test_an_impulse_of_three_levels_is_counted_thrice(core_backend, dtype, level):
+    """At these levels, 3 * level times 1 / level rounds to just over 3."""
+    x = torch.tensor([[[[1, -1], [0, 1]]]], dtype=dtype) * level
+    weight = torch.randn(1, 1, 2, 2, dtype=dtype)
+    assert_contract(core_backend(x, weight), x, weight)
+
+
 @pytest.mark.parametrize("method", METHODS)
-def test_taps_that_fixed_point_would_round_away(core_backend, method):
-    x, weight = torch.ones(1, 1, 200, 200), torch.full((1, 1, 200, 200), 0.49 * 2.0**-30)
-    weight[..., 0, 0] = -1
+@pytest.mark.parametrize("shape", [(1, 1, 200, 200), (1, 1600, 5, 5)])
+def test_taps_that_fixed_point_would_round_away(core_backend, method, shape):
+    x, weight = torch.ones(shape), torch.full(shape, 0.49 * 2.0**-30)
+    weight[0, 0, 0, 0] = -1
     assert_contract(run_core(as_call(x, weight), method)[0], x, weight)
 
 
@@ -97,12 +106,28 @@ def test_crowded_impulses_of_many_channels(core_backend, side, shape):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("value", [torch.nan, -torch.inf, 1e20])
-def test_only_the_outputs_that_see_an_outlier_are_computed_directly(core_backend, method, value):
+@pytest.mark.parametrize("gaps", [1, (2, 3)])
+def test_only_the_outputs_that_see_an_outlier_are_direct(core_backend, method, value, gaps):
     x, weight = blocks(1, 2, 100, 150), torch.randn(2, 2, 7, 7)
     x[0, 1, 50, 66] = value
-    y, tally = run_core(as_call(x, weight), method)
-    torch.testing.assert_close(y, F.conv2d(x, weight), equal_nan=True, rtol=1e-5, atol=1e-4)
+    y, tally = run_core(as_call(x, weight, dilation=gaps), method)
+    expected = F.conv2d(x, weight, dilation=gaps)
+    torch.testing.assert_close(y, expected, equal_nan=True, rtol=1e-5, atol=1e-4)
     assert tally.direct_outputs == 2 * 49
+
+
+def test_an_outlier_comes_back_when_its_tile_falls_to_the_plain_sum(core_backend):
+    x, weight = blocks(1, 1, 20, 23).double() * 1e-250, torch.randn(1, 1, 3, 3).double()
+    x[0, 0, 9, 9] = torch.nan
+    y, tally = run_core(as_call(x, weight), "pixels")
+    assert tally.boxlet_outputs == 0 and y.isnan().sum() == 9
+
+
+def test_a_one_is_not_taken_for_drift(core_backend):
+    x, weight = torch.full((1, 1, 12, 12), 2.0**48).double(), torch.tensor([[[[-1, 1]]]]).double()
+    x[..., 6:] += 1
+    y, tally = run_core(as_call(x, weight), "pixels")
+    assert torch.equal(y, x.diff()) and tally.direct_outputs == 0
 
 
 def test_work_follows_the_impulses(core_backend):

@@ -115,6 +115,26 @@ def test_extreme_magnitudes(backend, scale):
     assert_contract(backend(x, weight), x, weight)
 
 
+@pytest.mark.parametrize("mask", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_both_ends_of_the_range(full_backend, mask, dtype):
+    """Powers of two scale the result exactly, so it is checked at the ordinary scale."""
+    x, weight = blocks(1, 1, 20, 23, dtype=dtype), torch.randn(1, 1, 3, 3, dtype=dtype) / 100
+    x = 0.7 * x.sign() if mask else x.mul(3).tanh()
+    weight[..., 1, 1] = 0.9  # an output still fits, but not its impulses
+    limits = torch.finfo(dtype)
+    for end in limits.tiny * 2**12, 2 / limits.tiny:
+        for of_x, of_weight in (end, 1), (1, end), (end**0.5, end**0.5):
+            y = full_backend(x * of_x, weight * of_weight)
+            assert_contract(y / end, x, weight)
+
+
+def test_zeros_give_zeros_under_weights_of_any_size(backend):
+    # At 2**59, a zero's own exponent would make Triton's unit infinite.
+    weight = 2 ** torch.tensor([-126.0, 0, 59, 127]).view(-1, 1, 1, 1)
+    assert not backend(torch.zeros(1, 1, 2, 2), weight).any()
+
+
 @pytest.mark.parametrize("k", [3, 15])
 def test_erosion_is_exact(backend, k):
     mask, ones = (blocks(1, 1, 70, 90, side=17) > -0.3).float(), torch.ones(1, 1, k, k)

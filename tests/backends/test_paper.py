@@ -81,6 +81,19 @@ def test_each_kernel_form_in_the_core(core_backend, kind, degree, expected, laye
         assert dtype == torch.float64 or tally.direct_outputs == 0
 
 
+@pytest.mark.parametrize(
+    ("order", "options"), [(3, {"dilation": 2}), (4, {"degree": 1, "threshold": 1e-12})]
+)
+def test_a_large_tile_is_not_integrated_more_often_than_it_bears(core_backend, order, options):
+    x, weight = blocks(1, 1, 400, 300, side=3), tent(9).outer(tent(9))[None, None]
+    call = as_call(x, weight, **options)
+    found = planning.structured_plans(call, planning.costs_of_call(call))
+    plan, form = next((plan, form) for plan, form in found if plan.method == "sparse")
+    y, tally = cpu.run(call, planning.Planned(plan._replace(tile=(512, 512)), form))
+    assert_contract(y, x, weight, **options)
+    assert plan.input_order + plan.kernel_order == order and tally.direct_outputs == 0
+
+
 @pytest.mark.parametrize(("kind", "order"), [("blocks", 1), ("gaussian", 0), ("tent", 2)])
 def test_each_kernel_form_in_the_reference(kind, order):
     x, weight = scene(1, 4, 50, 60), structured_kernel(kind, torch.float32)

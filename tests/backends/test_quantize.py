@@ -120,6 +120,22 @@ def test_a_box_whose_error_equals_the_threshold_stays_whole():
         assert boxconv.quantize(x, 0.999, partition=partition).num_boxlets > 1
 
 
+def quantized_by(backend, x, threshold):
+    x = x.to(backend.device)[None, None]
+    return backends.quantize(x, threshold, 0, "recursive", 2, backend.name)[0, 0].cpu()
+
+
+def test_every_backend_flattens_a_box_whose_error_equals_the_threshold(backend):
+    x = torch.tensor([[0.0, 1], [1, 0]])
+    assert torch.equal(quantized_by(backend, x, 1.0), torch.full((2, 2), 0.5))
+    assert torch.equal(quantized_by(backend, x, 0.999), x)
+
+
+def test_an_infinite_threshold_does_not_spread_an_infinite_pixel(backend):
+    x = torch.tensor([[0.0, 1], [1, torch.inf]])
+    assert torch.equal(quantized_by(backend, x, torch.inf), x)
+
+
 @pytest.mark.parametrize(("degree", "partition"), KINDS)
 def test_threshold_zero_is_lossless(degree, partition):
     x = blocks(32, 32, side=16) * 1e-30

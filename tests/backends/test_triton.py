@@ -33,6 +33,7 @@ def redone(monkeypatch):
     [
         ((1, 2, 19, 15), (10, 1, 3, 4), {"groups": 2}),
         ((1, 1, 35, 20), (1, 1, 17, 35), {"padding": (8, 9)}),
+        ((1, 1, 1, 80), (1, 1, 1, 70), {}),
         ((1, 3, 2, 300), (2, 3, 1, 9), {"padding": (0, 4)}),
         ((2, 1, 40, 21), (1, 1, 3, 2), {"stride": (2, 3), "dilation": (3, 2), "padding": 1}),
     ],
@@ -73,6 +74,33 @@ def test_a_tile_with_more_impulses_than_its_list_holds_is_summed_directly(redone
     x[..., :34] += torch.rand(34, 34)
     assert_contract(TRITON(x, weight), x, weight)
     assert redone[0][..., :32].all() and not redone[0][..., 48:].any()
+
+
+@pytest.mark.parametrize("capacity", [3, 4])
+def test_a_list_is_filled_to_its_end_and_no_further(redone, monkeypatch, capacity):
+    from boxconv.kernels.gpu.differentiate import differentiate_kernel as kernel
+
+    place, run = kernel.arg_names.index("impulses"), kernel.run
+    room = torch.full((capacity + 1, 2), -1, dtype=torch.int32, device=TRITON.device)
+
+    def with_room_to_spare(*arguments, **keywords):
+        run(*arguments[:place], room, *arguments[place + 1 :], **keywords)
+        arguments[place].copy_(room[:-1])
+
+    monkeypatch.setattr(kernel, "run", with_room_to_spare)
+    monkeypatch.setattr("boxconv.kernels.gpu.convolve._capacity", lambda *_: capacity)
+    x, weight = F.pad(torch.ones(1, 1, 2, 2), (1, 1, 1, 1)), torch.randn(1, 1, 3, 3)
+    assert_contract(TRITON(x, weight), x, weight)
+    assert (room[-1] == -1).all() and redone[0].any() == (capacity < 4)
+
+
+def test_pixels_far_below_a_unit_are_noticed_in_any_block_and_group(redone):
+    x, weight = torch.zeros(1, 4, 5, 6), torch.rand(2, 2, 3, 3)
+    x[0, 2] = 1e-30
+    x[0, 2, 0, 0] = 1e30
+    bias = torch.tensor([1e-30, 3e-30])
+    assert_contract(TRITON(x, weight, bias, groups=2), x, weight, bias, groups=2)
+    assert redone[0][0, 1].any() and not redone[0][0, 0].any()
 
 
 def test_a_filter_with_too_many_rounded_weights_is_summed_directly(redone, large_blocks):
