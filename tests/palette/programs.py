@@ -46,6 +46,9 @@ def dense(operation):
 class Program(random.Random):
     """The same seed makes the same choices, as they depend on shapes alone."""
 
+    def __new__(cls, seed, *_):  # before Python 3.11, Random sees the arguments here too
+        return super().__new__(cls, seed)
+
     def __init__(self, seed, training, dtype, hostile, watched):
         super().__init__(seed)
         self.training, self.dtype, self.hostile = training, dtype, hostile
