@@ -16,6 +16,8 @@ cat >>example.py <<'END'
 import sys
 import boxconv.kernels.gpu
 assert boxconv.__file__.startswith(sys.prefix), boxconv.__file__
+torch.testing.assert_close(features, boxconv.revert(model)(mask))
+layer = boxconv.BoxletConv2d(1, 16, 15, padding="same")
 plain = torch.nn.functional.conv2d(mask, layer.weight, layer.bias, padding="same")
 torch.testing.assert_close(layer(mask), plain, atol=1e-4, rtol=0)
 assert layer.explain(mask).backend == sys.argv[1], layer.explain(mask)
