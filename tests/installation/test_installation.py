@@ -84,3 +84,11 @@ def test_the_documented_code_runs(page, tmp_path, monkeypatch, capsys):
     snippets = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     exec("\n".join(snippets), {"__name__": "__main__"})
     assert "pixels/impulse" in capsys.readouterr().out
+
+
+def test_a_checkout_imports_without_being_installed():
+    packages = os.pathsep.join(path for path in sys.path if path.endswith("site-packages"))
+    code = "import boxconv.kernels.gpu as gpu; print(gpu.__file__)"
+    command, env = [sys.executable, "-S", "-c", code], os.environ | {"PYTHONPATH": packages}
+    result = subprocess.run(command, capture_output=True, text=True, env=env, cwd=ROOT)
+    assert result.stdout.strip() == str(ROOT / "kernels/gpu/__init__.py"), result.stderr
