@@ -51,6 +51,7 @@ class Impulses {
   Range range;      // of the pixels
   double mass = 0;  // the largest sum of |impulse| in a plane; infinite if a pixel is not finite
 
+  Index planes() const { return planes_; }
   Run in_rows(Index begin, Index end) const { return between(begin * planes_, end * planes_); }
   Run in_row(Index r, Index plane) const {
     return between(r * planes_ + plane, r * planes_ + plane + 1);
@@ -70,25 +71,30 @@ class Impulses {
   // once the limit is passed.
   bool differentiate(const Window<T>& window, Index channels, int order, Limit limit = {},
                      Part part = {}) {
-    count = 0;
+    count = seen_ = 0;
     range = {};
     planes_ = window.phases.size() * channels;
     Index* start = starts_.reserve(checked_product(window.rows, planes_) + 1);
     double* const masses = masses_.zeros(planes_);
     const T* const zeros = zeros_.zeros(window.cols);
+    const Index words = ceil_div(window.cols, 64);
+    uint64_t* const edges = edges_.zeros(checked_product(planes_, words));
     for (Index r = 0; r < window.rows; ++r) {
       Index plane = 0;
       for (const Phase<T>& phase : window.phases) {
-        const bool busy = !phase.empty() && r >= phase.y.begin && r < phase.y.end + order;
+        if (phase.empty() || r < phase.y.begin || r >= phase.y.end + order) {
+          start = std::fill_n(start, channels, count);
+          plane += channels;
+          continue;
+        }
         const Index width = phase.x.size(),
                     span = std::min(width + order, window.cols - phase.x.begin);
         // The processor fetches one plane's whole rows ahead by itself.
         const bool streams = channels == 1 && phase.row_pitch == width;
-        if (busy && order) list_.reserve(count + channels * span + 1, count);
-        seen_ = corner_pixels_.reserve(order == 1 ? channels * span : 0);
+        if (order) list_.reserve(count + channels * span + 1, count);
+        if (order == 1) corner_pixels_.reserve(seen_ + channels * span, seen_);
         for (Index channel = 0; channel < channels; ++channel, ++plane) {
           *start++ = count;
-          if (!busy) continue;
           auto pixels = [&](Index y) {
             return y >= phase.y.begin && y < phase.y.end ? phase.row(channel, y) : zeros;
           };
@@ -96,14 +102,15 @@ class Impulses {
           if (phase.in_place && !streams) prefetch(pixels(r), phase.row_pitch, width);
           if (order != 1) range.include(pixels(r), width);
           if (order == 0) masses[plane] += width * range.largest;
-          if (order == 1) masses[plane] += once(row, pixels(r), pixels(r - 1), part);
+          if (order == 1)
+            masses[plane] += once(row, pixels(r), pixels(r - 1), edges + plane * words, part);
           if (order == 2) masses[plane] += twice(row, {pixels(r), pixels(r - 1), pixels(r - 2)});
         }
-        if (const Index found = seen_ - corner_pixels_.data())
-          range.include(corner_pixels_.data(), found);
       }
+      if (seen_ > 512 || count > std::min(limit.binary, limit.any)) measure_corners();
       if (count > (range.binary() ? limit.binary : limit.any)) return false;
     }
+    measure_corners();
     *start = count;
     mass = range.nan ? kInfinity : 0;
     for (Index plane = 0; plane < planes_; ++plane)
@@ -123,61 +130,60 @@ class Impulses {
     return {list_.data() + starts_.data()[begin], list_.data() + starts_.data()[end]};
   }
 
-  // Comparisons find the corners, as float differences could cancel by rounding. Every value first
-  // appears at a corner, so those are enough for the range. Returns the sum of |impulse|.
-  BOXCONV_INLINE double once(const Row row, const T* now, const T* above, Part part) {
+  // Every value first appears at a corner, so those are enough for the range.
+  void measure_corners() {
+    if (seen_) range.include(corner_pixels_.data(), std::exchange(seen_, 0));
+  }
+
+  // A corner is where the pixels change along both axes. Comparisons find them, as float
+  // differences could cancel by rounding. `edges` has a bit for each pixel of the row above that
+  // differs from its left neighbour, and gets this row's. Returns the sum of |impulse|.
+  BOXCONV_INLINE double once(const Row row, const T* now, const T* above, uint64_t* edges,
+                             Part part) {
     double sum = 0;
-    for (Index first = 0; first < row.span; first += 64) {
-      uint64_t bits = corners(row, now, above, first);
-      if (!bits) continue;
-      Impulse* to = list_.data() + count;
-      T* seen = seen_;
+    Impulse* to = list_.data() + count;
+    T* seen = corner_pixels_.data() + seen_;
+    auto rise = [&](Index x) {
+      return sizeof(T) == 8 ? part.of(now[x]) - part.of(above[x]) : double(now[x]) - above[x];
+    };
+    auto emit = [&](Index x, double value) {
+      sum += std::abs(value);
+      if (__builtin_expect(value != 0, 1)) *to++ = row.at(x, value);
+    };
+    uint64_t carry = now[0] != above[0];
+    if (carry) *seen++ = now[0], emit(0, rise(0));
+    // Bit i is for column first + i + 1.
+    const Index inner = row.width - 1;
+    for (Index first = 0; first < inner; first += 64, ++edges) {
+      const uint64_t changed = differing(now + 1, above + 1, first, inner);
+      const uint64_t beside = changed | changed << 1 | std::exchange(carry, changed >> 63);
+      if (!beside) continue;
+      const uint64_t edge = differing(now + 1, now, first, inner);
+      uint64_t bits = beside & (edge | std::exchange(*edges, edge));
       for (; bits; bits &= bits - 1) {
-        const Index x = first + __builtin_ctzll(bits);
-        double a = 0, b = 0, c = 0, d = 0;
-        if (x < row.width) a = *seen++ = now[x], c = above[x];
-        if (x > 0) b = now[x - 1], d = above[x - 1];
-        if (sizeof(T) == 8) a = part.of(a), b = part.of(b), c = part.of(c), d = part.of(d);
-        const double value = (a - b) - (c - d);
-        sum += std::abs(value);
-        *to = row.at(x, value);
-        to += value != 0;
+        const Index x = first + 1 + __builtin_ctzll(bits);
+        *seen++ = now[x];
+        emit(x, rise(x) - rise(x - 1));
       }
-      seen_ = seen;
-      count = to - list_.data();
     }
+    if (row.span > row.width && now[inner] != above[inner]) emit(row.width, -rise(inner));
+    seen_ = seen - corner_pixels_.data();
+    count = to - list_.data();
     return sum;
   }
 
-  // A bit for each of 64 columns from `first` on, set where the pixels change along both axes.
-  static BOXCONV_INLINE uint64_t corners(const Row& row, const T* now, const T* above,
-                                         Index first) {
-    const bool whole = first + 64 <= row.width;
-    // Flat inputs mostly repeat the row above, which takes far less work to see.
-    if (whole && same_bits<64>(now + first, above + first) &&
-        (first == 0 || now[first - 1] == above[first - 1]))
-      return 0;
-    uint64_t bits = 0;
-    auto step = [&](int i, V a, V c, bool leftmost) __attribute__((always_inline)) {
-      const V b = leftmost ? delay<1>(V{}, a)
-                  : whole  ? load(now + first + i - 1)
-                           : load_padded(now, first + i - 1, row.width);
-      const V d = leftmost ? delay<1>(V{}, c)
-                  : whole  ? load(above + first + i - 1)
-                           : load_padded(above, first + i - 1, row.width);
-      bits |= uint64_t(true_lanes<T>(((a != b) | (c != d)) & ((a != c) | (b != d)))) << i;
-    };
-    if (whole) {
-      _Pragma("GCC unroll 8")
-      for (int i = 0; i < 64; i += N)
-        step(i, load(now + first + i), load(above + first + i), i == 0 && first == 0);
-      return bits;
+  // Bit i says whether a and b differ at first + i. Nothing is read from `end` on.
+  static BOXCONV_INLINE uint64_t differing(const T* a, const T* b, Index first, Index end) {
+    if (end >= 64) {
+      const Index from = std::min(first, end - 64);
+      return differing_word(a + from, b + from) >> (first - from);
     }
-    const Index columns = std::min<Index>(row.span - first, 64);
-    for (int i = 0; i < columns; i += N)
-      step(i, load_padded(now, first + i, row.width), load_padded(above, first + i, row.width),
-           first + i == 0);
-    return bits & ~uint64_t(0) >> (64 - columns);
+    uint64_t bits = 0;
+    for (Index x = 0; x < end; x += N) {
+      const int lanes = lanes_for<T>(end - x);
+      bits |= uint64_t(differing_lanes(load_first(a + x, lanes), load_first(b + x, lanes))) << x;
+    }
+    return bits;
   }
 
   // For surfaces of degree 1, which are double.
@@ -207,7 +213,8 @@ class Impulses {
   Buffer<Index> starts_;
   Buffer<double> masses_;
   Buffer<T> zeros_, corner_pixels_;
-  T* seen_ = nullptr;  // the end of this row's corner_pixels_
+  Index seen_ = 0;  // corner pixels that are not yet in the range
+  Buffer<uint64_t> edges_;
 };
 
 }  // namespace boxconv::BOXCONV_ISA

@@ -157,23 +157,24 @@ class Quantizer {
       const Index upper = clipped(rows, 2 * y, level), lower = clipped(rows, 2 * y + 1, level);
       const V lower_share = splat(share(upper, lower)), lower_spread = splat(spread(upper, lower));
       const V height = splat(T(upper + lower));
-      auto box = [&](Index at) {
-        return Box{load(from.mean + at), Pixels ? V{} : load(from.error + at)};
-      };
-      auto column = [&](Index x) {
-        // The next strip is fetched bit by bit, behind the arithmetic: its odd rows in paint().
-        if (Pixels && strip) prefetch(strip, (16 + 2 * y) * strip_pitch + x);
-        const Box a = box(2 * y * from.pitch + x);
-        if (lower == 0) return a;
-        const V spread = Pixels ? lower_spread : lower_spread * load(from.width + x);
-        return merged<Pixels>(a, box((2 * y + 1) * from.pitch + x), lower_share, spread);
+      // The left and the right children of the boxes from x on.
+      auto children = [&](Index row, Index x) {
+        const Index at = row * from.pitch + 2 * x;
+        const auto mean = load_alternately(from.mean + at);
+        const auto error = Pixels ? std::array<V, 2>{} : load_alternately(from.error + at);
+        return std::array<Box, 2>{{{mean[0], error[0]}, {mean[1], error[1]}}};
       };
       for (Index x = 0; x < to.cells; x += N) {
-        const Box a = column(2 * x), b = column(2 * x + N);
-        const Box left{shuffle<EverySecond<0>>(a.mean, b.mean),
-                       shuffle<EverySecond<0>>(a.error, b.error)};
-        const Box right{shuffle<EverySecond<1>>(a.mean, b.mean),
-                        shuffle<EverySecond<1>>(a.error, b.error)};
+        // The next strip is fetched bit by bit, behind the arithmetic: its odd rows in paint().
+        if (Pixels && strip) prefetch(strip, (16 + 2 * y) * strip_pitch + 2 * x, 2 * N);
+        auto [left, right] = children(2 * y, x);
+        if (lower) {
+          const auto below = children(2 * y + 1, x);
+          const auto width =
+              Pixels ? std::array{splat(T(1)), splat(T(1))} : load_alternately(from.width + 2 * x);
+          left = merged<Pixels>(left, below[0], lower_share, lower_spread * width[0]);
+          right = merged<Pixels>(right, below[1], lower_share, lower_spread * width[1]);
+        }
         const Box whole = merged(left, right, load(to.share + x), load(to.spread + x) * height);
         store(to.mean + y * to.pitch + x, whole.mean);
         store(to.error + y * to.pitch + x, whole.error);
@@ -192,7 +193,6 @@ class Quantizer {
       T* upper = to.mean + 2 * y * to.pitch;
       T* lower = clipped(rows, 2 * y + 1, level - 1) ? upper + to.pitch : upper;
       auto paint_children = [&](Index x, V mean) {
-        if (strip) prefetch(strip, (17 + 2 * y) * strip_pitch + x);
         const V a = load(upper + x), b = load(lower + x);
         store(upper + x, mean == mean ? mean : a);
         store(lower + x, mean == mean ? mean : b);
@@ -200,8 +200,10 @@ class Quantizer {
       for (Index x = 0; x < from.cells; x += N) {
         const Index at = y * from.pitch + x;
         const V mean = load(from.error + at) <= threshold ? load(from.mean + at) : split;
-        paint_children(2 * x, shuffle<Doubled<0>>(mean, mean));
-        paint_children(2 * x + N, shuffle<Doubled<1>>(mean, mean));
+        if (strip) prefetch(strip, (17 + 2 * y) * strip_pitch + 2 * x, 2 * N);
+        const auto halves = doubled(mean);
+        paint_children(2 * x, halves[0]);
+        paint_children(2 * x + N, halves[1]);
       }
     }
   }

@@ -111,7 +111,7 @@ inline void scatter_down(double* lines, Index pitch, Index width, double* const*
     const double* factor = form.column.data() + Form::kMargin;
     for (Index i = 0; i < row_count; ++i, ++factor) {
       double* const to = rows[i] + x;
-      asm("" : "+r"(factor));  // or the compiler passes them from register to register
+      factor = in_register(factor);  // or the compiler passes them from register to register
       Vec<double> sums[kCols];
       BOXCONV_UNROLL
       for (int j = 0; j < kCols; ++j) sums[j] = load(to + j * N);

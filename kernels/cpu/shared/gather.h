@@ -14,7 +14,7 @@ struct Matrix {
 // Packs `from` into rows `pitch` apart, each filled up with zeros to `width`, a whole number of
 // vectors.
 template <class T>
-void gather(Matrix<const T> from, T* to, Index pitch, Index width) {
+BOXCONV_INLINE void gather(Matrix<const T> from, T* to, Index pitch, Index width) {
   constexpr int N = kLanes<T>;
   if (from.col_stride == 1) {
     for (Index r = 0; r < from.rows; ++r) {

@@ -2,6 +2,7 @@
 // that set's namespace, so the linker cannot mix the builds.
 #pragma once
 
+#include <array>
 #include <cstring>
 #include <type_traits>
 #include <utility>
@@ -86,6 +87,13 @@ BOXCONV_INLINE V in_register(V v) {
   return v;
 }
 
+// Keeps addresses that follow from this one a base plus a constant, which issue fastest.
+template <class T>
+BOXCONV_INLINE T* in_register(T* pointer) {
+  asm("" : "+r"(pointer));
+  return pointer;
+}
+
 template <class V>
 BOXCONV_INLINE V vmax(V a, V b) {
   return a > b ? a : b;
@@ -150,6 +158,34 @@ template <int Step, int Half>
 struct Butterfly {
   static constexpr int lane(int i, int n) { return (i & Step ? n + i - Step : i) + Half * Step; }
 };
+
+// The even and the odd elements of two vectors' worth. With AVX2, loads cross the two halves of a
+// vector, which shuffles do slowly.
+template <class T>
+BOXCONV_INLINE std::array<Vec<T>, 2> load_alternately(const T* from) {
+#if BOXCONV_VECTOR_BYTES == 32
+  const float* const quarters = reinterpret_cast<const float*>(from);
+  const __m256 a = _mm256_loadu2_m128(quarters + 8, quarters);
+  const __m256 b = _mm256_loadu2_m128(quarters + 12, quarters + 4);
+  return {Vec<T>(_mm256_shuffle_ps(a, b, sizeof(T) == 4 ? 0x88 : 0x44)),
+          Vec<T>(_mm256_shuffle_ps(a, b, sizeof(T) == 4 ? 0xdd : 0xee))};
+#else
+  const Vec<T> a = load(from), b = load(from + kLanes<T>);
+  return {shuffle<EverySecond<0>>(a, b), shuffle<EverySecond<1>>(a, b)};
+#endif
+}
+
+// Each lane twice.
+template <class V>
+BOXCONV_INLINE std::array<V, 2> doubled(V v) {
+#if BOXCONV_VECTOR_BYTES == 32
+  const __m256 crossed = __m256(_mm256_permute4x64_pd(__m256d(v), 0xd8));
+  return {V(_mm256_permute_ps(crossed, kIsFloat<V> ? 0x50 : 0x44)),
+          V(_mm256_permute_ps(crossed, kIsFloat<V> ? 0xfa : 0xee))};
+#else
+  return {shuffle<Doubled<0>>(v, v), shuffle<Doubled<1>>(v, v)};
+#endif
+}
 
 // `now` moved up by `By` lanes, with the end of `before` moving in.
 template <int By, class V>
@@ -243,6 +279,29 @@ BOXCONV_INLINE unsigned true_lanes(Mask mask) {
 #else
   return differing_lanes(Vec<T>(mask));
 #endif
+}
+
+// Bit i says whether a[i] and b[i] differ, for 64 of them.
+template <class T>
+BOXCONV_INLINE uint64_t differing_word(const T* a, const T* b) {
+  uint64_t bits = 0;
+#if BOXCONV_VECTOR_BYTES == 32
+  if constexpr (sizeof(T) == 4) {
+    auto differ = [&](int i) { return __m256i(load(a + i) != load(b + i)); };
+    auto pair = [&](int i) { return _mm256_packs_epi32(differ(i), differ(i + 8)); };
+    BOXCONV_UNROLL
+    for (int i = 0; i < 64; i += 32) {
+      const __m256i bytes = _mm256_permutevar8x32_epi32(_mm256_packs_epi16(pair(i), pair(i + 16)),
+                                                        _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7));
+      bits |= uint64_t(uint32_t(_mm256_movemask_epi8(bytes))) << i;
+    }
+    return bits;
+  }
+#endif
+  BOXCONV_UNROLL
+  for (int i = 0; i < 64; i += kLanes<T>)
+    bits |= uint64_t(differing_lanes(load(a + i), load(b + i))) << i;
+  return bits;
 }
 
 // Whether `Count` elements, a whole number of vectors, are the same bit for bit.
