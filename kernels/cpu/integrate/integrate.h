@@ -6,14 +6,15 @@
 namespace boxconv::BOXCONV_ISA {
 
 // Lanes along x: integrates the next few vectors of a row across, Order times over. Each `carry`
-// holds the last sum so far in all lanes.
-template <int Order, int Vectors, class V>
+// holds the last sum so far in all lanes. If Summed, each vector by itself has been integrated
+// once.
+template <int Order, bool Summed = false, int Vectors, class V>
 BOXCONV_INLINE void integrate_across(V (&sums)[Vectors], V* carry) {
   BOXCONV_UNROLL
   for (int k = 0; k < Order; ++k) {
     BOXCONV_UNROLL
     for (V& sum : sums) {
-      const V partial = prefix_sum(sum);
+      const V partial = Summed && k == 0 ? sum : prefix_sum(sum);
       sum = partial + carry[k];
       carry[k] += shuffle<LastLane>(partial, partial);
     }

@@ -60,11 +60,22 @@ struct Block {
 struct Layout {
   Index plane_pitch, row_pitch, col_pitch;
   // With lanes along x, loads are aligned for one column in every vector. A small table comes in
-  // copies, each shifted by one more lane, so that they are aligned for all.
+  // copies, each shifted by one more lane, so that they are aligned for all. Each vector of those
+  // is already summed across.
   Index aligned_col = 0, copies = 1, copy_pitch = 0;
+  // Only the total of the rows above a tile matters, so one band can stand for all of theirs. Its
+  // taps are the sums of those a band apart, and lie this much further on. 0 if there are none.
+  Index folded = 0;
+
+  bool summed() const { return copies > 1; }
 
   Index at(Index plane, Index row, Index col) const {
     return plane * plane_pitch + row * row_pitch + col * col_pitch;
+  }
+
+  // No offset is larger.
+  Index extent(Index planes, Index rows, Index cols) const {
+    return at(planes, rows, cols) + copies * copy_pitch;
   }
 
   // How much further on an impulse finds its taps than one at (0, 0) of plane 0.
@@ -113,9 +124,10 @@ class Table {
   const Table& filled() {
     const std::lock_guard<std::mutex> lock(mutex_);
     if (data_.data()) return *this;
-    const Index size =
-        lead_ + checked_product(conv_.groups * blocks_, conv_.planes(), layout.plane_pitch);
-    A* const data = data_.zeros(size + (layout.copies - 1) * layout.copy_pitch);
+    const Index kernels = checked_product(conv_.groups * blocks_, conv_.planes());
+    const Index size = lead_ + checked_product(kernels, layout.plane_pitch) + layout.folded;
+    const Index all = round_up(size + (layout.copies - 1) * layout.copy_pitch, kLanes<A>);
+    A* const data = data_.zeros(all);
     for (Index output = 0; output < conv_.weight.size[0]; ++output) {
       const KernelMeasures& kernel = weights_.measures[output];
       if constexpr (kFixedPoint<A>) {
@@ -127,8 +139,11 @@ class Table {
         fill(output, [part](double tap) { return sizeof(T) == 8 ? part.of(tap) : tap; });
       }
     }
+    for (Index i = 0; layout.folded && i < kernels; ++i) fold(data + lead_ + layout.at(i, 0, 0));
     for (Index i = 1; i < layout.copies; ++i)
       std::copy(data + lead_, data + size, data + lead_ + i * layout.copy_pitch);
+    for (Index i = 0; layout.summed() && i < all; i += kLanes<A>)
+      store(data + i, prefix_sum(load(data + i)));
     return *this;
   }
 
@@ -136,14 +151,25 @@ class Table {
   static Layout lay_out(const Convolution<T>& conv, Block block) {
     const Index row = round_up((conv.x.taps + block.cols - 1) * block.channels, kLanes<A>);
     Layout layout{checked_product(conv.y.taps + block.rows - 1, row), row, block.channels};
+    const Index size = checked_product(conv.groups, ceil_div(conv.group_outputs(), block.channels),
+                                       conv.planes(), layout.plane_pitch);
+    const double outputs = double(conv.input.size[0]) * conv.y.out_size * conv.x.out_size;
+    if (conv.y.taps - 1 > block.rows && outputs > 64.0 * conv.y.taps * conv.x.taps)
+      layout.folded = size;
     if (block.channels > 1) return layout;
     layout.aligned_col = conv.x.pad;  // where large boxes have their corners
-    const double size = double(conv.weight.size[0]) * conv.planes() * layout.plane_pitch;
-    if (size * kVectorBytes <= kCachedBytes) {
+    if (size <= kCachedBytes / kVectorBytes) {
       layout.copies = kLanes<A>;
-      layout.copy_pitch = Index(size) + kLanes<A> + 1;
+      layout.copy_pitch = size + layout.folded + kLanes<A> + 1;
     }
     return layout;
+  }
+
+  void fold(A* kernel) {
+    A* const sums = kernel + layout.folded;
+    const Index band = layout.at(0, block.rows, 0), end = layout.at(0, conv_.y.taps, 0);
+    std::copy_n(kernel, band, sums);
+    for (Index i = band; i < end; ++i) sums[i] = kernel[i] + sums[i - band];
   }
 
   template <class Convert>

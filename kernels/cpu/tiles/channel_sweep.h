@@ -18,16 +18,17 @@ class ChannelSweep {
     // [vector of channels][column], with room for the blocks that overhang a row.
     const Index width = (job.window.cols + std::max<Index>(table.block.cols, N)) * kTaken;
     V* const sums = zero_vectors(sums_, checked_product(round_up(channels, at_once) / N, width));
-    band_.begin(job.impulses, job.window, table.layout);
-    for (Index r = 0; r < job.window.rows; ++r) {
-      band_.sort(std::max<Index>(r - halo, 0), r + 1);
+    band_.begin(job.impulses, job.window, table.layout, job.conv.x.taps - 1, table.block.cols);
+    const Index folded = table.layout.folded;
+    for (Index r = folded ? halo - 1 : 0; r < job.window.rows; ++r) {
+      band_.sort(job.impulses, std::max<Index>(r - halo, 0), r + 1);
       for (Index first = 0, block = 0; first < channels; first += at_once, ++block) {
         const auto scatter = at_once == N       ? &ChannelSweep::scatter_row<kTaken>
                              : at_once == 2 * N ? &ChannelSweep::scatter_row<2 * kTaken>
                                                 : &ChannelSweep::scatter_row<4 * kTaken>;
         if (!band_.empty())
-          (this->*scatter)(job, table.taps(job.group, block), r * table.layout.row_pitch,
-                           sums + first / N * width, width);
+          (this->*scatter)(job, table.taps(job.group, block) + (r < halo) * folded,
+                           r * table.layout.row_pitch, sums + first / N * width, width);
         for (Index c = first; r >= halo && c < std::min(first + at_once, channels); c += N)
           integrate_channels<T, A>(sums + c / N * width, job.conv.x.taps - 1,
                                    {load(job.unit + c), load(job.bias + c)},
@@ -41,9 +42,8 @@ class ChannelSweep {
   template <int Vectors>  // per column
   void scatter_row(const TileJob<T>& job, const A* taps, Index origin, V* sums, Index width) const {
     constexpr int kCols = Block::cols_for(Vectors);
-    const Index halo = job.conv.x.taps - 1, cols = job.window.cols;
-    for (Index x = 0; x < cols; x += kCols) {
-      const auto entries = band_.in_columns(x - halo, x + kCols);
+    for (Index x = 0, cols = job.window.cols, i = 0; x < cols; x += kCols, ++i) {
+      const auto entries = band_.of_block(i);
       if (entries.empty()) continue;
       V block[1][kCols * Vectors] = {};
       scatter<1, kCols * Vectors, A>(entries, taps, origin + x * Vectors * kLanes<A>, 0, block);

@@ -165,7 +165,9 @@ class TileWorker {
   }
 
   double plain_drift(int order) const {
-    const Index terms = std::min(impulses_.count, conv_.planes() * weights_.area);
+    // Where taps are summed across beforehand, a cell takes in a vector's columns more.
+    const Index reach = conv_.y.taps * (conv_.x.taps + kLanes<double>);
+    const Index terms = std::min(impulses_.count, conv_.planes() * reach);
     return drift_bound(window_, impulses_.mass, terms, order);
   }
 

@@ -25,37 +25,48 @@ class PixelSweep {
     const Index halo = job.conv.y.taps - 1, rows = job.window.rows;
     const Index width = Order * Vectors * ceil_div(job.target.cols, Vectors * N);
     V* const above = zero_vectors(above_, checked_product(job.conv.group_outputs(), width));
-    band_.begin(job.impulses, job.window, table.layout);
+    const Index left = job.conv.x.taps - 1;
+    band_.begin(job.impulses, job.window, table.layout, left, Vectors * N,
+                round_up(left, Vectors * N) - left);
     // Bands start at the first output row; those above it are margin.
-    for (Index top = halo - round_up(halo, Rows); top < rows; top += Rows) {
-      band_.sort(std::max<Index>(top - halo, 0), std::min(top + Rows, rows));
+    const Index folded = Order == 1 ? table.layout.folded : 0;
+    for (Index top = halo - (folded ? Rows : round_up(halo, Rows)); top < rows; top += Rows) {
+      band_.sort(job.impulses, std::max<Index>(top - halo, 0), std::min(top + Rows, rows));
       if (top < halo && band_.empty()) continue;
       for (Index channel = 0; channel < job.conv.group_outputs(); ++channel)
-        sweep_band<Order, Rows, Vectors>(job, table, channel, top, above + channel * width);
+        sweep_band<Order, Rows, Vectors>(job, table.layout,
+                                         table.taps(job.group, channel) + (top < halo) * folded,
+                                         channel, top, above + channel * width);
     }
   }
 
   template <int Order, int Rows, int Vectors>
-  __attribute__((noinline)) void sweep_band(const TileJob<T>& job, const Table<T, A>& table,
-                                            Index channel, Index top, V* above) const {
+  __attribute__((noinline)) void sweep_band(const TileJob<T>& job, const Layout& layout,
+                                            const A* taps, Index channel, Index top,
+                                            V* above) const {
     constexpr int kCols = Vectors * N, kTaken = Finish<T, A>::kVectors;
     const Index halo = job.conv.x.taps - 1, y = top - (job.conv.y.taps - 1);
     const Index outputs = y < 0 ? 0 : std::min<Index>(Rows, job.target.rows - y);
     const Line<T> first = job.target.line(channel, std::max<Index>(y, 0));
-    const Index row_step = job.target.row_step, pitch = table.layout.row_pitch;
+    const Index row_step = job.target.row_step, pitch = layout.row_pitch;
+    const bool summed = layout.summed();
     const Finish<T, A> finish = job.template finish<A>(channel);
-    const A* const taps = table.taps(job.group, channel);
     V carry[Rows][Order] = {};
     // x counts outputs, and is negative in the margin.
-    for (Index x = -round_up(halo, kCols); x < first.width; x += kCols) {
+    for (Index x = -round_up(halo, kCols), block = 0; x < first.width; x += kCols, ++block) {
       V sums[Rows][Vectors] = {};
-      if (const auto entries = band_.in_columns(x, x + halo + kCols); entries.empty()) {
+      if (const auto entries = band_.of_block(block); entries.empty()) {
         BOXCONV_UNROLL
         for (int i = 0; i < Rows; ++i) integrate_zeros_across<Order>(sums[i], carry[i]);
       } else {
         scatter<Rows, Vectors, A>(entries, taps, top * pitch + x + halo, pitch, sums);
+        if (!summed) {
+          BOXCONV_UNROLL
+          for (int k = 0; k < Rows * Vectors; ++k)
+            sums[k / Vectors][k % Vectors] = prefix_sum(sums[k / Vectors][k % Vectors]);
+        }
         BOXCONV_UNROLL
-        for (int i = 0; i < Rows; ++i) integrate_across<Order>(sums[i], carry[i]);
+        for (int i = 0; i < Rows; ++i) integrate_across<Order, true>(sums[i], carry[i]);
       }
       if (x < 0) continue;
       BOXCONV_UNROLL
