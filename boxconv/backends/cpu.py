@@ -1,5 +1,7 @@
 """The compiled core. Python allocates, and C++ fills."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,8 +10,38 @@ from torch import Tensor
 from . import core
 from .call import Call, accumulator_type, cast, tolerance
 from .core import share
-from .geometry import memory_format
+from .geometry import Geometry, memory_format
 from .tiles import Subgrids
+
+
+class Launch(NamedTuple):
+    """What a call takes from its shapes. Working it out each time would cost a tenth of many."""
+
+    shape: tuple[int, ...]  # of the output
+    strides: tuple[int, ...]
+    geometry: tuple[int, ...]
+    size: int  # of the job, in pixels
+    tiles_quantize: bool  # unless their margins or subgrids would repeat the work
+    tolerance: float
+
+    @staticmethod
+    def of(
+        input: Sequence[int],
+        weight: Sequence[int],
+        geometry: Geometry,
+        dtype: torch.dtype,
+        channels_last: bool,
+    ) -> "Launch":
+        _, channels, rows, cols = shape = geometry.output_shape(input, weight)
+        steps = (1, cols * channels, channels) if channels_last else (rows * cols, cols, 1)
+        return Launch(
+            shape,
+            (channels * rows * cols, *steps),
+            geometry[:7],
+            math.prod(input) + math.prod(shape) + 16 * math.prod(weight),
+            geometry.plain and max(weight[2:]) <= 33,
+            tolerance(dtype),
+        )
 
 
 class Plan(NamedTuple):
@@ -20,6 +52,7 @@ class Plan(NamedTuple):
     kernel_order: int
     dtype: torch.dtype  # of the arithmetic
     tile: tuple[int, int]
+    launch: Launch
     fixed: float  # modelled nanoseconds
     per_density: float  # what an impulse at every pixel would add
     ceiling: float  # that of a plain sum of products, if the method falls back on one
@@ -91,30 +124,30 @@ def quantize(x: Tensor, threshold: float, degree: int, name: str, max_size: int)
 
 
 def run(call: Call, planned: Planned) -> tuple[Tensor, Tally]:
-    plan, x, threshold = planned.plan, call.input, call.threshold
-    # Tiles quantize for themselves, unless their margins or subgrids would repeat the work.
-    if threshold and (
-        x.dtype != plan.dtype or not call.geometry.plain or max(call.weight.shape[2:]) > 33
-    ):
-        x, threshold = quantize(x, threshold, 0, "recursive", call.max_size), 0.0
-    output = call.new_output(plan.dtype)
-    operands = (x, call.weight, call.bias)
+    x, weight, bias, _, threshold, max_size, _, output_type = call
+    method, input_order, kernel_order, dtype, tile, launch = planned.plan[:6]
+    if threshold and not (launch.tiles_quantize and x.dtype == dtype):
+        x, threshold = quantize(x, threshold, 0, "recursive", max_size), 0.0
+    x = cast(x, dtype)
+    output = x.new_empty_strided(launch.shape, launch.strides)
     tally = core.library.convolve(
         core.isa,
-        _threads(x.numel() + output.numel() + call.weight.numel() * 16),
-        *[None if tensor is None else share(cast(tensor, plan.dtype)) for tensor in operands],
+        _threads(launch.size),
+        share(x),
+        share(cast(weight, dtype)),
+        None if bias is None else share(cast(bias, dtype)),
         share(planned.kernel_form),
         share(output),
-        call.geometry[:7],
+        launch.geometry,
         threshold,
-        call.max_size if threshold else 1,
-        core.methods[plan.method],
-        plan.input_order,
-        plan.kernel_order,
-        plan.tile,
-        tolerance(call.dtype),
+        max_size if threshold else 1,
+        core.methods[method],
+        input_order,
+        kernel_order,
+        tile,
+        launch.tolerance,
     )
-    return cast(output, call.dtype), Tally(*tally)
+    return cast(output, output_type), Tally._make(tally)
 
 
 def weight_gradient(call: Call, output_gradient: Tensor) -> Tensor | None:

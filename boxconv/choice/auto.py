@@ -5,7 +5,6 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from .. import backends
 from ..backends import core
@@ -14,7 +13,14 @@ from ..backends.cpu import Planned
 from ..backends.geometry import Geometry
 from . import on_gpu
 from .costs import Costs, costs_of
-from .planning import GLANCE, costs_of_call, estimate_density, plan_call
+from .planning import (
+    GLANCE,
+    costs_of_call,
+    estimate_density,
+    plan_by_survey,
+    plan_call,
+    useful_structure,
+)
 from .work import Layer
 
 # The model errs both ways, and being slower than nn.Conv2d is the worse error.
@@ -23,6 +29,7 @@ LEAST_SAVING = 25e3  # nanoseconds: what looking at the values costs
 LARGEST_DENSE_WORKSPACE = 2**31  # bytes
 ASKED_FOR = "it was asked for"
 _NO_ROOM = "too little work per pixel: even a flat input would gain nothing"
+_ON_ANY_INPUT = "faster with this kernel on any input of this shape"
 
 
 class Choice(NamedTuple):
@@ -77,8 +84,7 @@ def settle_by_shape(
     return None if room > LEAST_SAVING else Choice("dense", _NO_ROOM, both[0])
 
 
-@functools.lru_cache(maxsize=1024)
-def rough_count(costs: Costs) -> int:
+def _rough_count(costs: Costs) -> int:
     """So many impulses among GLANCE pixels are two standard deviations past the break-even."""
     rival = rival_cost(costs)
     even = max((rival - plan.fixed) / max(plan.per_density, 1) for plan in costs.plans)
@@ -89,13 +95,22 @@ def rough_count(costs: Costs) -> int:
     return min(GLANCE, math.ceil(expected + 2 * math.sqrt(expected * (1 - even))) + 1)
 
 
-def plainly_rough(input: Tensor, weight: Tensor, count: int, kernel_may_matter: bool) -> bool:
-    """Settles most calls that cannot gain in microseconds. Takes a lossless input."""
-    return (
-        count <= GLANCE
-        and core.library.probe_input(core.share(input), GLANCE) >= count
-        and not (kernel_may_matter and any(core.library.probe_kernel(core.share(weight))))
-    )
+class Outlook(NamedTuple):
+    """What `auto` makes of a layer's costs, before it looks at any values."""
+
+    rival: float
+    rough_count: int
+    likely: Choice | None  # whatever the input, unless the kernel has structure
+
+
+@functools.lru_cache(maxsize=1024)
+def _outlook(costs: Costs) -> Outlook:
+    rival, best, likely = rival_cost(costs), costs.always_best, None
+    if rival - costs.least <= LEAST_SAVING:
+        likely = Choice("dense", _NO_ROOM, costs)
+    elif best and best.cost(1) < rival:
+        likely = Choice("cpu", _ON_ANY_INPUT, costs, Planned(best))
+    return Outlook(rival, _rough_count(costs), likely)
 
 
 def choose(call: Call, backend: str, will_run: bool = True) -> Choice:
@@ -118,19 +133,23 @@ def choose(call: Call, backend: str, will_run: bool = True) -> Choice:
 
 
 def _choose_on_cpu(call: Call, costs: Costs) -> Choice:
-    if rival_cost(costs) - costs.least <= LEAST_SAVING:
-        return Choice("dense", _NO_ROOM, costs)
-    count, matters = rough_count(costs), costs.kernel_may_matter
-    if not call.threshold and plainly_rough(call.input, call.weight, count, matters):
+    rival, rough_count, likely = _outlook(costs)
+    if likely and likely.backend == "dense":
+        return likely
+    structured = useful_structure(call, costs)
+    if likely and not structured:
+        return likely
+    # This settles most calls that cannot gain in microseconds.
+    worth_a_glance = rough_count <= GLANCE and not (call.threshold or structured)
+    if worth_a_glance and core.library.probe_input(core.share(call.input), GLANCE) >= rough_count:
         return Choice("dense", "the input has too many impulses, at a glance", costs)
-    rival = rival_cost(costs)
-    planned = plan_call(call, costs, rival)
+    planned = plan_by_survey(call, costs, structured, rival)
     if planned.cost >= rival:
         return Choice("dense", "the input has too many impulses", costs, planned)
     if planned.plan.method == "heckbert":
         return Choice("cpu", "the kernel is only a few impulses", costs, planned)
     if planned.plan.cost(1) < rival:
-        return Choice("cpu", "faster with this kernel on any input of this shape", costs, planned)
+        return Choice("cpu", _ON_ANY_INPUT, costs, planned)
     return Choice("cpu", "the input is flat enough", costs, planned)
 
 

@@ -10,7 +10,7 @@ import math
 import torch
 
 from ..backends.call import accumulator_type
-from ..backends.cpu import Plan
+from ..backends.cpu import Launch, Plan
 from .rates import RATES
 from .work import Counts, Layer, Work
 
@@ -26,7 +26,7 @@ def plan(work: Work, method: str, kernel_order: int = 0, kernel_impulses: float 
     tile = work.tile(method)
     always, per_density, direct = work.core(method, dtype, tile, kernel_impulses)
     prices = price(always), price(per_density), price(direct) if direct else math.inf
-    return Plan(method, input_order, kernel_order, dtype, tile, *prices)
+    return Plan(method, input_order, kernel_order, dtype, tile, Launch.of(*work.layer[:5]), *prices)
 
 
 class Costs:

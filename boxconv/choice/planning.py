@@ -85,11 +85,21 @@ def structured_plans(call: Call, costs: Costs) -> list[Candidate]:
     return found
 
 
-def plan_call(call: Call, costs: Costs, rival: float = float("inf")) -> Planned:
-    """The input is surveyed only if that could change the method, or the verdict on `rival`."""
-    structured = structured_plans(call, costs) if costs.kernel_may_matter else []
-    if not structured and costs.always_best and costs.always_best.cost(1) < rival:
+def useful_structure(call: Call, costs: Costs) -> list[Candidate]:
+    return structured_plans(call, costs) if costs.kernel_may_matter else []
+
+
+def plan_call(call: Call, costs: Costs) -> Planned:
+    """The input is surveyed only if that could change the method."""
+    structured = useful_structure(call, costs)
+    if costs.always_best and not structured:
         return Planned(costs.always_best)
+    return plan_by_survey(call, costs, structured)
+
+
+def plan_by_survey(
+    call: Call, costs: Costs, structured: list[Candidate], rival: float = float("inf")
+) -> Planned:
     candidates: list[Candidate] = [*((plan, None) for plan in costs.plans), *structured]
     budget = min(rival, *(plan.cost(0.1) for plan, _ in candidates))
     density = estimate_density(call.input, call.threshold, call.max_size, call.degree + 1, budget)

@@ -39,7 +39,7 @@ def geometry_or_refusal(
 
 def refusal(facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None) -> str | None:
     """Why no boxlet backend takes these operands. torch may or may not."""
-    dtype, device = autocast_type(input, facts.dtype), input.device
+    dtype, on_cpu = autocast_type(input, facts.dtype), input.is_cpu
     for name, tensor in ("input", input), ("weight", weight), ("bias", bias):
         if tensor is None:
             continue
@@ -51,8 +51,8 @@ def refusal(facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None) ->
             continue
         if tensor.dtype != facts.dtype and (own := autocast_type(tensor, tensor.dtype)) != dtype:
             return f"{name} has dtype {own}, but input has {dtype}"
-        if tensor.device != device:
-            return f"{name} is on {tensor.device}, but input is on {device}"
+        if not (on_cpu and tensor.is_cpu) and tensor.device != input.device:
+            return f"{name} is on {tensor.device}, but input is on {input.device}"
     if dtype not in FLOAT_TYPES:
         return f"input must be real floating point, got {dtype}"
     if isinstance(facts.geometry, str):
