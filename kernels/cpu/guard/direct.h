@@ -130,11 +130,10 @@ class Direct {
       double totals[kSums * N];
       bool chained = false;
       for (const Piece* piece = begin; piece != end; ++piece) {
-        with_constant<(Rows > 1 ? kTapRows : 1)>(
-            piece->rows, [&](auto tap_rows) __attribute__((always_inline)) {
-              add<Rows, tap_rows()>(sums, pixels + piece->pixel + x, pitch, taps + piece->tap,
-                                    tap_pitch, piece->cols);
-            });
+        with_constant<(Rows > 1 ? kTapRows : 1)>(piece->rows, [&](auto tap_rows) BOXCONV_INLINED {
+          add<Rows, tap_rows()>(sums, pixels + piece->pixel + x, pitch, taps + piece->tap,
+                                tap_pitch, piece->cols);
+        });
         if (!piece->ends_chain && !(chained && piece + 1 == end)) continue;
         T chain[kSums * N];
         BOXCONV_UNROLL

@@ -22,28 +22,23 @@ class Review {
     if (conv_.planes() * conv_.y.taps + conv_.x.taps > conv_.tolerance * 0x1p52) return -1;
     nonzero_.find(window_, conv_.group_inputs(), T(0));
     const double level = 2 * drift / conv_.local_tolerance();
-    large_.find(window_, conv_.group_inputs(), T(level));
+    const auto* const kernels = &weights_.measures[target.first_channel];
+    // Where signs mix, an output is only held to the largest pixel in its window.
+    auto excusable = [&](const KernelMeasures& k) { return negative_pixels || k.negative; };
+    if (std::any_of(kernels, kernels + conv_.group_outputs(), excusable))
+      large_.find(window_, conv_.group_inputs(), T(level));
     spent_ = 0;
     Index count = 0;
     for (Index y = 0; y < target.rows; ++y)
       for (Index channel = 0; channel < conv_.group_outputs(); ++channel) {
         const Index output = target.first_channel + channel;
-        const KernelMeasures& kernel = weights_.measures[output];
-        const T safe = level * kernel.sum;
-        // Where signs mix, an output is only held to the largest pixel in its window.
-        const uint64_t excusable = negative_pixels || kernel.negative ? ~uint64_t(0) : 0;
-        const T bias = weights_.bias[output];
+        const T safe = level * kernels[channel].sum, bias = weights_.bias[output];
         const Line<T> line = target.line(channel, y);
-        const uint64_t* const words = nonzero_.row(y);
-        for (Index x = 0; x < target.cols; x += N) {
-          const unsigned live =
-              words[x / 64] >> x % 64 & ((1u << lanes_for<T>(target.cols - x)) - 1);
-          const Vec<T> v = keep_lanes(live, line.get(x));
-          line.put(x, v + bias);
-          const unsigned excused = (large_.row(y)[x / 64] & excusable) >> x % 64;
-          unsigned small = live & ~excused & true_lanes<T>(vabs(v) <= safe);
+        for (Index x = 0; x < target.cols; x += 64) {
+          uint64_t small = finish_word(line, x, nonzero_.row(y)[x / 64], safe, bias);
+          if (excusable(kernels[channel])) small &= ~large_.row(y)[x / 64];
           for (; small; small &= small - 1, ++count) {
-            const Index at = x + __builtin_ctz(small);
+            const Index at = x + __builtin_ctzll(small);
             line.data[at * line.stride] = recompute(output, y, at) + bias;
           }
         }
@@ -53,6 +48,29 @@ class Review {
   }
 
  private:
+  // Of the 64 outputs from x on, clears those that are not `live` and adds the bias. Returns the
+  // live ones that were not above `safe`.
+  static BOXCONV_INLINE uint64_t finish_word(const Line<T> line, Index x, uint64_t live, T safe,
+                                             T bias) {
+    uint64_t small = 0;
+    auto finish = [&](int i, Vec<T> v) BOXCONV_INLINED {
+      small |= uint64_t(true_lanes<T>(vabs(v) <= safe)) << i;
+      return keep_lanes(live >> i, v) + bias;
+    };
+    if (!line.plain(x + 64)) {
+      if (line.width - x < 64) live &= (uint64_t(1) << (line.width - x)) - 1;
+      for (int i = 0; i < 64 && x + i < line.width; i += N)
+        line.put(x + i, finish(i, line.get(x + i)));
+    } else if (live) {
+      BOXCONV_UNROLL
+      for (int i = 0; i < 64; i += N) store(line.data + x + i, finish(i, load(line.data + x + i)));
+    } else {
+      BOXCONV_UNROLL
+      for (int i = 0; i < 64; i += N) store(line.data + x + i, Vec<T>{} + bias);
+    }
+    return small & live;
+  }
+
   // In a blur's tail nearly all rows of the window are zero, and are skipped.
   double recompute(Index output, Index y, Index x) {
     constexpr int kStep = kLanes<double>;

@@ -97,7 +97,7 @@ void integrate_channels(const Vec<A>* cells, Index halo, const Finish<T, A> fini
                         int channels, Index step, Index ahead) {
   constexpr int N = kLanes<T>, kVectors = Finish<T, A>::kVectors;
   Vec<A> sum[kVectors] = {};
-  auto next = [&]() __attribute__((always_inline)) {
+  auto next = [&]() BOXCONV_INLINED {
     BOXCONV_UNROLL
     for (Vec<A>& part : sum) part += *cells++;
     return finish(sum);

@@ -23,8 +23,8 @@ void share_range(Threads threads, Index count, Index piece, Body&& body) {
 template <class T, class Body>
 BOXCONV_INLINE void for_each_vectors(Index channels, Body&& body) {
   constexpr int N = kLanes<T>;
-  auto get = [](const T* from) __attribute__((always_inline)) { return load(from); };
-  auto put = [](T * to, Vec<T> v) __attribute__((always_inline)) { store(to, v); };
+  auto get = [](const T* from) BOXCONV_INLINED { return load(from); };
+  auto put = [](T* to, Vec<T> v) BOXCONV_INLINED { store(to, v); };
   Index c = 0;
   for (; c + 4 * N <= channels; c += 4 * N) body(c, std::integral_constant<int, 4>{}, get, put);
   for (; c < channels; c += N) {

@@ -1,14 +1,9 @@
 // Step 3 for kernels with structure: two factors, or a few impulses of their own.
 #pragma once
 
-#include "differentiate/differentiate.h"
-#include "scatter/weights.h"
+#include "scatter/tables.h"
 
 namespace boxconv::BOXCONV_ISA {
-
-// What the second pass of a separable kernel holds in registers.
-constexpr int kSeparableRows = kVectorBytes == 64 ? 8 : 6;
-constexpr int kSeparableVectors = kVectorBytes == 64 ? 3 : 2;
 
 struct KernelImpulse {
   Index row, col;
@@ -19,8 +14,9 @@ struct KernelImpulse {
 struct Form {
   std::vector<KernelImpulse> impulses;
   std::vector<double> row, column;  // the factors, with kMargin zeros on both sides
+  std::vector<double> folded;       // the sums of the column's taps that lie a band apart
 
-  static constexpr Index kMargin = std::max(kSeparableRows, 2 * kLanes<double>);
+  static constexpr Index kMargin = std::max(Block::kRows, Block::kVectors* kLanes<double>);
 };
 
 template <class T>
@@ -41,7 +37,10 @@ class Forms {
           const Index step = conv.kernel_form.stride[3];
           sum += reverse(last, step, conv.x.taps, form.row) *
                  reverse(last - conv.x.taps * step, step, conv.y.taps, form.column);
-          count += conv.y.taps + conv.x.taps;
+          count += conv.y.taps + conv.x.taps + kLanes<double>;
+          form.folded = form.column;
+          for (size_t i = Block::kRows; i < form.folded.size(); ++i)
+            form.folded[i] += form.folded[i - Block::kRows];
         } else {
           sum += list(conv.kernel_form, output, plane, form.impulses);
           count += form.impulses.size();
@@ -78,51 +77,6 @@ class Forms {
   Index planes_;
   std::vector<Form> forms_;
 };
-
-// The first pass of a separable kernel. The sums stay aligned and the factor is read unaligned,
-// because overlapping unaligned stores defeat store forwarding.
-inline void scatter_across(Run run, double* line, const Form& form) {
-  constexpr int N = kLanes<double>;
-  const Index taps = form.row.size() - 2 * Form::kMargin;
-  for (const Impulse& impulse : run) {
-    const Vec<double> value = splat(impulse.value);
-    const double* factor = form.row.data() + Form::kMargin - impulse.col % N;
-    double* const sums = line + impulse.col / N * N;
-    for (Index j = 0; j < taps + N - 1; j += N)
-      store(sums + j, multiply_add(value, load(factor + j), load(sums + j)));
-  }
-}
-
-// The second pass: adds the kSeparableRows `lines` that the first left to the rows below, scaled by
-// the column factor, and clears them.
-inline void scatter_down(double* lines, Index pitch, Index width, double* const* rows,
-                         Index row_count, const Form& form) {
-  constexpr int N = kLanes<double>, kRows = kSeparableRows, kCols = kSeparableVectors;
-  for (Index x = 0; x < width; x += kCols * N) {
-    Vec<double> held[kRows * kCols];
-    unsigned any = 0;
-    BOXCONV_UNROLL
-    for (int k = 0; k < kRows * kCols; ++k)
-      any |= differing_lanes(held[k] = load(lines + k / kCols * pitch + x + k % kCols * N));
-    if (!any) continue;
-    BOXCONV_UNROLL
-    for (int k = 0; k < kRows * kCols; ++k)
-      store(lines + k / kCols * pitch + x + k % kCols * N, Vec<double>{});
-    const double* factor = form.column.data() + Form::kMargin;
-    for (Index i = 0; i < row_count; ++i, ++factor) {
-      double* const to = rows[i] + x;
-      factor = in_register(factor);  // or the compiler passes them from register to register
-      Vec<double> sums[kCols];
-      BOXCONV_UNROLL
-      for (int j = 0; j < kCols; ++j) sums[j] = load(to + j * N);
-      BOXCONV_UNROLL
-      for (int k = 0; k < kRows * kCols; ++k)
-        sums[k % kCols] = multiply_add(splat(factor[-(k / kCols)]), held[k], sums[k % kCols]);
-      BOXCONV_UNROLL
-      for (int j = 0; j < kCols; ++j) store(to + j * N, sums[j]);
-    }
-  }
-}
 
 // Equation 4 of the paper: impulses of the input times one impulse of the kernel.
 inline void scatter_sparse(Run run, double* sums, double weight) {

@@ -15,7 +15,8 @@
 #include <arm_neon.h>
 #endif
 
-#define BOXCONV_INLINE inline __attribute__((always_inline))
+#define BOXCONV_INLINED __attribute__((always_inline))  // for lambdas
+#define BOXCONV_INLINE inline BOXCONV_INLINED
 #define BOXCONV_UNROLL _Pragma("GCC unroll 32")
 
 namespace boxconv::BOXCONV_ISA {

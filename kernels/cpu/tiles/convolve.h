@@ -11,6 +11,7 @@
 #include "tiles/channel_sweep.h"
 #include "tiles/form_sweep.h"
 #include "tiles/pixel_sweep.h"
+#include "tiles/separable_sweep.h"
 
 namespace boxconv::BOXCONV_ISA {
 
@@ -145,8 +146,9 @@ class TileWorker {
       const bool safe = small_everywhere(conv_, weights_, range, drift);
       const auto snapping = job(
           tile, [&](auto& k) { return safe ? drift * k.sum : 0; }, safe);
-      if (route.by_form) form_sweep_.run(snapping, packed_.forms);
-      else sweep_with(packed_.whole, snapping, order);
+      if (!route.by_form) sweep_with(packed_.whole, snapping, order);
+      else if (conv_.method == Method::separable) separable_sweep_.run(snapping, packed_.forms);
+      else form_sweep_.run(snapping, packed_.forms);
       if (safe) return Outcome::done;
     } else if (!plain) {
       // Past order 1, the bound falls faster than the area.
@@ -237,6 +239,7 @@ class TileWorker {
   std::tuple<PixelSweep<T, Fixed>, PixelSweep<T, double>, ChannelSweep<T, Fixed>,
              ChannelSweep<T, double>>
       sweeps_;
+  SeparableSweep<T> separable_sweep_;
   FormSweep<T> form_sweep_;
   Direct<T> direct_{conv_, weights_};
   Review<T> review_{conv_, weights_, window_};

@@ -55,25 +55,19 @@ class FormSweep {
   template <int Order>
   void from_impulses(const TileJob<T>& job, const Form* forms, Index channel) {
     const Convolution<T>& conv = job.conv;
-    const bool separable = conv.method == Method::separable;
-    const Index rows = job.window.rows, at_once = separable ? kSeparableRows : 1;
-    const Index reach = std::min(rows, conv.y.taps + conv.kernel_order + at_once - 1);
+    const Index rows = job.window.rows, reach = std::min(rows, conv.y.taps + conv.kernel_order);
     // An odd number of cache lines, so that the ring's rows do not share cache sets.
     const Index pitch = (ceil_div(job.window.cols + conv.x.taps + 2 * kCols, 8) | 1) * 8;
-    double* const ring = ring_.zeros(kCols + checked_product(reach + at_once, pitch)) + kCols;
+    double* const ring = ring_.zeros(kCols + checked_product(reach, pitch)) + kCols;
     double** const ring_twice = rows_.reserve(2 * reach);
     for (Index i = 0; i < reach; ++i) ring_twice[i] = ring_twice[reach + i] = ring + i * pitch;
     for (Index r = 0, slot = 0; r < rows; ++r, slot = slot + 1 == reach ? 0 : slot + 1) {
       double* const* below = ring_twice + slot;
       const Index count = std::min(reach, rows - r);
-      if (!separable) {
-        job.impulses.for_each_run(r, [&](Index plane, Run run) {
-          for (const KernelImpulse& tap : forms[plane].impulses)
-            if (tap.row < count) scatter_sparse(run, below[tap.row] + tap.col, tap.value);
-        });
-      } else if (r % at_once == 0) {
-        scatter_separable(job, forms, r, below, count, ring + reach * pitch, pitch);
-      }
+      job.impulses.for_each_run(r, [&](Index plane, Run run) {
+        for (const KernelImpulse& tap : forms[plane].impulses)
+          if (tap.row < count) scatter_sparse(run, below[tap.row] + tap.col, tap.value);
+      });
       integrate_row<Order>(job, channel, r, [&](Index x, V(&sums)[kVectors]) {
         Vec<int64_t> any{};
         BOXCONV_UNROLL
@@ -83,21 +77,6 @@ class FormSweep {
         for (int j = 0; j < kVectors; ++j) store(*below + x + j * N, V{});
         return true;
       });
-    }
-  }
-
-  // For kSeparableRows rows from r on, in two passes by way of `lines`. Right of the window the
-  // lines and the ring collect sums that no output reads.
-  static void scatter_separable(const TileJob<T>& job, const Form* forms, Index r,
-                                double* const* below, Index count, double* lines, Index pitch) {
-    for (Index plane = 0; plane < job.conv.planes(); ++plane) {
-      Index found = 0;
-      for (Index row = r; row < std::min(r + kSeparableRows, job.window.rows); ++row) {
-        const Run run = job.impulses.in_row(row, plane);
-        scatter_across(run, lines + (row - r) * pitch, forms[plane]);
-        found += run.size();
-      }
-      if (found) scatter_down(lines, pitch, job.window.cols, below, count, forms[plane]);
     }
   }
 

@@ -1,7 +1,7 @@
 // One output channel at a time, with lanes along x.
 #pragma once
 
-#include "tiles/job.h"
+#include "tiles/bands.h"
 
 namespace boxconv::BOXCONV_ISA {
 
@@ -27,10 +27,9 @@ class PixelSweep {
     V* const above = zero_vectors(above_, checked_product(job.conv.group_outputs(), width));
     const Index left = job.conv.x.taps - 1;
     band_.begin(job.impulses, job.window, table.layout, left, Vectors * N,
-                round_up(left, Vectors * N) - left);
-    // Bands start at the first output row; those above it are margin.
+                lead_of_blocks(left, Vectors * N));
     const Index folded = Order == 1 ? table.layout.folded : 0;
-    for (Index top = halo - (folded ? Rows : round_up(halo, Rows)); top < rows; top += Rows) {
+    for (Index top = first_band(halo, Rows, folded); top < rows; top += Rows) {
       band_.sort(job.impulses, std::max<Index>(top - halo, 0), std::min(top + Rows, rows));
       if (top < halo && band_.empty()) continue;
       for (Index channel = 0; channel < job.conv.group_outputs(); ++channel)
@@ -44,51 +43,16 @@ class PixelSweep {
   __attribute__((noinline)) void sweep_band(const TileJob<T>& job, const Layout& layout,
                                             const A* taps, Index channel, Index top,
                                             V* above) const {
-    constexpr int kCols = Vectors * N, kTaken = Finish<T, A>::kVectors;
-    const Index halo = job.conv.x.taps - 1, y = top - (job.conv.y.taps - 1);
-    const Index outputs = y < 0 ? 0 : std::min<Index>(Rows, job.target.rows - y);
-    const Line<T> first = job.target.line(channel, std::max<Index>(y, 0));
-    const Index row_step = job.target.row_step, pitch = layout.row_pitch;
+    const Index pitch = layout.row_pitch;
     const bool summed = layout.summed();
-    const Finish<T, A> finish = job.template finish<A>(channel);
-    V carry[Rows][Order] = {};
-    // x counts outputs, and is negative in the margin.
-    for (Index x = -round_up(halo, kCols), block = 0; x < first.width; x += kCols, ++block) {
-      V sums[Rows][Vectors] = {};
-      if (const auto entries = band_.of_block(block); entries.empty()) {
-        BOXCONV_UNROLL
-        for (int i = 0; i < Rows; ++i) integrate_zeros_across<Order>(sums[i], carry[i]);
-      } else {
-        scatter<Rows, Vectors, A>(entries, taps, top * pitch + x + halo, pitch, sums);
-        if (!summed) {
-          BOXCONV_UNROLL
-          for (int k = 0; k < Rows * Vectors; ++k)
-            sums[k / Vectors][k % Vectors] = prefix_sum(sums[k / Vectors][k % Vectors]);
-        }
-        BOXCONV_UNROLL
-        for (int i = 0; i < Rows; ++i) integrate_across<Order, true>(sums[i], carry[i]);
-      }
-      if (x < 0) continue;
-      BOXCONV_UNROLL
-      for (int i = 0; i < Rows; ++i) integrate_down<Order>(sums[i], above);
-      above += Order * Vectors;
-      if (outputs == Rows && first.plain(x + kCols)) {
-        T* to = first.data + x;
-        BOXCONV_UNROLL
-        for (int i = 0; i < Rows; ++i, to += row_step) {
-          if (Rows > 1) prefetch(to, Rows * row_step);
-          BOXCONV_UNROLL
-          for (int j = 0; j < Vectors; j += kTaken) store(to + j * N, finish(sums[i] + j));
-        }
-      } else if (outputs > 0) {
-        Vec<T> values[Rows * Vectors / kTaken];
-        BOXCONV_UNROLL
-        for (int k = 0; k < Rows * Vectors; k += kTaken)
-          values[k / kTaken] = finish(sums[k / Vectors] + k % Vectors);
-        for (Index k = 0; k < outputs * Vectors; k += kTaken)
-          job.target.line(channel, y + k / Vectors).put(x + k % Vectors * N, values[k / kTaken]);
-      }
-    }
+    auto fill = [&](Index block, Index col, V(&sums)[Rows][Vectors]) BOXCONV_INLINED {
+      const auto entries = band_.of_block(block);
+      if (entries.empty()) return false;
+      scatter<Rows, Vectors, A>(entries, taps, top * pitch + col, pitch, sums);
+      if (!summed) sum_each_vector(sums);
+      return true;
+    };
+    integrate_band<Order, Rows, Vectors, A>(job, channel, top, above, fill);
   }
 
   Band<A> band_;

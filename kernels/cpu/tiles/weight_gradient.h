@@ -73,10 +73,9 @@ class GradientWorker {
     const Index taps = conv_.x.taps;
     for (Index first = 0, pieces = ceil_div(taps, kMost); pieces > 0; --pieces) {
       const Index count = pieces > 1 ? uint32_t(taps - first) / uint32_t(pieces) : taps - first;
-      with_constant<kMost>(
-          count, [&](auto constant) __attribute__((always_inline)) {
-            gather_taps<constant()>(run, integral + first * N, sums + first * N);
-          });
+      with_constant<kMost>(count, [&](auto constant) BOXCONV_INLINED {
+        gather_taps<constant()>(run, integral + first * N, sums + first * N);
+      });
       first += count;
     }
   }
