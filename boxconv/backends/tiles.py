@@ -45,7 +45,7 @@ class Subgrids:
         if self.rows < 8:
             cols *= 8
         across = ceil_div(self.cols, max(cols, 4 * self.taps_x))
-        down = ceil_div(self.rows, max(rows, 4 * self.taps_y))
+        down = ceil_div(self.rows, max(rows, 2 * self.taps_y))
         if self.grids * across * down >= 14 and self.taps_y > 7:
             down = ceil_div(down, 2)  # there are plenty, so spend less on margins
         if self.grids * across * down in (1, 3, 5) and self.rows >= 64:

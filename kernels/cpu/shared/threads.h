@@ -19,14 +19,13 @@ struct Threads {
 };
 
 // Each worker starts on its own stretch of the tasks, so that two seldom fault on the same page.
-// Tasks are uneven, so it then helps the others. A few tasks share one stretch: neighbours are
-// alike, and would leave one worker with all the hard ones.
+// Tasks are uneven, so it then helps the others.
 class TaskQueue {
  public:
-  TaskQueue(int64_t tasks, int64_t workers) : stretches_(tasks > 4 * workers ? workers : 1) {
-    for (int64_t i = 0, count = stretches_.size(); i < count; ++i) {
-      stretches_[i].next = tasks * i / count;
-      stretches_[i].end = tasks * (i + 1) / count;
+  TaskQueue(int64_t tasks, int64_t workers) : stretches_(workers) {
+    for (int64_t i = 0; i < workers; ++i) {
+      stretches_[i].next = tasks * i / workers;
+      stretches_[i].end = tasks * (i + 1) / workers;
     }
   }
 
