@@ -79,6 +79,11 @@ class Impulses {
     const T* const zeros = zeros_.zeros(window.cols);
     const Index words = ceil_div(window.cols, 64);
     uint64_t* const edges = edges_.zeros(checked_product(planes_, words));
+    if (order != 1) measure_pixels(window, channels);
+    if (order == 0) {
+      mass = range.nan ? kInfinity : range.largest * window.rows * window.cols;
+      return true;
+    }
     for (Index r = 0; r < window.rows; ++r) {
       Index plane = 0;
       for (const Phase<T>& phase : window.phases) {
@@ -91,7 +96,7 @@ class Impulses {
                     span = std::min(width + order, window.cols - phase.x.begin);
         // The processor fetches one plane's whole rows ahead by itself.
         const bool streams = channels == 1 && phase.row_pitch == width;
-        if (order) list_.reserve(count + channels * span + 1, count);
+        list_.reserve(count + channels * span + 1, count);
         if (order == 1) corner_pixels_.reserve(seen_ + channels * span, seen_);
         for (Index channel = 0; channel < channels; ++channel, ++plane) {
           *start++ = count;
@@ -100,8 +105,6 @@ class Impulses {
           };
           const Row row{width, span, int32_t(phase.x.begin), int32_t(plane)};
           if (phase.in_place && !streams) prefetch(pixels(r), phase.row_pitch, width);
-          if (order != 1) range.include(pixels(r), width);
-          if (order == 0) masses[plane] += width * range.largest;
           if (order == 1)
             masses[plane] += once(row, pixels(r), pixels(r - 1), edges + plane * words, part);
           if (order == 2) masses[plane] += twice(row, {pixels(r), pixels(r - 1), pixels(r - 2)});
@@ -128,6 +131,13 @@ class Impulses {
 
   Run between(Index begin, Index end) const {
     return {list_.data() + starts_.data()[begin], list_.data() + starts_.data()[end]};
+  }
+
+  void measure_pixels(const Window<T>& window, Index channels) {
+    for (const Phase<T>& phase : window.phases)
+      for (Index channel = 0; channel < channels && !phase.empty(); ++channel)
+        range.include(phase.row(channel, phase.y.begin), phase.x.size(), phase.y.size(),
+                      phase.row_pitch);
   }
 
   // Every value first appears at a corner, so those are enough for the range.

@@ -1,4 +1,4 @@
-// Step 3 for kernels with structure: two factors, or a few impulses of their own.
+// Kernels with structure: two factors, or a few impulses of their own.
 #pragma once
 
 #include "scatter/tables.h"
@@ -77,18 +77,5 @@ class Forms {
   Index planes_;
   std::vector<Form> forms_;
 };
-
-// Equation 4 of the paper: impulses of the input times one impulse of the kernel.
-inline void scatter_sparse(Run run, double* sums, double weight) {
-  for (const Impulse& impulse : run) sums[impulse.col] += weight * impulse.value;
-}
-
-// Equation 3, Heckbert's method: a row of plain pixels times one impulse of the kernel.
-template <int Vectors, class T>
-BOXCONV_INLINE void scatter_dense(const T* pixels, Vec<double> (&sums)[Vectors], double weight) {
-  BOXCONV_UNROLL
-  for (int j = 0; j < Vectors; ++j)
-    sums[j] = multiply_add(splat(weight), load_as_double(pixels + j * kLanes<double>), sums[j]);
-}
 
 }  // namespace boxconv::BOXCONV_ISA

@@ -18,7 +18,7 @@ struct Range {
   bool binary() const { return smallest >= largest; }
 
   template <class T>
-  void include(const T* values, Index count) {
+  void include(const T* values, Index count, Index rows = 1, Index pitch = 0) {
     using V = Vec<T>;
     const V infinity = splat(std::numeric_limits<T>::infinity());
     V least = infinity, most{}, lowest{};
@@ -29,9 +29,12 @@ struct Range {
       lowest = vmin(v, lowest);
       unordered |= v != v;
     };
-    Index i = 0;
-    for (; i + kLanes<T> <= count; i += kLanes<T>) step(load(values + i));
-    step(load_padded(values, i, count));
+    for (Index r = 0; r < rows; ++r) {
+      const T* const row = values + r * pitch;
+      Index i = 0;
+      for (; i + kLanes<T> <= count; i += kLanes<T>) step(load(row + i));
+      step(load_padded(row, i, count));
+    }
     smallest = std::min<double>(smallest, reduce(least, [](T a, T b) { return std::min(a, b); }));
     largest = std::max<double>(largest, reduce(most, [](T a, T b) { return std::max(a, b); }));
     negative |= differing_lanes(lowest) != 0;

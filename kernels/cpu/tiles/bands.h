@@ -52,7 +52,7 @@ BOXCONV_INLINE void integrate_band(const TileJob<T>& job, Index channel, Index t
       T* to = first.data + x;
       BOXCONV_UNROLL
       for (int i = 0; i < Rows; ++i, to += row_step) {
-        if (Rows > 1) prefetch(to, Rows * row_step);
+        prefetch(to, std::max(Rows, 4) * row_step, kCols);
         BOXCONV_UNROLL
         for (int j = 0; j < Vectors; j += kTaken) store(to + j * N, finish(sums[i] + j));
       }

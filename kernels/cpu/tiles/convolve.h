@@ -9,9 +9,10 @@
 #include "guard/outliers.h"
 #include "guard/review.h"
 #include "tiles/channel_sweep.h"
-#include "tiles/form_sweep.h"
+#include "tiles/heckbert_sweep.h"
 #include "tiles/pixel_sweep.h"
 #include "tiles/separable_sweep.h"
+#include "tiles/sparse_sweep.h"
 
 namespace boxconv::BOXCONV_ISA {
 
@@ -105,10 +106,10 @@ class TileWorker {
   double break_even(const Target<T>& target, const Table<T, A>& table) const {
     const Block block = table.block;
     const double pixels = double(window_.rows) * window_.cols;
-    const double sums = pixels * round_up(conv_.group_outputs(), block.channels) / kLanes<A>;
+    const double outputs = pixels * round_up(conv_.group_outputs(), block.channels);
     const bool strided = block.channels == 1 && target.col_step != 1;
-    const double fixed =
-        sums * (3 + 2 * kLanes<A> * strided) + 2 * pixels * conv_.planes() / kLanes<T>;
+    const double fixed = outputs * (3.0 / kLanes<A> + 1.5 / kLanes<T> + 2 * strided) +
+                         2 * pixels * conv_.planes() / kLanes<T>;
     const double sorting = 4.0 * (conv_.y.taps + block.rows - 1) / block.rows;
     // float64 mostly goes in parts, and the later passes read the output again.
     const double passes = std::is_same_v<T, A> && conv_.input_order == 1 ? 4 : 1;
@@ -146,9 +147,8 @@ class TileWorker {
       const bool safe = small_everywhere(conv_, weights_, range, drift);
       const auto snapping = job(
           tile, [&](auto& k) { return safe ? drift * k.sum : 0; }, safe);
-      if (!route.by_form) sweep_with(packed_.whole, snapping, order);
-      else if (conv_.method == Method::separable) separable_sweep_.run(snapping, packed_.forms);
-      else form_sweep_.run(snapping, packed_.forms);
+      if (route.by_form) sweep_forms(snapping);
+      else sweep_with(packed_.whole, snapping, order);
       if (safe) return Outcome::done;
     } else if (!plain) {
       // Past order 1, the bound falls faster than the area.
@@ -215,6 +215,15 @@ class TileWorker {
     else std::get<PixelSweep<T, A>>(sweeps_).run(job, table.filled(), order);
   }
 
+  void sweep_forms(const TileJob<T>& job) {
+    for (Index channel = 0; channel < conv_.group_outputs(); ++channel) {
+      const Form* forms = &packed_.forms.of(job.target.first_channel + channel, 0);
+      if (conv_.method == Method::separable) separable_sweep_.run(job, forms, channel);
+      else if (conv_.method == Method::sparse) sparse_sweep_.run(job, forms, channel);
+      else heckbert_sweep_.run(job, forms, channel);
+    }
+  }
+
   void convolve_directly(const Tile& tile) {
     direct_.run(window_, {conv_, tile});
     tally.direct_outputs += outputs(tile);
@@ -240,7 +249,8 @@ class TileWorker {
              ChannelSweep<T, double>>
       sweeps_;
   SeparableSweep<T> separable_sweep_;
-  FormSweep<T> form_sweep_;
+  SparseSweep<T> sparse_sweep_;
+  HeckbertSweep<T> heckbert_sweep_;
   Direct<T> direct_{conv_, weights_};
   Review<T> review_{conv_, weights_, window_};
   Reach outliers_;

@@ -14,11 +14,9 @@ class SeparableSweep {
   static constexpr int kCols = kVectors * N;
 
  public:
-  void run(const TileJob<T>& job, const Forms<T>& forms) {
-    with_constant<2>(job.conv.input_order, [&](auto order) {
-      for (Index channel = 0; channel < job.conv.group_outputs(); ++channel)
-        sweep<order()>(job, &forms.of(job.target.first_channel + channel, 0), channel);
-    });
+  void run(const TileJob<T>& job, const Form* forms, Index channel) {
+    with_constant<2>(job.conv.input_order,
+                     [&](auto order) { sweep<order()>(job, forms, channel); });
   }
 
  private:
