@@ -79,7 +79,7 @@ def measure(shape: Shape, density: float) -> Sample:
     ways = [(call, cpu.Planned(plan)) for plan in (*costs.plans, costs.weight_gradient)]
     if costs.kernel_may_matter:
         box = call._replace(weight=torch.ones_like(weight))
-        ways += [(box, cpu.Planned(*found)) for found in planning.structured_plans(box, costs)]
+        ways += [(box, found) for found in planning.structured_plans(box, costs)]
     for operands, planned in ways:
         run: Callable[[], object] = partial(plan_and_run, operands, planned)
         if planned.plan.method == "weight_gradient":
@@ -104,19 +104,19 @@ def counted(sample: Sample) -> Iterator[tuple[str, np.ndarray, np.ndarray, float
             yield way, row(work.dense()), row(work.dense()), taken
             continue
         *_, dtype, tile = plan(work, way)[:5]
-        always, per_density, direct = work.core(way, dtype, tile, BOX_IMPULSES)
+        always, per_density, ceiling = work.core(way, dtype, tile, BOX_IMPULSES)
         swept = row(always) + sample.density * row(per_density)
-        yield way, swept, row(direct) if direct else swept, taken
+        yield way, swept, row(ceiling) if ceiling else swept, taken
 
 
 def fit(samples: list[Sample]) -> dict[str, float]:
     """Robust least squares on the log of the time. A rate that no sample shows stays as it is."""
     rows = [row for sample in samples for row in counted(sample)]
-    ways, swept, direct, taken = map(np.array, zip(*rows, strict=True))
+    ways, swept, ceiling, taken = map(np.array, zip(*rows, strict=True))
     start = np.log(list(RATES.values()))
 
     def errors(logs: np.ndarray) -> np.ndarray:
-        return np.log(np.minimum(swept @ np.exp(logs), direct @ np.exp(logs)) / taken)
+        return np.log(np.minimum(swept @ np.exp(logs), ceiling @ np.exp(logs)) / taken)
 
     def residuals(logs: np.ndarray) -> np.ndarray:
         moved = logs - start

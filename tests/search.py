@@ -109,7 +109,7 @@ def any_method(rng):
         costs = planning.costs_of_call(call)
         forms = planning.structured_plans(call, costs) if options["stride"] == 1 else []
         if forms and draw < 0.8:
-            plan, form = forms[int(draw / 0.8 * len(forms))]
+            plan, form, _ = forms[int(draw / 0.8 * len(forms))]
             return cpu.run(call, cpu.Planned(plan._replace(tile=tile or plan.tile), form))[0]
         return run_core(call, "pixels" if call.degree or draw < 0.5 else "channels", tile)[0]
 

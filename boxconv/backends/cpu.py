@@ -45,7 +45,7 @@ class Launch(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """One way to run the compiled core. Its methods are in kernels/cpu/scatter/."""
+    """One way to run the compiled core. Its methods are in kernels/cpu/tiles/."""
 
     method: str
     input_order: int
@@ -55,7 +55,7 @@ class Plan(NamedTuple):
     launch: Launch
     fixed: float  # modelled nanoseconds
     per_density: float  # what an impulse at every pixel would add
-    ceiling: float  # that of a plain sum of products, if the method falls back on one
+    ceiling: float  # of the whole call, where further impulses cost no more
 
     def by_impulses(self, density: float) -> float:
         return self.fixed + self.per_density * density

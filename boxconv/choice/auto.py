@@ -13,14 +13,7 @@ from ..backends.cpu import Planned
 from ..backends.geometry import Geometry
 from . import on_gpu
 from .costs import Costs, costs_of
-from .planning import (
-    GLANCE,
-    costs_of_call,
-    estimate_density,
-    plan_by_survey,
-    plan_call,
-    useful_structure,
-)
+from .planning import GLANCE, costs_of_call, estimate_density, pick, plan_call, shortlist_of
 from .work import Layer
 
 # The model errs both ways, and being slower than nn.Conv2d is the worse error.
@@ -105,11 +98,11 @@ class Outlook(NamedTuple):
 
 @functools.lru_cache(maxsize=1024)
 def _outlook(costs: Costs) -> Outlook:
-    rival, best, likely = rival_cost(costs), costs.always_best, None
+    rival, best, likely = rival_cost(costs), costs.shortlist.always_best, None
     if rival - costs.least <= LEAST_SAVING:
         likely = Choice("dense", _NO_ROOM, costs)
-    elif best and best.cost(1) < rival:
-        likely = Choice("cpu", _ON_ANY_INPUT, costs, Planned(best))
+    elif best and best.cost < rival:
+        likely = Choice("cpu", _ON_ANY_INPUT, costs, best)
     return Outlook(rival, _rough_count(costs), likely)
 
 
@@ -136,14 +129,15 @@ def _choose_on_cpu(call: Call, costs: Costs) -> Choice:
     rival, rough_count, likely = _outlook(costs)
     if likely and likely.backend == "dense":
         return likely
-    structured = useful_structure(call, costs)
+    shortlist = shortlist_of(call, costs)
+    structured = shortlist is not costs.shortlist
     if likely and not structured:
         return likely
     # This settles most calls that cannot gain in microseconds.
     worth_a_glance = rough_count <= GLANCE and not (call.threshold or structured)
     if worth_a_glance and core.library.probe_input(core.share(call.input), GLANCE) >= rough_count:
         return Choice("dense", "the input has too many impulses, at a glance", costs)
-    planned = plan_by_survey(call, costs, structured, rival)
+    planned = pick(call, shortlist, rival)
     if planned.cost >= rival:
         return Choice("dense", "the input has too many impulses", costs, planned)
     if planned.plan.method == "heckbert":

@@ -6,11 +6,12 @@ number of threads, so neither does a result.
 
 import functools
 import math
+from collections.abc import Sequence
 
 import torch
 
 from ..backends.call import accumulator_type
-from ..backends.cpu import Launch, Plan
+from ..backends.cpu import Launch, Plan, Planned
 from .rates import RATES
 from .work import Counts, Layer, Work
 
@@ -24,9 +25,28 @@ def plan(work: Work, method: str, kernel_order: int = 0, kernel_impulses: float 
     wide = work.layer.degree or method == "weight_gradient"
     dtype = torch.float64 if wide else accumulator_type(work.layer.dtype)
     tile = work.tile(method)
-    always, per_density, direct = work.core(method, dtype, tile, kernel_impulses)
-    prices = price(always), price(per_density), price(direct) if direct else math.inf
+    always, per_density, ceiling = work.core(method, dtype, tile, kernel_impulses)
+    prices = price(always), price(per_density), price(ceiling) if ceiling else math.inf
     return Plan(method, input_order, kernel_order, dtype, tile, Launch.of(*work.layer[:5]), *prices)
+
+
+class Shortlist:
+    """The ways to run a layer with one kernel, of which the input decides."""
+
+    def __init__(self, ways: Sequence[Planned]) -> None:
+        self.ways = ways
+        self.typical_cost = min(way.plan.cost(0.1) for way in ways)
+        best = self.best_at(0.02)
+        near_enough = all(
+            best.plan.cost(density) <= 1.1 * way.plan.cost(density)
+            for way in ways
+            for density in (0.002, 0.1, 1)
+        )
+        self.always_best = best if near_enough else None
+
+    def best_at(self, density: float) -> Planned:
+        # Methods that tie at their ceiling still differ on the flatter tiles.
+        return min(self.ways, key=lambda w: (w.plan.cost(density), w.plan.by_impulses(density)))
 
 
 class Costs:
@@ -40,13 +60,7 @@ class Costs:
         methods = ["pixels", "channels"] if by_channel else ["pixels"]
         self.plans = tuple(plan(work, method) for method in methods)
         self.least = min(plan.cost(0) for plan in self.plans)
-        best = min(self.plans, key=lambda plan: plan.by_impulses(0.02))
-        near_enough = all(
-            best.cost(density) <= 1.1 * plan.cost(density)
-            for plan in self.plans
-            for density in (0.002, 0.1, 1)
-        )
-        self.always_best = best if near_enough else None
+        self.shortlist = Shortlist([Planned(plan) for plan in self.plans])
         self.kernel_may_matter = (
             work.unstrided and work.taps_y * work.taps_x >= 49 and self.dense > 300e3
         )

@@ -8,17 +8,16 @@ from torch import Tensor
 from ..backends import core
 from ..backends.call import Call, accumulator_type, cast, tolerance
 from ..backends.core import share
-from ..backends.cpu import Plan, Planned
+from ..backends.cpu import Planned
 from ..backends.geometry import is_channels_last
 from ..reference.kernel_forms import differentiate, factorize, tent_impulses
-from .costs import Costs, costs_of, plan
+from .costs import Costs, Shortlist, costs_of, plan
 from .work import Layer
 
 GLANCE = 40  # single pixels that are looked at, in microseconds
-Candidate = tuple[Plan, Tensor | None]
 
 # Filters are mostly used again, and analysing one can take longer than applying it.
-_analysed: deque[tuple[Costs, Tensor, list[Candidate]]] = deque(maxlen=8)
+_analysed: deque[tuple[Costs, Tensor, Shortlist]] = deque(maxlen=8)
 
 
 def costs_of_call(call: Call) -> Costs:
@@ -43,66 +42,65 @@ def estimate_density(
     return density
 
 
-def _impulse_plans(costs: Costs, impulses: Tensor, order: int) -> list[Candidate]:
+def _impulse_plans(costs: Costs, impulses: Tensor, order: int) -> list[Planned]:
     """`impulses` is the flipped kernel's mixed difference of that order."""
     count = int(impulses.count_nonzero()) / (impulses.shape[0] * impulses.shape[1])
-    return [(plan(costs.work, method, order, count), impulses) for method in ("heckbert", "sparse")]
+    methods = "heckbert", "sparse"
+    return [Planned(plan(costs.work, method, order, count), impulses) for method in methods]
 
 
 def _analyse(
     weight: Tensor, costs: Costs, constant: bool, bilinear: bool, rank_one: bool
-) -> list[Candidate]:
+) -> list[Planned]:
     layer = costs.work.layer
-    found: list[Candidate] = []
+    found: list[Planned] = []
     for order, hinted in (1, constant), (2, bilinear and layer.degree == 1):
         if hinted:
             impulses = differentiate(weight.flip(2, 3).double(), order)
             found += _impulse_plans(costs, impulses, order)
     if rank_one and (factors := factorize(weight, tolerance(layer.dtype))):
-        found.append((plan(costs.work, "separable"), factors.joined()))
+        found.append(Planned(plan(costs.work, "separable"), factors.joined()))
         if bilinear and (tent := tent_impulses(factors, tolerance(layer.dtype))) is not None:
             found += _impulse_plans(costs, tent.flip(2, 3), 2)
     return found
 
 
-def structured_plans(call: Call, costs: Costs) -> list[Candidate]:
+def structured_plans(call: Call, costs: Costs) -> list[Planned]:
     """The further methods that the kernel's values allow."""
+    weight = cast(call.weight, accumulator_type(call.weight.dtype)).detach()
+    return _analyse(weight, costs, *core.library.probe_kernel(share(weight)))
+
+
+def shortlist_of(call: Call, costs: Costs) -> Shortlist:
+    """`costs.shortlist`, unless the kernel has structure."""
+    if not costs.kernel_may_matter:
+        return costs.shortlist
     weight = cast(call.weight, accumulator_type(call.weight.dtype))
-    hints = core.library.probe_kernel(share(weight))
-    if not any(hints):
-        return []
+    if not any(core.library.probe_kernel(share(weight))):
+        return costs.shortlist
     # By contents: weights can change without a trace.
-    for known_costs, known_weight, found in tuple(_analysed):
+    for known_costs, known_weight, known in tuple(_analysed):
         if (
             known_costs is costs
             and known_weight.dtype == weight.dtype
             and known_weight.equal(weight)
         ):
-            return found
-    found = _analyse(weight.detach(), costs, *hints)
+            return known
+    found = structured_plans(call, costs)
+    shortlist = Shortlist([*costs.shortlist.ways, *found]) if found else costs.shortlist
     if weight.nbytes <= 2**21:
-        _analysed.append((costs, weight.detach().clone(), found))
-    return found
-
-
-def useful_structure(call: Call, costs: Costs) -> list[Candidate]:
-    return structured_plans(call, costs) if costs.kernel_may_matter else []
+        _analysed.append((costs, weight.detach().clone(), shortlist))
+    return shortlist
 
 
 def plan_call(call: Call, costs: Costs) -> Planned:
-    """The input is surveyed only if that could change the method."""
-    structured = useful_structure(call, costs)
-    if costs.always_best and not structured:
-        return Planned(costs.always_best)
-    return plan_by_survey(call, costs, structured)
+    return pick(call, shortlist_of(call, costs))
 
 
-def plan_by_survey(
-    call: Call, costs: Costs, structured: list[Candidate], rival: float = float("inf")
-) -> Planned:
-    candidates: list[Candidate] = [*((plan, None) for plan in costs.plans), *structured]
-    budget = min(rival, *(plan.cost(0.1) for plan, _ in candidates))
+def pick(call: Call, shortlist: Shortlist, rival: float = float("inf")) -> Planned:
+    """The input is surveyed only if that could change the method, or the verdict on `rival`."""
+    if shortlist.always_best and shortlist.always_best.cost < rival:
+        return shortlist.always_best
+    budget = min(rival, shortlist.typical_cost)
     density = estimate_density(call.input, call.threshold, call.max_size, call.degree + 1, budget)
-    # Methods that tie at their ceiling still differ on the flatter tiles.
-    best = min(candidates, key=lambda c: (c[0].cost(density), c[0].by_impulses(density)))
-    return Planned(*best, density)
+    return Planned(*shortlist.best_at(density)[:2], density)

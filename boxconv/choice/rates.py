@@ -26,7 +26,7 @@ RATES = {
     "stored_vector": 2.3,  # of oneDNN's sums
     "direct_multiply_add": 0.15,  # in the core's plain sum of products
     "scattered_multiply_add": 0.19,  # of an impulse and taps, into registers
-    "streamed_multiply_add": 0.77,  # into memory, for kernels with structure
+    "streamed_multiply_add": 0.77,  # of pixels and one impulse of the kernel
     "differenced_vector": 2.3,  # read, differentiated and searched for impulses
     "integrated_vector": 1.4,  # summed along both axes, and rounded
     # Scalars

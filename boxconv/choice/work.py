@@ -31,7 +31,7 @@ class Layer(NamedTuple):
 class CoreWork(NamedTuple):
     always: Counts
     per_density: Counts  # what an impulse at every pixel would add
-    direct: Counts | None  # of the plain sum of products, which the core takes where it is cheaper
+    ceiling: Counts | None  # of a plain sum of products, or of a separable kernel on every pixel
 
 
 def _round_up(a: int, b: int) -> int:
@@ -125,7 +125,7 @@ class Work(Subgrids):
             "byte": (self.input_size + self.output_size) * dtype.itemsize * converted,
             "differenced_vector": pixels / lanes * (1 + transposed),
         }
-        visits = 1.5 if method in ("separable", "sparse") else 1  # their sums lie in memory
+        visits = 1.5 if method == "sparse" else 1  # its sums lie in memory
         # The table has zeros around each kernel, for the blocks of sums that overhang it.
         margins = (self.taps_y + 10) * (self.taps_x + 4 * sum_lanes) / (self.taps_y * self.taps_x)
         always = reading | {
@@ -137,24 +137,26 @@ class Work(Subgrids):
         per_density = _scaled(self._per_impulse(method, channels, lanes, kernel_impulses), pixels)
         if method == "heckbert":  # every pixel counts as an impulse
             always, per_density = always | per_density, {}
-        direct = None
-        if method in ("pixels", "channels"):
-            alone = self.group_outputs % 4  # these take two rows at a time, the others one
-            outputs = (self.group_outputs - alone) * tile[0] * _round_up(tile[1], 3 * lanes)
-            outputs += alone * _round_up(tile[0], 2) * _round_up(tile[1], 6 * lanes)
-            vectors = tiles * outputs / lanes
-            direct = reading | {
-                "row": 2 * input_rows + tiles * tile[0] * ceil_div(self.group_outputs, 4),
+        ceiling, goes_direct = None, method in ("pixels", "channels")
+        if method == "separable":
+            products = channels * (self.taps_y + self.taps_x + 5 + 2 * sum_lanes) / sum_lanes
+            ceiling = always | {"impulse": pixels, "scattered_multiply_add": pixels * products}
+        elif goes_direct:
+            in_columns = _round_up(tile[0], 4) * _round_up(tile[1], 2 * lanes)
+            in_rows = 2 * tile[0] * _round_up(tile[1], 8 * lanes)  # which takes twice the loads
+            vectors = tiles * self.group_outputs * min(in_columns, in_rows) / lanes
+            ceiling = reading | {
+                "row": 2 * input_rows + tiles * ceil_div(tile[0], 4) * self.group_outputs,
                 "moved_element": gathered + self.output_size * spread,
                 "direct_multiply_add": vectors * (self.planes * self.taps_y * self.taps_x + 4),
             }
         slowdown, call = ALONE if tiles == 1 else 1, {"core_call": 1.0}
-        in_parts = layer.dtype == torch.float64 and direct and not layer.degree
+        in_parts = layer.dtype == torch.float64 and goes_direct and not layer.degree
         passes = FLOAT64_PASSES if in_parts else 1
         return CoreWork(
             _scaled(always, slowdown * passes) | call,
             _scaled(per_density, slowdown * passes),
-            direct and _scaled(direct, slowdown) | call,
+            ceiling and _scaled(ceiling, slowdown) | call,
         )
 
     def _per_impulse(
@@ -166,8 +168,9 @@ class Work(Subgrids):
             return {"streamed_multiply_add": channels * kernel_impulses / n}
         if method == "sparse":
             return {"impulse": 1, "scalar_multiply_add": channels * kernel_impulses}
-        if method == "separable":
-            return {"impulse": 1, "streamed_multiply_add": channels * (across + down) / n}
+        if method == "separable":  # about three impulses share each piece of a line
+            products = (across + 2 * n - 1) * (down + 25) / n / 3
+            return {"impulse": 1, "scattered_multiply_add": channels * products}
         if method == "weight_gradient":
             return {"impulse": 1, "scattered_multiply_add": channels * down * (across + 2) / n}
         if method == "channels":

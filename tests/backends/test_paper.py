@@ -74,8 +74,8 @@ def test_each_kernel_form_in_the_core(core_backend, kind, degree, expected, laye
     options |= {"threshold": 0.2, "degree": degree}
     call = as_call(x, weight.to(dtype), bias, **options)._replace(weight=weight)
     found = planning.structured_plans(call, planning.costs_of_call(call))
-    assert {(plan.method, plan.kernel_order) for plan, _ in found} >= expected
-    for plan, form in found:
+    assert {(plan.method, plan.kernel_order) for plan, *_ in found} >= expected
+    for plan, form, _ in found:
         y, tally = cpu.run(call, planning.Planned(plan._replace(tile=(40, 33)), form))
         assert_contract(y, x, weight.to(dtype), bias, **options)
         assert dtype == torch.float64 or tally.direct_outputs == 0
@@ -88,7 +88,7 @@ def test_a_large_tile_is_not_integrated_more_often_than_it_bears(core_backend, o
     x, weight = blocks(1, 1, 400, 300, side=3), tent(9).outer(tent(9))[None, None]
     call = as_call(x, weight, **options)
     found = planning.structured_plans(call, planning.costs_of_call(call))
-    plan, form = next((plan, form) for plan, form in found if plan.method == "sparse")
+    plan, form, _ = next(way for way in found if way.plan.method == "sparse")
     y, tally = cpu.run(call, planning.Planned(plan._replace(tile=(512, 512)), form))
     assert_contract(y, x, weight, **options)
     assert plan.input_order + plan.kernel_order == order and tally.direct_outputs == 0
