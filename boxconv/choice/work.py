@@ -127,7 +127,7 @@ class Work(Subgrids):
         }
         visits = 1.5 if method == "sparse" else 1  # its sums lie in memory
         # The table has zeros around each kernel, for the blocks of sums that overhang it.
-        margins = (self.taps_y + 10) * (self.taps_x + 4 * sum_lanes) / (self.taps_y * self.taps_x)
+        margins = (self.taps_y + 5) * (self.taps_x + 2 * sum_lanes) / (self.taps_y * self.taps_x)
         always = reading | {
             "table_weight": self.weight_size * (margins if method == "pixels" else 2),
             "row": input_rows + tiles * rows * channels / channel_lanes,
@@ -174,9 +174,9 @@ class Work(Subgrids):
         if method == "weight_gradient":
             return {"impulse": 1, "scattered_multiply_add": channels * down * (across + 2) / n}
         if method == "channels":
-            block_rows, block_cols = 1, max(6 * lanes // channels, 1)
+            block_rows, half_cols = 1, 3 if channels == lanes else 1
         else:
-            block_rows, block_cols = (1, 8 * n) if min(down, self.rows) < 3 else (6, 2 * n)
-        reach = (down + block_rows - 1) * (across + block_cols - 1)
+            block_rows, half_cols = (1, 4 * n) if min(down, self.rows) < 3 else (6, n)
+        reach = (down + block_rows - 1) * (across + half_cols - 1)
         sorts = (down + block_rows - 1) / block_rows
         return {"impulse": 1 + sorts / 2, "scattered_multiply_add": channels * reach / n}

@@ -16,8 +16,9 @@ class Band {
     int32_t offset;   // in the table
     int32_t impulse;  // its index. In fixed point, where it is 1 or -1, its sign: 0 or -1
   };
+  // Those that reach a block. From `both` on they reach its right half, and until `right` its left.
   struct Entries {
-    const Entry *first, *last;
+    const Entry *first, *both, *right, *last;
     const Impulse* impulses;
 
     bool empty() const { return first == last; }
@@ -26,11 +27,12 @@ class Band {
   // Blocks are `width` columns wide, and the first starts `lead` columns left of the window.
   template <class T>
   void begin(const Impulses<T>& impulses, const Window<T>& window, const Layout& layout, Index halo,
-             Index width, Index lead = 0) {
+             Index block_width, Index lead = 0) {
+    const Index width = block_width / 2;
     first_ = last_ = next_row_ = 0;
-    // The key goes up wherever a block's run begins, and wherever one ends.
+    // The key goes up wherever a half's run begins, and wherever one ends.
     span_ = 2 + halo / width + ceil_div(halo, width);
-    keys_ = round_up(2 * ceil_div(lead + window.cols, width) + span_, N);
+    keys_ = round_up(4 * ceil_div(lead + window.cols, block_width) + span_, N);
     counts_.zeros(2 * keys_);
     starts_.reserve(2 * keys_);
     if (window.cols != cols_ || &layout != layout_) {
@@ -84,8 +86,9 @@ class Band {
 
   BOXCONV_INLINE Entries of_block(Index block) const {
     if (empty()) return {};
-    const int32_t* const starts = starts_.data() + 2 * block;
-    return {entries_.data() + starts[0], entries_.data() + starts[span_], impulses_};
+    const int32_t* const starts = starts_.data() + 4 * block;
+    auto at = [&](Index key) { return entries_.data() + starts[key]; };
+    return {at(0), at(2), at(span_), at(span_ + 2), impulses_};
   }
 
  private:

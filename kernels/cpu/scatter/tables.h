@@ -18,14 +18,15 @@ constexpr bool kFixedPoint = std::is_integral_v<A>;
 // Taps that stay in the first-level cache.
 constexpr Index kCachedBytes = 24 << 10;
 
-// A block of sums that fits in registers.
+// A block of sums that fits in registers. An impulse skips a half of it that it does not reach.
 struct Block {
   Index rows, cols, channels;
 
   // Lanes along x. One row is for signals, and for kernels of a row or two.
   static constexpr int kRows = 6, kVectors = 2, kVectorsInOneRow = 8;
   // Lanes along channels.
-  static constexpr int cols_for(int vectors) { return std::min(6, 12 / vectors); }
+  static constexpr int kMostPerColumn = 4;  // vectors
+  static constexpr int cols_for(int vectors) { return vectors < kMostPerColumn ? 6 : 2; }
 
   template <class A, class T>
   static Block of(const Convolution<T>& conv, Method method) {
@@ -35,16 +36,20 @@ struct Block {
     }
     Block best{};
     double least = kInfinity;
-    for (const Index channels : {kLanes<T>, 2 * kLanes<T>, 4 * kLanes<T>}) {
+    for (Index channels = kLanes<T>; channels <= kMostPerColumn * kLanes<A>; channels *= 2) {
       const Block block{1, cols_for(channels / kLanes<A>), channels};
-      const bool cached =
-          conv.y.taps * (conv.x.taps + block.cols) * channels * sizeof(A) <= kCachedBytes;
+      const bool cached = conv.y.taps * block.reach(conv) * channels * sizeof(A) <= kCachedBytes;
       const double cost = block.products<A>(conv) * (cached ? 1 : 1.3) + 3.0 * block.visits(conv);
       if (cost < least) least = cost, best = block;
     }
     return best;
   }
 
+  // The columns that an impulse adds to, on average.
+  template <class T>
+  Index reach(const Convolution<T>& conv) const {
+    return conv.x.taps + cols / 2 - 1;
+  }
   // How many blocks an impulse reaches, and the vector operations that takes.
   template <class T>
   double visits(const Convolution<T>& conv) const {
@@ -53,7 +58,8 @@ struct Block {
   }
   template <class A, class T>
   double products(const Convolution<T>& conv) const {
-    return visits(conv) * rows * cols * channels / kLanes<A>;
+    return double(conv.y.taps + rows - 1) * reach(conv) * round_up(conv.group_outputs(), channels) /
+           kLanes<A>;
   }
 };
 
@@ -149,7 +155,7 @@ class Table {
 
  private:
   static Layout lay_out(const Convolution<T>& conv, Block block) {
-    const Index row = round_up((conv.x.taps + block.cols - 1) * block.channels, kLanes<A>);
+    const Index row = round_up(block.reach(conv) * block.channels, kLanes<A>);
     Layout layout{checked_product(conv.y.taps + block.rows - 1, row), row, block.channels};
     const Index size = checked_product(conv.groups, ceil_div(conv.group_outputs(), block.channels),
                                        conv.planes(), layout.plane_pitch);

@@ -20,12 +20,13 @@ class ChannelSweep {
     V* const sums = zero_vectors(sums_, checked_product(round_up(channels, at_once) / N, width));
     band_.begin(job.impulses, job.window, table.layout, job.conv.x.taps - 1, table.block.cols);
     const Index folded = table.layout.folded;
+    const Index vectors = at_once / kLanes<A>;
+    const auto scatter = vectors == kTaken ? &ChannelSweep::scatter_row<kTaken>
+                         : vectors == 2    ? &ChannelSweep::scatter_row<2>
+                                           : &ChannelSweep::scatter_row<Block::kMostPerColumn>;
     for (Index r = folded ? halo - 1 : 0; r < job.window.rows; ++r) {
       band_.sort(job.impulses, std::max<Index>(r - halo, 0), r + 1);
       for (Index first = 0, block = 0; first < channels; first += at_once, ++block) {
-        const auto scatter = at_once == N       ? &ChannelSweep::scatter_row<kTaken>
-                             : at_once == 2 * N ? &ChannelSweep::scatter_row<2 * kTaken>
-                                                : &ChannelSweep::scatter_row<4 * kTaken>;
         if (!band_.empty())
           (this->*scatter)(job, table.taps(job.group, block) + (r < halo) * folded,
                            r * table.layout.row_pitch, sums + first / N * width, width);
