@@ -2,8 +2,6 @@
 // merge by themselves, and the impulses come out sorted by row, plane and column.
 #pragma once
 
-#include <array>
-
 #include "differentiate/window.h"
 #include "shared/range.h"
 
@@ -79,6 +77,8 @@ class Impulses {
     const T* const zeros = zeros_.zeros(window.cols);
     const Index words = ceil_div(window.cols, 64);
     uint64_t* const edges = edges_.zeros(checked_product(planes_, words));
+    const Index vectors = order == 2 ? 2 * ceil_div(window.cols, N) : 0;
+    V* const above = reinterpret_cast<V*>(above_.zeros(checked_product(planes_, vectors, N)));
     if (order != 1) measure_pixels(window, channels);
     if (order == 0) {
       mass = range.nan ? kInfinity : range.largest * window.rows * window.cols;
@@ -105,9 +105,9 @@ class Impulses {
           };
           const Row row{width, span, int32_t(phase.x.begin), int32_t(plane)};
           if (phase.in_place && !streams) prefetch(pixels(r), phase.row_pitch, width);
-          if (order == 1)
-            masses[plane] += once(row, pixels(r), pixels(r - 1), edges + plane * words, part);
-          if (order == 2) masses[plane] += twice(row, {pixels(r), pixels(r - 1), pixels(r - 2)});
+          masses[plane] += order == 1
+                               ? once(row, pixels(r), pixels(r - 1), edges + plane * words, part)
+                               : twice(row, pixels(r), above + plane * vectors);
         }
       }
       if (seen_ > 512 || count > std::min(limit.binary, limit.any)) measure_corners();
@@ -196,25 +196,24 @@ class Impulses {
     return bits;
   }
 
-  // For surfaces of degree 1, which are double.
-  double twice(const Row& row, std::array<const T*, 3> pixels) {
+  // For surfaces of degree 1, which are double. `above` holds the last row's differences, once and
+  // twice down, and gets this row's.
+  double twice(const Row row, const T* pixels, V* above) {
     double sum = 0;
-    V left[3][2] = {};
+    Impulse* to = list_.data() + count;
+    V left[2] = {};
     for (Index x = 0; x < row.span; x += N) {
-      V along[3];
-      for (int i = 0; i < 3; ++i) {
-        V v = load_padded(pixels[i], x, row.width);
-        for (V& before : left[i]) v -= delay<1>(std::exchange(before, v), v);
-        along[i] = v;
-      }
-      const V mixed = (along[0] - along[1]) - (along[1] - along[2]);
+      V mixed = load_padded(pixels, x, row.width);
+      for (V& before : left) mixed -= delay<1>(std::exchange(before, mixed), mixed);
+      for (int i = 0; i < 2; ++i) mixed -= std::exchange(*above++, mixed);
       unsigned bits = differing_lanes(mixed) & ((1u << lanes_for<T>(row.span - x)) - 1);
       for (; bits; bits &= bits - 1) {
         const int lane = __builtin_ctz(bits);
         sum += std::abs(mixed[lane]);
-        list_.data()[count++] = row.at(x + lane, mixed[lane]);
+        *to++ = row.at(x + lane, mixed[lane]);
       }
     }
+    count = to - list_.data();
     return sum;
   }
 
@@ -222,7 +221,7 @@ class Impulses {
   Buffer<Impulse> list_;
   Buffer<Index> starts_;
   Buffer<double> masses_;
-  Buffer<T> zeros_, corner_pixels_;
+  Buffer<T> zeros_, corner_pixels_, above_;
   Index seen_ = 0;  // corner pixels that are not yet in the range
   Buffer<uint64_t> edges_;
 };

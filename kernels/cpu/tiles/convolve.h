@@ -45,7 +45,7 @@ class TileWorker {
     const bool has_form = conv_.method != Method::pixels && conv_.method != Method::channels;
     const Route asked{has_form, conv_.input_order}, plain{false, 1};
     Outcome outcome = weights_.finite ? attempt(tile, asked) : Outcome::costly;
-    if (outcome == Outcome::too_large) return convolve_halves(tile);
+    if (outcome == Outcome::too_large) return convolve_pieces(tile, bearable_area_);
     if (outcome == Outcome::inexact && (has_form || conv_.input_order > 1))
       outcome = attempt(tile, plain);
     if (outcome != Outcome::done) convolve_directly(tile);
@@ -152,8 +152,8 @@ class TileWorker {
       if (safe) return Outcome::done;
     } else if (!plain) {
       // Past order 1, the bound falls faster than the area.
-      const double area = tile.y.count * tile.x.count * std::pow(allowed / drift, 1.0 / order);
-      return order > 1 && area >= std::max<Index>(1024, weights_.area) ? Outcome::too_large
+      bearable_area_ = tile.y.count * tile.x.count * std::pow(allowed / drift, 1.0 / order);
+      return order > 1 && bearable_area_ >= std::max<Index>(1024, weights_.area) ? Outcome::too_large
                                                                        : Outcome::inexact;
     } else if (drift = sweep_in_parts(tile); !(drift <= allowed)) {
       return Outcome::inexact;
@@ -229,15 +229,18 @@ class TileWorker {
     tally.direct_outputs += outputs(tile);
   }
 
-  void convolve_halves(const Tile& tile) {
+  // Halves the tile until its pieces are no larger than `area`.
+  void convolve_pieces(const Tile& tile, double area) {
     const bool across = tile.x.count > tile.y.count;
     Tile first = tile, second = tile;
     Span &head = across ? first.x : first.y, &tail = across ? second.x : second.y;
     head.count /= 2;
     tail.count -= head.count;
     tail.first += head.count * (across ? conv_.x : conv_.y).out_step;
-    convolve(first);
-    convolve(second);
+    for (const Tile& half : {first, second}) {
+      if (half.y.count * half.x.count > area) convolve_pieces(half, area);
+      else convolve(half);
+    }
   }
 
   const Convolution<T>& conv_;
@@ -255,6 +258,7 @@ class TileWorker {
   Review<T> review_{conv_, weights_, window_};
   Reach outliers_;
   T ceiling_ = 0;
+  double bearable_area_ = 0;  // after Outcome::too_large
   Buffer<T> units_;
 };
 
