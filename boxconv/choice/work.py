@@ -10,6 +10,7 @@ from ..backends.tiles import Subgrids, ceil_div
 
 VECTOR_BYTES = {"avx512": 64, "avx2": 32, "portable": 16}
 # The most padding that oneDNN's kernels for contiguous tensors take: in general, and depthwise.
+# Dilated depthwise layers have that limit in either layout.
 MOST_PADDING = {"avx512": (28, 6), "avx2": (3, 4), "portable": (3, 4)}
 ALONE = 1.5  # how much longer work takes that the second thread cannot share
 FLOAT64_PASSES = 3  # having no wider type, it is convolved in parts
@@ -82,7 +83,9 @@ class Work(Subgrids):
         counts["onednn_call"] = 1
         depthwise = groups > 1 and inputs == self.group_outputs == 1
         narrow = groups > 1 and not depthwise and (inputs % lanes or self.group_outputs % lanes)
-        if planar and (narrow or layer.geometry.left > MOST_PADDING[layer.isa][depthwise]):
+        overpadded = layer.geometry.left > MOST_PADDING[layer.isa][depthwise]
+        dilated = groups > 1 and inputs == 1 and layer.geometry.dilation_x > 1
+        if (planar and narrow) or (overpadded and (planar or dilated)):
             # oneDNN has no kernel for these, and multiplies matrices of a few windows at a time.
             return counts | {
                 "window_element": windows,
