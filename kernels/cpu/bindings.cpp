@@ -27,14 +27,6 @@ Quadtree box_limits(double threshold, Index max_size, bool halved = true) {
   return {threshold, max_size};
 }
 
-// Calls body(kernels, a T) for the tensor's dtype T, without the GIL.
-template <class Body>
-auto dispatch(const std::string& isa, const Tensor& tensor, Body&& body) {
-  const InstructionSet& set = instruction_set(isa);
-  const nb::gil_scoped_release release;
-  return tensor.dtype() == nb::dtype<float>() ? body(set.float32, 0.f) : body(set.float64, 0.0);
-}
-
 template <class T>
 Convolution<T> describe(Array<const T> input, Array<const T> weight, const Index (&output)[4],
                         const Geometry& g, Quadtree quadtree, std::array<Index, 2> tile) {
@@ -84,7 +76,7 @@ std::tuple<Index, Index, Index> convolve(const std::string& isa, Index threads, 
                                          Geometry geometry, double threshold, Index max_size,
                                          Method method, int input_order, int kernel_order,
                                          std::array<Index, 2> tile, double tolerance) {
-  const Tally tally = dispatch(isa, input, [&](const auto& kernels, auto zero) {
+  const Tally tally = dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     auto conv = describe(view<const T>(input), view<const T>(weight), view<T>(output).size,
                          geometry, box_limits(threshold, max_size), tile);
@@ -107,7 +99,7 @@ std::tuple<Index, Index, Index> convolve(const std::string& isa, Index threads, 
 
 bool weight_gradient(const std::string& isa, Index threads, Tensor input, Tensor output_gradient,
                      Tensor gradient, Geometry geometry, std::array<Index, 2> tile) {
-  return dispatch(isa, output_gradient, [&](const auto& kernels, auto zero) {
+  return dispatch(instruction_set(isa), output_gradient, [&](const auto& kernels, auto zero) {
     const auto upstream = view<const decltype(zero)>(output_gradient);
     auto conv = describe(view<const double>(input), view<const double>(gradient), upstream.size,
                          geometry, {0, 1}, tile);
@@ -118,7 +110,7 @@ bool weight_gradient(const std::string& isa, Index threads, Tensor input, Tensor
 
 void quantize(const std::string& isa, Index threads, Tensor input, Tensor output, double threshold,
               Index max_size) {
-  dispatch(isa, input, [&](const auto& kernels, auto zero) {
+  dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     require_same_shape(view<const T>(input), view<T>(output));
     prefer_huge_pages(view<T>(output));
@@ -130,7 +122,7 @@ void quantize(const std::string& isa, Index threads, Tensor input, Tensor output
 double survey(const std::string& isa, Tensor input, double threshold, Index max_size, int order,
               Index patches) {
   require((order == 1 || order == 2) && patches >= 1, "order or patches is out of range");
-  return dispatch(isa, input, [&](const auto& kernels, auto zero) {
+  return dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
     return kernels.survey(view<const decltype(zero)>(input), box_limits(threshold, max_size), order,
                           patches);
   });
@@ -150,7 +142,7 @@ std::tuple<bool, bool, bool> probe(Tensor weight) {
 
 void partition_boxes(Index threads, Tensor input, Tensor output, std::optional<Tensor> sizes,
                      double threshold, Index max_size, int degree, bool greedy) {
-  dispatch("portable", input, [&](const auto&, auto zero) {
+  dispatch(portable_kernels, input, [&](const auto&, auto zero) {
     using T = decltype(zero);
     auto run = [&](auto fit, auto to) {
       const auto from = view<const T>(input);

@@ -20,14 +20,6 @@ const Kernels& kernels_of(const std::string& isa) {
   return portable_palette;
 }
 
-// Calls body(kernels, a T) for the tensor's dtype T, without the GIL.
-template <class Body>
-auto dispatch(const std::string& isa, const Tensor& tensor, Body&& body) {
-  const Kernels& set = kernels_of(isa);
-  const nb::gil_scoped_release release;
-  return tensor.dtype() == nb::dtype<float>() ? body(set.float32, 0.f) : body(set.float64, 0.0);
-}
-
 template <class T>
 Table<T> table_of(const Tensor& tensor) {
   const Array<T> array = view<T>(tensor, 2);
@@ -109,7 +101,7 @@ double probe(const std::string& isa, Tensor words, Index side, std::array<Index,
 // `weight` is (outputs, inputs of a group * taps), with the taps last or first.
 Index multiply(const std::string& isa, Index threads, Tensor entries, Tensor windows, Tensor weight,
                bool taps_last, std::optional<Tensor> bias, Index groups, Tensor output) {
-  return dispatch(isa, entries, [&](const auto& kernels, auto zero) {
+  return dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto table = table_of<const T>(entries), weights = table_of<const T>(weight);
     const auto ids = ids_of(windows, kPadding, table.rows);
@@ -126,7 +118,7 @@ Index multiply(const std::string& isa, Index threads, Tensor entries, Tensor win
 void multiply_gradient(const std::string& isa, Index threads, Tensor entries, Tensor windows,
                        Tensor weight, Index groups, Tensor upstream, std::optional<Tensor> to_table,
                        std::optional<Tensor> to_weight) {
-  dispatch(isa, entries, [&](const auto& kernels, auto zero) {
+  dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto table = table_of<const T>(entries);
     const auto ids = ids_of(windows, kPadding, table.rows);
@@ -145,7 +137,7 @@ void multiply_gradient(const std::string& isa, Index threads, Tensor entries, Te
 
 void sum_windows(const std::string& isa, Index threads, Tensor entries, Tensor windows,
                  std::optional<Tensor> weights, Tensor output) {
-  dispatch(isa, entries, [&](const auto& kernels, auto zero) {
+  dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto table = table_of<const T>(entries);
     const auto ids = ids_of(windows, kPadding, table.rows);
@@ -157,7 +149,7 @@ void sum_windows(const std::string& isa, Index threads, Tensor entries, Tensor w
 
 void max_windows(const std::string& isa, Index threads, Tensor entries, Tensor windows,
                  Tensor output, std::optional<Tensor> winners) {
-  dispatch(isa, entries, [&](const auto& kernels, auto zero) {
+  dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto table = table_of<const T>(entries);
     const auto ids = ids_of(windows, kPadding, table.rows);
@@ -168,7 +160,7 @@ void max_windows(const std::string& isa, Index threads, Tensor entries, Tensor w
 }
 
 void expand(const std::string& isa, Index threads, Tensor entries, Tensor ids, Tensor output) {
-  dispatch(isa, entries, [&](const auto& kernels, auto zero) {
+  dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto table = table_of<const T>(entries);
     const auto pixels = pixels_of<T>(output, ids, 0, table.rows, table.cols);
@@ -180,7 +172,7 @@ void expand(const std::string& isa, Index threads, Tensor entries, Tensor ids, T
 }
 
 void sum_by_id(const std::string& isa, Index threads, Tensor values, Tensor ids, Tensor output) {
-  dispatch(isa, values, [&](const auto& kernels, auto zero) {
+  dispatch(kernels_of(isa), values, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto sums = table_of<T>(output);
     prefer_huge_pages(view<T>(output, 2));

@@ -51,6 +51,13 @@ inline const InstructionSet& instruction_set(const std::string& name) {
   return *found;
 }
 
+// Calls body(the set's kernels, a T) for the tensor's dtype T, without the GIL.
+template <class Set, class Body>
+auto dispatch(const Set& set, const Tensor& tensor, Body&& body) {
+  const nb::gil_scoped_release release;
+  return tensor.dtype() == nb::dtype<float>() ? body(set.float32, 0.f) : body(set.float64, 0.0);
+}
+
 // A vector is taken as (1, channels, 1, 1).
 template <class T>
 Array<T> view(const Tensor& tensor, size_t dims = 4) {
