@@ -66,6 +66,7 @@ def kernel(rng, outputs, channels, side):
         *(torch.randn(shape), torch.rand(shape) ** rng.choice([1, 12]), levels(rng, *shape)),
         *(peaked, blocks(*shape, side=6), (offsets[:, None] ** 2 + offsets**2 <= 1)),
         *(bell.outer(bell), tent.outer(tent), torch.ones(side, side)),
+        levels(rng, outputs, channels, side, 1) * levels(rng, outputs, channels, 1, side),
     ]
     return rng.choice(forms).double().expand(shape) / rng.choice([1, 3, side**2])
 

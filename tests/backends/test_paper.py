@@ -81,6 +81,30 @@ def test_each_kernel_form_in_the_core(core_backend, kind, degree, expected, laye
         assert dtype == torch.float64 or tally.direct_outputs == 0
 
 
+@pytest.mark.parametrize("tile", [None, (7, 19)])
+@pytest.mark.parametrize(
+    ("size", "taps", "padding"),
+    [
+        ((60, 75), (31, 17), (15, 8)),
+        ((60, 75), (8, 41), (0, 0)),
+        ((9, 5), (19, 26), (30, 40)),
+        ((40, 30), (33, 1), (16, 0)),
+        ((1, 700), (1, 130), (0, 65)),
+        ((2, 90), (13, 9), (6, 4)),
+    ],
+)
+def test_a_lopsided_kernel_in_each_form_and_margin(core_backend, size, taps, padding, tile):
+    column, row = (blocks(3, 2, 1, count, side=10).mul(4).round().abs() + 1 for count in taps)
+    x, weight = (8 * scene(1, 2, *size)).round(), column.transpose(2, 3) * row
+    call = as_call(x, weight, padding=padding)
+    found = planning.structured_plans(call, planning.costs_of_call(call))
+    assert {way.plan.method for way in found} == {"separable", "sparse", "heckbert"}
+    for plan, form, _ in found:
+        y, tally = cpu.run(call, cpu.Planned(plan._replace(tile=tile or plan.tile), form))
+        assert_contract(y, x, weight, padding=padding)
+        assert tally.direct_outputs < y.numel() / 10
+
+
 @pytest.mark.parametrize(
     ("order", "options"), [(3, {"dilation": 2}), (4, {"degree": 1, "threshold": 1e-12})]
 )

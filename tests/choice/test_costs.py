@@ -35,6 +35,14 @@ def test_clear_cases(isa, input, weight, density, winner):
     assert min(prices, key=prices.get) == winner
 
 
+def test_a_dilated_depthwise_layer_with_much_padding_is_slow_in_torch():
+    def dense(dilation):
+        shape = Shape((1, 32, 28, 28), (32, 1, 15, 15), 1, dilation, 32, torch.float32, True)
+        return costs_of(shape, "avx2").dense
+
+    assert dense(2) > 5 * dense(1)
+
+
 def test_the_fit_finds_every_rate_again(monkeypatch):
     """From stored samples whose times the model made up, and a start that is far off."""
     stored, true = [], dict(RATES)

@@ -14,7 +14,8 @@ struct KernelImpulse {
 struct Form {
   std::vector<KernelImpulse> impulses;
   std::vector<double> row, column;  // the factors, with kMargin zeros on both sides
-  std::vector<double> folded;       // the sums of the column's taps that lie a band apart
+  // For the margins: running sums along the row, and of the column's taps that lie a band apart.
+  std::vector<double> row_sums, column_sums;
 
   static constexpr Index kMargin = std::max(Block::kRows, Block::kVectors* kLanes<double>);
 };
@@ -38,9 +39,8 @@ class Forms {
           sum += reverse(last, step, conv.x.taps, form.row) *
                  reverse(last - conv.x.taps * step, step, conv.y.taps, form.column);
           count += conv.y.taps + conv.x.taps + kLanes<double>;
-          form.folded = form.column;
-          for (size_t i = Block::kRows; i < form.folded.size(); ++i)
-            form.folded[i] += form.folded[i - Block::kRows];
+          form.row_sums = running_sums(form.row, 1);
+          form.column_sums = running_sums(form.column, Block::kRows);
         } else {
           sum += list(conv.kernel_form, output, plane, form.impulses);
           count += form.impulses.size();
@@ -54,6 +54,11 @@ class Forms {
   const Form& of(Index output, Index plane) const { return forms_[output * planes_ + plane]; }
 
  private:
+  static std::vector<double> running_sums(std::vector<double> taps, size_t step) {
+    for (size_t i = step; i < taps.size(); ++i) taps[i] += taps[i - step];
+    return taps;
+  }
+
   // Both return the sum of absolute values.
   static double reverse(const double* last, Index step, Index count, std::vector<double>& to) {
     to.resize(count + 2 * Form::kMargin);

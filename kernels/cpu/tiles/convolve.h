@@ -153,8 +153,9 @@ class TileWorker {
     } else if (!plain) {
       // Past order 1, the bound falls faster than the area.
       bearable_area_ = tile.y.count * tile.x.count * std::pow(allowed / drift, 1.0 / order);
-      return order > 1 && bearable_area_ >= std::max<Index>(1024, weights_.area) ? Outcome::too_large
-                                                                       : Outcome::inexact;
+      return order > 1 && bearable_area_ >= std::max<Index>(1024, weights_.area)
+                 ? Outcome::too_large
+                 : Outcome::inexact;
     } else if (drift = sweep_in_parts(tile); !(drift <= allowed)) {
       return Outcome::inexact;
     }

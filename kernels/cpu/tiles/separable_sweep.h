@@ -35,10 +35,8 @@ class SeparableSweep {
   template <int Order>
   void sweep(const TileJob<T>& job, const Form* forms, Index channel) {
     const Index halo = job.conv.y.taps - 1, rows = job.window.rows;
-    const Index margin = ceil_div(job.conv.x.taps - 1, kCols);
-    blocks_ = margin + ceil_div(job.target.cols, kCols);
-    // Only the total of the left margin matters, so its last block stands for all of them.
-    first_block_ = Order == 1 ? std::max<Index>(margin - 1, 0) : 0;
+    const Index left = job.conv.x.taps - 1;
+    blocks_ = ceil_div(left, kCols) + ceil_div(job.target.cols, kCols);
     // Odd, so that the columns do not share cache sets.
     room_ = (checked_product(halo + kRows, job.conv.planes()) + 1) | 1;
     pieces_.reserve(checked_product(blocks_, room_));
@@ -49,44 +47,52 @@ class SeparableSweep {
     for (Index top = first_band(halo, kRows, Order == 1), r = 0; top < rows; top += kRows) {
       for (; r < std::min(top + kRows, rows); ++r)
         job.impulses.for_each_run(r, [&](Index plane, Run run) {
-          scatter_across(run, {int32_t(r), int32_t(plane)}, forms[plane], job.conv.x.taps);
+          scatter_across<Order == 1>(run, {int32_t(r), int32_t(plane)}, forms[plane], left);
         });
       for (Index plane = 0; plane < job.conv.planes(); ++plane) {
         const Form& form = forms[plane];
-        factors[plane] = (Order == 1 && top < halo ? form.folded : form.column).data();
+        factors[plane] = (Order == 1 && top < halo ? form.column_sums : form.column).data();
       }
       sweep_band<Order>(job, channel, top, above);
     }
   }
 
+  // If only the total of the left margin matters, its last block stands for all of it.
+  template <bool Folded>
   __attribute__((noinline)) void scatter_across(Run run, Source source, const Form& form,
-                                                Index taps) {
-    const Index lead = lead_of_blocks(taps - 1, kCols), room = room_;
-    const double* const factor = form.row.data() + Form::kMargin;
+                                                Index halo) {
+    const Index lead = lead_of_blocks(halo, kCols), margin = Folded ? ceil_div(halo, kCols) : 0;
     const Impulse *first = run.first, *last = first;  // those that reach the block
-    V sums[kVectors] = {};
-    for (Index block = 0; first != run.last && block < blocks_; ++block) {
+    if (Folded && first->col < halo) {
+      double total = 0;
+      for (; last != run.last && last->col < halo; ++last)
+        total += last->value * form.row_sums[Form::kMargin + halo - 1 - last->col];
+      append(margin - 1, source) = {splat(total)};
+    }
+    const double* const factor = form.row.data() + Form::kMargin;
+    for (Index block = margin; first != run.last && block < blocks_; ++block) {
       if (first == last) block = std::max(block, (first->col + lead) / kCols);
       const Index col = block * kCols - lead;
       while (last != run.last && last->col < col + kCols) ++last;
+      V sums[kVectors] = {};
       for (const Impulse& impulse : Run{first, last}) {
+        const double* const taps = factor + (col - impulse.col);
         BOXCONV_UNROLL
         for (int j = 0; j < kVectors; ++j)
-          sums[j] = multiply_add(splat(impulse.value), load(factor + (col - impulse.col) + j * N),
-                                 sums[j]);
+          sums[j] = multiply_add(splat(impulse.value), load(taps + j * N), sums[j]);
       }
-      while (first != last && first->col + taps <= col + kCols) ++first;
-      const bool more_to_fold =
-          first != last || (first != run.last && (first->col + lead) / kCols <= first_block_);
-      if (block < first_block_ && more_to_fold) continue;
-      const Index into = std::max(block, first_block_);
-      Index& next = columns_.data()[into].next;
-      sources_.data()[into * room + next] = source;
+      Piece& piece = append(block, source);
       BOXCONV_UNROLL
-      for (int j = 0; j < kVectors; ++j)
-        pieces_.data()[into * room + next].values[j] = prefix_sum(std::exchange(sums[j], V{}));
-      next = next + 1 == room ? 0 : next + 1;
+      for (int j = 0; j < kVectors; ++j) piece.values[j] = prefix_sum(sums[j]);
+      while (first != last && first->col + halo < col + kCols) ++first;
     }
+  }
+
+  BOXCONV_INLINE Piece& append(Index block, Source source) {
+    Index& next = columns_.data()[block].next;
+    const Index at = block * room_ + std::exchange(next, next + 1 == room_ ? 0 : next + 1);
+    sources_.data()[at] = source;
+    return pieces_.data()[at];
   }
 
   template <int Order>
@@ -118,7 +124,7 @@ class SeparableSweep {
     integrate_band<Order, kRows, kVectors, double>(job, channel, top, above, fill);
   }
 
-  Index blocks_ = 0, first_block_ = 0, room_ = 0;
+  Index blocks_ = 0, room_ = 0;
   Buffer<Piece> pieces_;
   Buffer<Source> sources_;
   Buffer<Column> columns_;
