@@ -96,6 +96,7 @@ class Impulses {
                     span = std::min(width + order, window.cols - phase.x.begin);
         // The processor fetches one plane's whole rows ahead by itself.
         const bool streams = channels == 1 && phase.row_pitch == width;
+        const Index ahead = phase.in_place && !streams ? phase.row_pitch : 0;
         list_.reserve(count + channels * span + 1, count);
         if (order == 1) corner_pixels_.reserve(seen_ + channels * span, seen_);
         for (Index channel = 0; channel < channels; ++channel, ++plane) {
@@ -103,8 +104,7 @@ class Impulses {
           auto pixels = [&](Index y) {
             return y >= phase.y.begin && y < phase.y.end ? phase.row(channel, y) : zeros;
           };
-          const Row row{width, span, int32_t(phase.x.begin), int32_t(plane)};
-          if (phase.in_place && !streams) prefetch(pixels(r), phase.row_pitch, width);
+          const Row row{width, span, ahead, int32_t(phase.x.begin), int32_t(plane)};
           masses[plane] += order == 1
                                ? once(row, pixels(r), pixels(r - 1), edges + plane * words, part)
                                : twice(row, pixels(r), above + plane * vectors);
@@ -124,6 +124,7 @@ class Impulses {
  private:
   struct Row {
     Index width, span;  // of its pixels, and of its impulses
+    Index ahead;        // where to prefetch, or 0
     int32_t first_col, plane;
 
     Impulse at(Index x, double value) const { return {value, int32_t(first_col + x), plane}; }
@@ -160,26 +161,40 @@ class Impulses {
       sum += std::abs(value);
       if (__builtin_expect(value != 0, 1)) *to++ = row.at(x, value);
     };
-    uint64_t carry = now[0] != above[0];
-    if (carry) *seen++ = now[0], emit(0, rise(0));
-    // Bit i is for column first + i + 1.
+    if (now[0] != above[0]) *seen++ = now[0], emit(0, rise(0));
     const Index inner = row.width - 1;
-    for (Index first = 0; first < inner; first += 64, ++edges) {
-      const uint64_t changed = differing(now + 1, above + 1, first, inner);
+    uint64_t carry = 0;
+    for (Index first = 0; first < row.width; first += 64, ++edges) {
+      if (row.ahead) prefetch(now, row.ahead + first, 64);
+      const uint64_t changed = differing(now, above, first, row.width);
       const uint64_t beside = changed | changed << 1 | std::exchange(carry, changed >> 63);
       if (!beside) continue;
-      const uint64_t edge = differing(now + 1, now, first, inner);
+      const uint64_t edge = differing(now + 1, now, first - (first > 0), inner) << (first == 0);
       uint64_t bits = beside & (edge | std::exchange(*edges, edge));
       for (; bits; bits &= bits - 1) {
-        const Index x = first + 1 + __builtin_ctzll(bits);
+        const Index x = first + __builtin_ctzll(bits);
         *seen++ = now[x];
-        emit(x, rise(x) - rise(x - 1));
+        if constexpr (sizeof(T) == 4) emit(x, mixed_difference(now + x - 1, above + x - 1));
+        else emit(x, rise(x) - rise(x - 1));
       }
     }
     if (row.span > row.width && now[inner] != above[inner]) emit(row.width, -rise(inner));
     seen_ = seen - corner_pixels_.data();
     count = to - list_.data();
     return sum;
+  }
+
+  // Of two pixels and the two above them.
+  static BOXCONV_INLINE double mixed_difference(const float* now, const float* above) {
+#ifdef __SSE2__
+    auto pair = [](const float* from) {
+      return _mm_cvtps_pd(_mm_castsi128_ps(_mm_loadu_si64(from)));
+    };
+    const __m128d rise = pair(now) - pair(above);
+    return rise[1] - rise[0];
+#else
+    return (double(now[1]) - above[1]) - (double(now[0]) - above[0]);
+#endif
   }
 
   // Bit i says whether a and b differ at first + i. Nothing is read from `end` on.
@@ -202,6 +217,7 @@ class Impulses {
     double sum = 0;
     Impulse* to = list_.data() + count;
     V left[2] = {};
+    if (row.ahead) prefetch(pixels, row.ahead, row.width);
     for (Index x = 0; x < row.span; x += N) {
       V mixed = load_padded(pixels, x, row.width);
       for (V& before : left) mixed -= delay<1>(std::exchange(before, mixed), mixed);
