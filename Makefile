@@ -51,6 +51,7 @@ lowest:
 	checks/lowest.sh $(LOWEST_PYTHON) $(ARGS)
 
 emulated: $(INSTALLED)
+	checks/avx512.sh $(BIN)/python $(or $(ARGS),$(CORE_TESTS))
 	checks/aarch64.sh $(BIN)/python $(or $(ARGS),$(CORE_TESTS))
 	$(BIN)/python -m pytest -q tests/installation/test_processors.py
 
