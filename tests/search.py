@@ -73,9 +73,16 @@ def kernel(rng, outputs, channels, side):
 
 def new_case(rng, dtype, size, degrees=(0, 0, 0, 1)):
     channels, side = rng.choice([1, 1, 1, 3]), rng.choice([2, 3, 5, 7, 9, 15, 21])
-    x = pattern(rng, channels, *(rng.randint(max(side, size // 3), size) for _ in range(2)))
-    weight = kernel(rng, rng.choice([1, 1, 2, 9]), channels, side)
-    options = {"padding": rng.choice([0, side // 2]), "stride": rng.choice([1, 1, 1, 1, 2])}
+    sides = [rng.randint(max(side, size // 3), size) for _ in range(2)]
+    paddings = [0, side // 2]
+    if rng.random() < 0.3:  # a strip, thinner than the kernel
+        sides[rng.randrange(2)] = rng.randint(1, max(side // 3, 1))
+        paddings = [side // 2, side - 1, side + 5]
+    x, weight = (
+        pattern(rng, channels, *sides),
+        kernel(rng, rng.choice([1, 1, 2, 9]), channels, side),
+    )
+    options = {"padding": rng.choice(paddings), "stride": rng.choice([1, 1, 1, 1, 2])}
     if rng.random() < 0.25:
         options |= {"threshold": 0.3, "degree": rng.choice(degrees)}
     return Case(x.to(dtype), weight.to(dtype), options)

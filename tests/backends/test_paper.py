@@ -105,6 +105,21 @@ def test_a_lopsided_kernel_in_each_form_and_margin(core_backend, size, taps, pad
         assert tally.direct_outputs < y.numel() / 10
 
 
+@pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.parametrize("size", [(4, 90), (90, 4), (1, 90), (9, 9)])
+def test_a_tent_that_is_larger_than_the_image_in_each_form(core_backend, size, degree):
+    """Between the kernel's impulses lie rows that get nothing, but are still integrated."""
+    x, weight = torch.rand(1, 1, *size) + 1, tent(63).outer(tent(63))[None, None]
+    options = {"padding": 31, "threshold": 0.2 * degree, "degree": degree}
+    call = as_call(x, weight, **options)
+    found = planning.structured_plans(call, planning.costs_of_call(call))
+    assert {way.plan.kernel_order for way in found} == {0, 2}
+    for way in found:
+        y, tally = cpu.run(call, way)
+        assert_contract(y, x, weight, **options)
+        assert tally.direct_outputs == 0
+
+
 @pytest.mark.parametrize(
     ("order", "options"), [(3, {"dilation": 2}), (4, {"degree": 1, "threshold": 1e-12})]
 )
