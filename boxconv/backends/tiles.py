@@ -40,7 +40,7 @@ class Subgrids:
         self.group_outputs = outputs // g.groups
 
     def tile(self, method: str) -> tuple[int, int]:
-        """Near the method's size, but several kernels long, so that the margins stay small."""
+        """Near the method's size, but two or more kernels long, so that the margins stay small."""
         rows, cols = TILES[method]
         if self.rows < 8:
             cols *= 8
@@ -48,6 +48,7 @@ class Subgrids:
         down = ceil_div(self.rows, max(rows, 2 * self.taps_y))
         if self.grids * across * down >= 14 and self.taps_y > 7:
             down = ceil_div(down, 2)  # there are plenty, so spend less on margins
+        down = max(down, ceil_div(self.rows * self.taps_x, 2**24))  # offsets of taps have 31 bits
         if self.grids * across * down in (1, 3, 5) and self.rows >= 64:
             down += 1  # an even number, for threads to share
         return _piece(self.rows, down), _piece(self.cols, across)

@@ -260,6 +260,14 @@ def test_extreme_strides_and_padding(core_backend):
     assert y.count_nonzero() == 2
 
 
+def test_a_kernel_of_millions_of_columns_gets_tiles_that_its_offsets_reach():
+    half, x = 1_500_000, blocks(1, 1, 192, 8, side=50)
+    weight = torch.randint(-1, 2, (8, 1, 1, 2 * half + 1)).float()
+    y, tally = run_core(as_call(x, weight, padding=(0, half)), "channels")
+    assert_contract(y, x, weight[..., half - 7 : half + 8], padding=(0, 7))
+    assert tally.direct_outputs == 0
+
+
 def test_sizes_past_the_limit_are_refused_at_once():
     signal = torch.ones(1).expand(1, 1, 1, 2**31)
     with pytest.raises(RuntimeError, match=r"2\*\*31 - 1"):
