@@ -55,7 +55,7 @@ class Plan(NamedTuple):
     launch: Launch
     fixed: float  # modelled nanoseconds
     per_density: float  # what an impulse at every pixel would add
-    ceiling: float  # of the whole call, where further impulses cost no more
+    ceiling: float  # the most that the call costs, however many impulses there are
 
     def by_impulses(self, density: float) -> float:
         return self.fixed + self.per_density * density

@@ -93,7 +93,7 @@ class Outlook(NamedTuple):
 
     rival: float
     rough_count: int
-    likely: Choice | None  # whatever the input, unless the kernel has structure
+    likely: Choice | None  # whatever the input. A kernel with structure may have a better plan
 
 
 @functools.lru_cache(maxsize=1024)

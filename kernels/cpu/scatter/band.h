@@ -24,13 +24,14 @@ class Band {
     bool empty() const { return first == last; }
   };
 
-  // Blocks are `width` columns wide, and the first starts `lead` columns left of the window.
+  // The first block starts `lead` columns left of the window.
   template <class T>
   void begin(const Impulses<T>& impulses, const Window<T>& window, const Layout& layout, Index halo,
              Index block_width, Index lead = 0) {
     const Index width = block_width / 2;
     first_ = last_ = next_row_ = 0;
-    // The key goes up wherever a half's run begins, and wherever one ends.
+    // Each half of a block is reached from a range of columns. A column's key counts the starts and
+    // ends of such ranges up to it, so half i has `span_` keys from 2i on.
     span_ = 2 + halo / width + ceil_div(halo, width);
     keys_ = round_up(4 * ceil_div(lead + window.cols, block_width) + span_, N);
     counts_.zeros(2 * keys_);

@@ -47,7 +47,7 @@ struct Axis {
   Index taps_in(Index phase) const { return ceil_div(kernel - phase, tap_step); }
 };
 
-// How kernels are added to the sums. Each has a sweep in tiles/; the last three share one.
+// How kernels are added to the sums. Each has a sweep in tiles/.
 enum class Method { pixels, channels, separable, sparse, heckbert };
 
 struct Quadtree {
