@@ -114,7 +114,7 @@ class TileWorker {
     // float64 mostly goes in parts, and the later passes read the output again.
     const double passes = std::is_same_v<T, A> && conv_.input_order == 1 ? 4 : 1;
     return (direct_.cost(target) / passes - fixed) /
-           (12 + sorting + 0.8 * block.products<A>(conv_));
+           (12 + sorting + (kFixedPoint<A> ? 0.6 : 0.8) * block.products<A>(conv_));
   }
 
   // The parts of the tile that see an outlier.
