@@ -78,10 +78,8 @@ def new_case(rng, dtype, size, degrees=(0, 0, 0, 1)):
     if rng.random() < 0.3:  # a strip, thinner than the kernel
         sides[rng.randrange(2)] = rng.randint(1, max(side // 3, 1))
         paddings = [side // 2, side - 1, side + 5]
-    x, weight = (
-        pattern(rng, channels, *sides),
-        kernel(rng, rng.choice([1, 1, 2, 9]), channels, side),
-    )
+    x = pattern(rng, channels, *sides)
+    weight = kernel(rng, rng.choice([1, 1, 2, 9]), channels, side)
     options = {"padding": rng.choice(paddings), "stride": rng.choice([1, 1, 1, 1, 2])}
     if rng.random() < 0.25:
         options |= {"threshold": 0.3, "degree": rng.choice(degrees)}

@@ -103,4 +103,4 @@ def pick(call: Call, shortlist: Shortlist, rival: float = float("inf")) -> Plann
         return shortlist.always_best
     budget = min(rival, shortlist.typical_cost)
     density = estimate_density(call.input, call.threshold, call.max_size, call.degree + 1, budget)
-    return Planned(*shortlist.best_at(density)[:2], density)
+    return shortlist.best_at(density)._replace(density=density)

@@ -78,7 +78,7 @@ class Impulses {
     const Index words = ceil_div(window.cols, 64);
     uint64_t* const edges = edges_.zeros(checked_product(planes_, words));
     const Index vectors = order == 2 ? 2 * ceil_div(window.cols, N) : 0;
-    V* const above = reinterpret_cast<V*>(above_.zeros(checked_product(planes_, vectors, N)));
+    V* const above = zero_vectors(above_, checked_product(planes_, vectors));
     if (order != 1) measure_pixels(window, channels);
     if (order == 0) {
       mass = range.nan ? kInfinity : range.largest * window.rows * window.cols;
@@ -174,27 +174,13 @@ class Impulses {
       for (; bits; bits &= bits - 1) {
         const Index x = first + __builtin_ctzll(bits);
         *seen++ = now[x];
-        if constexpr (sizeof(T) == 4) emit(x, mixed_difference(now + x - 1, above + x - 1));
-        else emit(x, rise(x) - rise(x - 1));
+        emit(x, rise(x) - rise(x - 1));
       }
     }
     if (row.span > row.width && now[inner] != above[inner]) emit(row.width, -rise(inner));
     seen_ = seen - corner_pixels_.data();
     count = to - list_.data();
     return sum;
-  }
-
-  // Of two pixels and the two above them.
-  static BOXCONV_INLINE double mixed_difference(const float* now, const float* above) {
-#ifdef __SSE2__
-    auto pair = [](const float* from) {
-      return _mm_cvtps_pd(_mm_castsi128_ps(_mm_loadu_si64(from)));
-    };
-    const __m128d rise = pair(now) - pair(above);
-    return rise[1] - rise[0];
-#else
-    return (double(now[1]) - above[1]) - (double(now[0]) - above[0]);
-#endif
   }
 
   // Bit i says whether a and b differ at first + i. Nothing is read from `end` on.

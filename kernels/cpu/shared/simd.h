@@ -7,7 +7,7 @@
 #include <type_traits>
 #include <utility>
 
-#include "shared/problem.h"
+#include "shared/buffer.h"
 
 #if defined(__SSE2__)
 #include <immintrin.h>
@@ -377,6 +377,11 @@ BOXCONV_INLINE void prefetch(const T* data, Index ahead, Index count = 1) {
   const uintptr_t first = reinterpret_cast<uintptr_t>(data) + ahead * sizeof(T);
   for (size_t byte = 0; byte < count * sizeof(T); byte += 64)
     __builtin_prefetch(reinterpret_cast<const void*>(first + byte), 0, 2);
+}
+
+template <class A>
+Vec<A>* zero_vectors(Buffer<A>& buffer, Index count) {
+  return reinterpret_cast<Vec<A>*>(buffer.zeros(checked_product(count, kLanes<A>)));
 }
 
 // How many of the `remaining` elements fit in one vector.

@@ -43,9 +43,7 @@ class HeckbertSweep {
             terms_.push_back(
                 {phase.row(plane, r + first), first, end, phase.x.begin + tap.col, tap.value});
         }
-      // A second integration goes on growing where nothing is added.
-      if (Order > 1 || top >= halo || !terms_.empty())
-        sweep_band<Order, Rows, Vectors>(job, channel, top, above);
+      sweep_band<Order, Rows, Vectors>(job, channel, top, above);
     }
   }
 

@@ -45,9 +45,4 @@ struct TileJob {
   }
 };
 
-template <class A>
-Vec<A>* zero_vectors(Buffer<A>& buffer, Index count) {
-  return reinterpret_cast<Vec<A>*>(buffer.zeros(checked_product(count, kLanes<A>)));
-}
-
 }  // namespace boxconv::BOXCONV_ISA
