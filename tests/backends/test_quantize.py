@@ -82,6 +82,18 @@ def test_backends_agree_bit_for_bit(backend, size, max_size):
         torch.testing.assert_close(found.cpu(), expected, atol=0, rtol=0, equal_nan=True)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_clipped_box_splits_at_its_own_error(core_backend, dtype):
+    for size in itertools.product(range(2, 17), repeat=2):
+        x = torch.rand(1, 1, *size, dtype=dtype)
+        error = fit(x[0, 0].double().numpy(), 0)[1]
+        whole, split = (
+            backends.quantize(x, error * factor, 0, "recursive", 16, "cpu")
+            for factor in (1.0001, 0.9999)
+        )
+        assert whole.unique().numel() == 1 < split.unique().numel(), size
+
+
 @pytest.mark.parametrize(("degree", "partition"), KINDS[1:])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("threshold", [0.0, 0.03])
