@@ -23,13 +23,14 @@ endif()
 
 include_directories(kernels/cpu)
 nanobind_add_module(_core NOMINSIZE NB_DOMAIN boxconv
-  kernels/cpu/bindings.cpp kernels/cpu/palette/bindings.cpp)
+  kernels/cpu/boxlets/bindings.cpp kernels/cpu/palette/bindings.cpp)
 target_compile_options(_core PRIVATE ${flags})
 
 # Add these from the oldest set to the newest. Of an inline function that several of them emit, the
 # linker keeps the first copy, which every processor that calls it can then run.
 function(add_instruction_set name vector_bytes)
-  add_library(${name} OBJECT kernels/cpu/instruction_set.cpp kernels/cpu/palette/instruction_set.cpp)
+  add_library(${name} OBJECT
+    kernels/cpu/boxlets/instruction_set.cpp kernels/cpu/palette/instruction_set.cpp)
   target_compile_definitions(${name} PRIVATE
     BOXCONV_ISA=${name} BOXCONV_KERNELS=${name}_kernels BOXCONV_PALETTE=${name}_palette
     BOXCONV_VECTOR_BYTES=${vector_bytes})

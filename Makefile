@@ -12,7 +12,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # The core's property tests, for pytest.
 CORE_TESTS = -k '(cpu or core or test_kernels) and not reference and not triton and not failed_allocation' \
 	$(foreach name,contract core numerics quantize paper choice kernels,\
-		$(wildcard $(CURDIR)/tests/test_$(name).py $(CURDIR)/tests/*/test_$(name).py))
+		$(shell find $(CURDIR)/tests -name test_$(name).py))
 
 demo: $(INSTALLED)
 	$(BIN)/python examples/read_page.py $(ARGS)
@@ -58,6 +58,6 @@ emulated: $(INSTALLED)
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-$(INSTALLED): pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/cpu/*/*) | $(BIN)/python
+$(INSTALLED): pyproject.toml CMakeLists.txt $(shell find kernels/cpu -type f) | $(BIN)/python
 	$(BIN)/pip install -q --no-compile -e '.[dev]'
 	touch $@

@@ -1,4 +1,4 @@
-"""Times random layers, and prints the rates for boxconv/choice/rates.py that fit them best.
+"""Times random layers, and prints the rates for boxconv/layer/choice/rates.py that fit them best.
 
 python -m benchmarks.fit_rates --save samples.json
 python -m benchmarks.fit_rates --load samples.json [more.json]
@@ -20,13 +20,14 @@ import torch.nn.functional as F
 from scipy.optimize import least_squares
 from tqdm import tqdm
 
-from boxconv.backends import core, cpu
-from boxconv.backends.call import Call
-from boxconv.backends.geometry import resolve
-from boxconv.choice import auto, planning
-from boxconv.choice.costs import Costs, plan
-from boxconv.choice.rates import RATES
-from boxconv.choice.work import Counts, Layer
+from boxconv import core
+from boxconv.layer.backends import cpu
+from boxconv.layer.backends.call import Call
+from boxconv.layer.backends.geometry import resolve
+from boxconv.layer.choice import auto, planning
+from boxconv.layer.choice.costs import Costs, plan
+from boxconv.layer.choice.rates import RATES
+from boxconv.layer.choice.work import Counts, Layer
 
 from .sweep import Shape, random_shapes
 

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from boxconv.backends import core
+from boxconv import core
 from boxconv.tools.timing import time_in_turns
 
 Rivals = dict[str, Callable[[], object]]

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from . import backends
-from .backends.call import Quantizer, cast
-from .dispatch.quantizing import as_4d, check_quantizable, quantized_values
+from .layer import backends
+from .layer.backends.call import Quantizer, cast
+from .layer.dispatch.quantizing import as_4d, check_quantizable, quantized_values
+from .layer.reference.kernel_forms import differentiate
 from .options import Options, checked_options
-from .reference.kernel_forms import differentiate
 
 
 class Boxlets:

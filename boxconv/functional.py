@@ -10,12 +10,12 @@ from torch._C import _is_tracing
 from torch.compiler import is_compiling
 from torch.overrides import handle_torch_function, has_torch_function_variadic
 
-from .backends.call import Quantizer
 from .boxlets import Boxlets
-from .choice.auto import Choice
-from .dispatch import routes
-from .dispatch.arguments import Facts
-from .dispatch.quantizing import quantized_operand
+from .layer.backends.call import Quantizer
+from .layer.choice.auto import Choice
+from .layer.dispatch import routes
+from .layer.dispatch.arguments import Facts
+from .layer.dispatch.quantizing import quantized_operand
 from .options import Options, checked_options
 
 Sizes = int | Sequence[int]

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from . import backends
-from .backends import core
-from .reference import runs as reference
+from . import core
+from .layer import backends
+from .layer.reference import runs as reference
 
 
 def _binary(name: str, x: Tensor) -> Tensor:

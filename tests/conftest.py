@@ -12,7 +12,7 @@ os.environ["MPLBACKEND"] = "agg"
 
 from contract import Backend, all_backends
 
-from boxconv.backends import core
+from boxconv import core
 
 
 @pytest.fixture(autouse=True)

@@ -8,10 +8,10 @@ import torch
 import torch.nn.functional as F
 
 import boxconv
-from boxconv import functional
-from boxconv.backends import core, cpu
-from boxconv.choice import costs, planning
-from boxconv.dispatch import arguments
+from boxconv import core, functional
+from boxconv.layer.backends import cpu
+from boxconv.layer.choice import costs, planning
+from boxconv.layer.dispatch import arguments
 from boxconv.options import Options
 
 TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-12}

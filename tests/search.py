@@ -14,8 +14,9 @@ import torch
 from contract import Backend, as_call, blocks, errors_over_bounds, run_core
 
 import boxconv
-from boxconv.backends import core, cpu
-from boxconv.choice import planning
+from boxconv import core
+from boxconv.layer.backends import cpu
+from boxconv.layer.choice import planning
 
 
 class Case(NamedTuple):

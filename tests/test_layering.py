@@ -1,21 +1,26 @@
-"""The layout in docs/contributing.md: each layer imports only from those below it."""
+"""The layout in docs/contributing.md: each part imports only from those below it."""
 
 import ast
 from importlib.util import resolve_name
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "tools palette modules functional boxlets runs options dispatch choice backends"
-ORDER = [*LAYERS.split(), "reference", "kernels"]
+PARTS = """tools palette.entry palette.rules palette modules functional boxlets runs options
+    layer.dispatch layer.choice layer.backends layer.reference layer kernels core internals"""
+ORDER = PARTS.split()
 
 
-def imported_layers(path, package):
+def rank(name):
+    return next(i for i, part in enumerate(ORDER) if f"{name}.".startswith(f"boxconv.{part}."))
+
+
+def imported(path, package):
     for node in ast.walk(ast.parse(path.read_text())):
         names = [alias.name for alias in getattr(node, "names", ()) if isinstance(alias, ast.alias)]
         if isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), package)
             names = [f"{module}.{name}" for name in names]
-        yield from (name.split(".")[1] for name in names if name.startswith("boxconv."))
+        yield from (name for name in names if name.startswith("boxconv."))
 
 
 def test_imports_go_down():
@@ -23,9 +28,9 @@ def test_imports_go_down():
     files |= {path: ("boxconv", "kernels", "gpu", "") for path in ROOT.glob("kernels/gpu/*.py")}
     del files[ROOT / "boxconv/__init__.py"]
     edges = {
-        (parts[1].removesuffix(".py"), layer)
+        (".".join(parts).removesuffix(".py"), name)
         for path, parts in files.items()
-        for layer in imported_layers(path, ".".join(parts[:-1]))
+        for name in imported(path, ".".join(parts[:-1]))
     }
-    assert ("dispatch", "choice") in edges
-    assert [(a, b) for a, b in edges if ORDER.index(a) > ORDER.index(b)] == []
+    assert ("boxconv.layer.dispatch.routes", "boxconv.layer.choice.auto") in edges
+    assert [(a, b) for a, b in edges if rank(a) > rank(b)] == []

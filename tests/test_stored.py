@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import boxconv
-from boxconv.backends.geometry import Geometry
-from boxconv.dispatch import ops
+from boxconv.layer.backends.geometry import Geometry
+from boxconv.layer.dispatch import ops
 from boxconv.palette.acceleration import is_accelerated
 
 STORED = Path(__file__).with_name("stored")

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
 from torch.utils._device import DeviceContext
 
-from ..backends import core
-from ..dispatch.modes import is_transformed, needs_gradient
+from .. import core
+from ..layer.dispatch.modes import is_transformed, needs_gradient
 from . import glance, gradients, maps
 from .maps import Map, PaletteTensor
 from .palette import Dense

@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..backends import palette as kernels
 from ..modules import BoxletLayer
-from . import palette
+from . import kernels, palette
 from .maps import tensors_in
 
 # A model with fewer weights is so fast that hashing most positions would slow it down.

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 from torch.autograd import Function
 
-from ..backends import palette as kernels
-from ..dispatch.modes import is_eager
+from ..layer.dispatch.modes import is_eager
+from . import kernels
 from .maps import Filled, Map, PaletteTensor, allocate, untransformed
 from .palette import Ids, Palette
 

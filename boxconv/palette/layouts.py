@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..backends.geometry import memory_format
+from ..layer.backends.geometry import memory_format
 
 Strided = tuple[tuple[int, ...], tuple[int, ...]]  # sizes, strides
 

@@ -13,9 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends import palette as kernels
-from ..backends.palette import MOST_POSITIONS, TABLE_TYPES, Slide
-from . import tables
+from . import kernels, tables
+from .kernels import MOST_POSITIONS, TABLE_TYPES, Slide
 
 # Past these shares of distinct entries, torch is faster.
 MOST_AT_ENTRY = 0.3

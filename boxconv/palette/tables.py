@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.autograd import Function
 
-from ..backends import palette as kernels
-from ..dispatch.modes import needs_gradient
+from ..layer.dispatch.modes import needs_gradient
+from . import kernels
 
 # Below this many outputs most of a vector would idle, so the taps fill it instead.
 _FEW_OUTPUTS = 4

@@ -7,8 +7,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from ..backends.call import accumulator_type, cast
-from ..dispatch.quantizing import check_quantizable
+from ..layer.backends.call import accumulator_type, cast
+from ..layer.dispatch.quantizing import check_quantizable
 from ..modules import BoxletLayer
 from ..options import checked_threshold
 from .conversion import convolutions

@@ -17,7 +17,7 @@ def test_it_says_that_there_is_no_gpu_and_fails():
 
 
 def test_it_runs_through_in_the_interpreter(large_blocks):
-    one = "tests/backends/test_triton.py::test_only_the_outputs_that_see_a_nan_are_redone"
+    one = "tests/layer/backends/test_triton.py::test_only_the_outputs_that_see_a_nan_are_redone"
     block = run(gpu_check, *TINY, "--tests", one)
     assert block.startswith("```\ngpu-check passed\nTriton's interpreter") and "1 passed" in block
     assert column(block, 2)[-1] == "triton" and block.endswith("|\n```\n")
@@ -32,6 +32,6 @@ def test_any_fault_fails_it(monkeypatch, fault):
     monkeypatch.setattr(gpu_check, "run_tests", lambda _: (fault != "test", ""))
     if fault == "test":
         monkeypatch.setattr(gpu_check, "run_speed", lambda *_: (True, ""))
-    monkeypatch.setattr("boxconv.backends.gpu.convolve", convolve)
+    monkeypatch.setattr("boxconv.layer.backends.gpu.convolve", convolve)
     with pytest.raises(SystemExit, match="1"):
         run(gpu_check, *TINY)

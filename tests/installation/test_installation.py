@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from boxconv.backends import core
+from boxconv import core
 
 ROOT = Path(__file__).parents[2]
 
@@ -49,7 +49,7 @@ def test_imports_stay_light_and_the_instruction_set_can_be_forced():
         layer = boxconv.BoxletConv2d(1, 1, 3, threshold=0.1, backend="cpu")
         layer(torch.rand(1, 1, 9, 9)).sum().backward()
         heavy = {"triton", "torch._dynamo", "torchvision", "matplotlib", "kernels"}
-        print(boxconv.backends.core.isa, heavy & set(sys.modules))
+        print(boxconv.core.isa, heavy & set(sys.modules))
     """
     assert python(code, BOXCONV_ISA="portable").stdout == "portable set()\n"
 
@@ -57,7 +57,7 @@ def test_imports_stay_light_and_the_instruction_set_can_be_forced():
 def test_an_unknown_instruction_set_is_refused(monkeypatch):
     monkeypatch.setenv("BOXCONV_ISA", "mmx")
     with pytest.raises(ValueError, match=r"BOXCONV_ISA must be one of .* got 'mmx'"):
-        runpy.run_path(core.__file__, run_name="boxconv.backends.core")
+        runpy.run_path(core.__file__, run_name="boxconv.core")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from boxconv.backends import core
+from boxconv import core
 
 pytestmark = pytest.mark.skipif(
     platform.machine() != "x86_64" or not shutil.which("qemu-x86_64"), reason="needs qemu-user"

@@ -8,8 +8,7 @@ import torch
 from torch import nn
 from torch.utils._pytree import tree_leaves
 
-from boxconv.backends import palette as kernels
-from boxconv.palette import forward_pass, gradients, palette
+from boxconv.palette import forward_pass, gradients, kernels, palette
 from boxconv.palette.rules import convolution
 
 RULE_FAILED = "the rule does not take these arguments"

@@ -11,10 +11,9 @@ from torch import nn
 from torch.profiler import profile
 
 import boxconv
-from boxconv.backends import core
-from boxconv.backends import palette as kernels
-from boxconv.backends.palette import Slide
-from boxconv.palette import palette
+from boxconv import core
+from boxconv.palette import kernels, palette
+from boxconv.palette.kernels import Slide
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 

@@ -18,7 +18,7 @@ from torch.overrides import _get_current_function_mode_stack
 from torch.utils.flop_counter import FlopCounterMode
 
 import boxconv
-from boxconv.backends import core
+from boxconv import core
 from boxconv.palette.acceleration import is_accelerated
 
 pytestmark = [

@@ -5,8 +5,8 @@ import torch
 import torch.nn.functional as F
 from passes import assert_same, flat, logged, refusals
 
-from boxconv.backends import palette as kernels
-from boxconv.backends.palette import Slide
+from boxconv.palette import kernels
+from boxconv.palette.kernels import Slide
 
 pytestmark = pytest.mark.usefixtures("small_maps")
 

@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...boxlets import quantize
-from ...dispatch.modes import needs_gradient
 from ...functional import boxlet_conv2d, foresee, quantize_and_pad
+from ...layer.dispatch.modes import needs_gradient
 from ...options import checked_options
 from ..maps import Map
 from ..palette import Dense

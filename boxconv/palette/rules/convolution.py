@@ -8,9 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...backends.geometry import Geometry, Unsupported, resolve
-from ...backends.palette import Slide
+from ...layer.backends.geometry import Geometry, Unsupported, resolve
 from .. import layouts, tables
+from ..kernels import Slide
 from ..maps import Map
 from ..palette import MOST_AT_ENTRY, MOST_DISTINCT, Dense, Ids, Palette, align, compress, number
 from .movement import interleaved

@@ -8,9 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...backends.geometry import is_channels_last
-from ...backends.palette import MOST_POSITIONS, Slide
+from ...layer.backends.geometry import is_channels_last
 from .. import layouts, tables
+from ..kernels import MOST_POSITIONS, Slide
 from ..maps import Map
 from ..palette import Dense, Ids, Palette, align
 from .pointwise import as_palette, one_copy, shape_of

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...backends.geometry import memory_format
+from ...layer.backends.geometry import memory_format
 from .. import layouts
 from ..maps import Map
 from ..palette import Dense, Ids, Palette, align, compress, spelled_out

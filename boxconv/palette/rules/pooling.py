@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...backends.palette import Slide
 from .. import layouts, tables
+from ..kernels import Slide
 from ..maps import Map
 from ..palette import Dense, Ids, Palette, Windows
 from .movement import with_border

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...dispatch.modes import needs_gradient
+from ...layer.dispatch.modes import needs_gradient
 from .. import layouts, tables
 from ..maps import Map
 from ..palette import Dense, Palette, align, spelled_out

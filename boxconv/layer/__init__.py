@@ -1,0 +1,1 @@
+"""The boxlet layer: the paper's engine, which speeds up one convolution."""

@@ -1,0 +1,16 @@
+// Compiled once for each instruction set; CMakeLists.txt defines its name and vector width.
+#include "boxlets/differentiate/survey.h"
+#include "boxlets/tiles/convolve.h"
+#include "boxlets/tiles/weight_gradient.h"
+
+namespace boxconv {
+
+namespace BOXCONV_ISA {
+template <class T>
+constexpr Kernels<T> kKernels = {quantize<T>, survey<T>, convolve<T>, weight_gradient<T>};
+}
+
+const InstructionSet BOXCONV_KERNELS = {BOXCONV_VECTOR_BYTES, BOXCONV_ISA::kKernels<float>,
+                                        BOXCONV_ISA::kKernels<double>};
+
+}  // namespace boxconv

@@ -1,0 +1,99 @@
+"""Compiles what the launchers would launch, for GPUs that are not there. Prints JSON.
+
+python tests/layer/backends/compile_triton.py [sm_80 ...]
+"""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.runtime.jit import JITFunction
+
+from boxconv.layer.backends import gpu
+from boxconv.layer.backends.call import Call
+from boxconv.layer.backends.geometry import Geometry
+
+TARGETS = {
+    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_90": GPUTarget("cuda", 90, 32),
+    "gfx942": GPUTarget("hip", "gfx942", 64),
+}
+
+
+class AbsentGpu:
+    """Lets Triton bind, specialize and compile a launch as it would for the target."""
+
+    def __init__(self, target):
+        self.get_current_target = lambda: target
+        self.get_current_device = lambda: target.arch  # Triton keeps a cache per device
+        self.get_current_stream = lambda device: 0
+
+
+def resources(kernel):
+    if "amdgcn" in kernel.asm:
+        text = kernel.asm["amdgcn"]
+        registers, spilled = r"\.vgpr_count:\s+(\d+)", r"\.private_segment_fixed_size:\s+(\d+)"
+    else:
+        with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+            file.write(kernel.asm["cubin"])
+            file.flush()
+            command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
+            text = subprocess.check_output(command, text=True)
+        registers, spilled = r"REG:(\d+)", r"STACK:(\d+)"
+    return {
+        "kernel": kernel.name,
+        "registers": int(re.search(registers, text)[1]),
+        "spilled_bytes": int(re.search(spilled, text)[1]),
+        "shared_bytes": kernel.metadata.shared,
+    }
+
+
+def launch(shape, outputs, kernel, stride=1, max_size=16, dtype=torch.float32, **layout):
+    """On meta tensors, which take no memory."""
+    x = torch.empty(shape, dtype=dtype, device="meta", **layout)[..., shape[3] % 3 :]
+    weight, bias = x.new_empty(outputs, shape[1], *kernel), x.new_empty(outputs)
+    pads = kernel[0] // 2, kernel[1] // 2
+    geometry = Geometry(stride, stride, *pads, 1, 1, 1, *pads)
+    gpu.convolve(Call(x, weight, bias, geometry, 0.1, max_size, 0, dtype))
+
+
+def compile_for(target, compiled):
+    """The kernels of a few layers, and how many more 200 sizes of the first would compile."""
+    triton.runtime.driver.set_active(AbsentGpu(target))
+    compiled.clear()
+    launch((1, 1, 1080, 1920), 1, (31, 31))
+    launch((2, 36, 200, 301), 64, (7, 7), 2, 64, torch.bfloat16, memory_format=torch.channels_last)
+    kernels, more = [resources(kernel) for kernel in compiled], []
+
+    def count_and_skip(key, **_):
+        more.append(key)
+        return True
+
+    with triton.knobs.runtime.scope():
+        triton.knobs.runtime.jit_cache_hook = count_and_skip
+        for n in range(1, 199):
+            launch((n % 17 + 1, 1, n, 7 * n % 211 + 3), 1, (31, 31))
+        launch((1, 1, 1, 3), 1, (31, 31))
+        launch((3, 1, 2**16, 2**16), 1, (31, 31))
+        for_sizes = len(more)
+        launch((1, 1, 1080, 1920), 1, (29, 31))
+    return {"kernels": kernels, "for_sizes": for_sizes, "for_a_new_layer": len(more) - for_sizes}
+
+
+def main(names):
+    compiled, run = [], JITFunction.run
+
+    def compile_only(self, *args, warmup, **kwargs):
+        compiled.append(run(self, *args, warmup=True, **kwargs))
+
+    JITFunction.run = compile_only
+    print(json.dumps({name: compile_for(TARGETS[name], compiled) for name in names}))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or TARGETS)

@@ -1,0 +1,61 @@
+"""`backend="auto"`: what it picks, never how long that takes."""
+
+import pytest
+import torch
+from contract import blocks, scene
+
+import boxconv
+from boxconv import core
+from boxconv.layer.backends import cpu
+from boxconv.layer.choice import planning
+
+
+@pytest.mark.parametrize(
+    ("make", "weight", "threshold", "backend", "reason"),
+    [
+        (lambda: blocks(1, 32, 200, 200, side=50), (64, 32, 7, 7), 0, "cpu", "flat enough"),
+        (lambda: torch.rand(1, 32, 200, 200), (64, 32, 7, 7), 0, "dense", "too many impulses"),
+        (lambda: torch.rand(1, 32, 200, 200), (64, 32, 7, 7), 99, "cpu", "flat enough"),
+        (lambda: torch.zeros(1, 1, 8, 8), (1, 1, 3, 3), 0, "dense", "too little work"),
+    ],
+)
+def test_explain_names_the_backend_that_runs(make, weight, threshold, backend, reason, monkeypatch):
+    x, weight, runs, run = make(), torch.randn(weight), [], cpu.run
+    explanation = boxconv.explain(x, weight, threshold=threshold)
+    assert explanation.backend == backend and reason in explanation.reason
+    assert explanation == boxconv.explain(x.clone(), weight, threshold=threshold)
+    monkeypatch.setattr(cpu, "run", lambda *arguments: runs.append(1) or run(*arguments))
+    boxconv.boxlet_conv2d(x, weight, threshold=threshold)
+    assert len(runs) == (backend == "cpu")
+
+
+def test_layers_explain_themselves():
+    layer = boxconv.BoxletConv1d(1, 1, 3, backend="reference")
+    assert str(layer.explain(torch.ones(1, 1, 9))) == "reference: it was asked for"
+
+
+def test_auto_avoids_unfolding_terabytes():
+    noise = torch.rand(4096, 4096, dtype=torch.float64)[None, None]
+    assert boxconv.explain(noise, torch.randn(1, 1, 131, 131, dtype=torch.float64)).backend == "cpu"
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 512, 700), (64, 16, 28, 28)])
+@pytest.mark.parametrize("threshold", [0.0, 1.0])
+def test_the_estimate_is_near_the_count(core_backend, shape, threshold):
+    for x in (scene(*shape), blocks(*shape, side=8), torch.rand(shape)):
+        where = boxconv.quantize(x, threshold).impulses()[0]
+        exact = ((where[:, 2] < shape[2]) & (where[:, 3] < shape[3])).sum() / x.numel()
+        assert planning.estimate_density(x, threshold, 16, 1, 1e9) == pytest.approx(exact, rel=0.25)
+
+
+def test_the_core_is_compiled():
+    assert core.load_error is None and "portable" in core.available()
+
+
+@pytest.mark.parametrize("threshold", [0.0, 1e-9])
+@pytest.mark.parametrize("across", [False, True])
+def test_a_busy_band_is_not_overlooked(threshold, across):
+    for start in range(0, 425, 12):
+        x = torch.zeros(1, 1, 512, 512)
+        (x if across else x.mT)[..., start : start + 87, :] = torch.rand(87, 512)  # 17% of it
+        assert 0.03 < planning.estimate_density(x, threshold, 16, 1, budget=0) < 0.4

@@ -1,0 +1,58 @@
+"""The cost model on processors that this one need not be, and the fit of its rates."""
+
+import itertools
+import json
+
+import pytest
+import torch
+
+from benchmarks import fit_rates
+from benchmarks.sweep import Shape, random_shapes
+from boxconv.layer.choice import auto
+from boxconv.layer.choice.costs import plan
+from boxconv.layer.choice.rates import RATES
+
+
+def costs_of(shape, isa):
+    return fit_rates.Sample(shape, isa, 0, {}).costs()
+
+
+@pytest.mark.parametrize("isa", ["avx512", "avx2"])
+@pytest.mark.parametrize(
+    ("input", "weight", "density", "winner"),
+    [
+        ((1, 1, 480, 854), (1, 1, 31, 31), 0.003, "pixels"),
+        ((1, 36, 427, 640), (64, 36, 7, 7), 0.001, "channels"),
+        ((1, 36, 427, 640), (64, 36, 7, 7), 1, "dense"),
+        ((8, 64, 56, 56), (64, 64, 3, 3), 0.5, "dense"),
+        ((1, 3, 8, 8), (4, 3, 3, 3), 0, "dense"),
+    ],
+)
+def test_clear_cases(isa, input, weight, density, winner):
+    costs = costs_of(Shape(input, weight, 1, 1, 1, torch.float32, False), isa)
+    prices = {plan.method: plan.cost(density) for plan in costs.plans}
+    prices["dense"] = auto.rival_cost(costs)
+    assert min(prices, key=prices.get) == winner
+
+
+def test_a_dilated_depthwise_layer_with_much_padding_is_slow_in_torch():
+    def dense(dilation):
+        shape = Shape((1, 32, 28, 28), (32, 1, 15, 15), 1, dilation, 32, torch.float32, True)
+        return costs_of(shape, "avx2").dense
+
+    assert dense(2) > 5 * dense(1)
+
+
+def test_the_fit_finds_every_rate_again(monkeypatch):
+    """From stored samples whose times the model made up, and a start that is far off."""
+    stored, true = [], dict(RATES)
+    densities, isas = itertools.cycle(fit_rates.DENSITIES), itertools.cycle(["avx512", "avx2"])
+    for shape, density, isa in zip(itertools.islice(random_shapes(0), 300), densities, isas):  # noqa: B905
+        costs = costs_of(shape, isa)
+        plans = [*costs.plans, *(plan(costs.work, name, 1, 4) for name in ("sparse", "heckbert"))]
+        times = {"dense": costs.dense} | {way.method: way.cost(density) for way in plans}
+        stored.append(json.dumps(fit_rates.Sample(shape, isa, density, times).stored()))
+    for name, factor in zip(true, itertools.cycle([0.5, 1.7])):
+        monkeypatch.setitem(RATES, name, true[name] * factor)
+    fitted = fit_rates.fit([fit_rates.Sample.loaded(*json.loads(row)) for row in stored])
+    assert fitted == pytest.approx(true, rel=0.25)
