@@ -10,6 +10,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 # For each feature, the names that this torch lacks.
 _missing: dict[str, list[str]] = {}
 _warned_of: set[str] = set()
@@ -59,3 +61,47 @@ def in_forward_ad() -> bool:
 
 
 # What `accelerate` alone needs.
+make_without_memory = _find("torch:Tensor._make_wrapper_subclass", ACCELERATE)
+forbid_data_pointer = _find("torch:_C._set_throw_on_mutable_data_ptr", ACCELERATE)
+parse_dispatch_key = _find("torch:_C._dispatch_key_parse", ACCELERATE)
+dispatch_key_set = _find("torch:_C.DispatchKeySet", ACCELERATE)
+without_dispatch_keys = _find("torch:_C._ExcludeDispatchKeyGuard", ACCELERATE)
+without_dispatch_modes = _find("torch:_C._DisableTorchDispatch", ACCELERATE)
+without_transforms = _find(
+    "torch._functorch.pyfunctorch:temporarily_clear_interpreter_stack", ACCELERATE
+)
+is_forward_ad_enabled = _find("torch:_C._is_fwd_grad_enabled", ACCELERATE)
+saving_hooks = _find("torch:_C._autograd._top_saved_tensors_default_hooks", ACCELERATE)
+is_batch_of_gradients = _find("torch:_C._functorch.is_legacy_batchedtensor", ACCELERATE)
+backward_names_no_inputs = _find("torch:autograd._is_checkpoint_valid", ACCELERATE)
+_global_backward_hooks = _find("torch.nn.modules.module:_global_backward_hooks", ACCELERATE)
+_set_strategy = _find("torch:_C._dynamo.eval_frame.set_code_exec_strategy", ACCELERATE)
+_strategy = _find("torch:_C._dynamo.eval_frame._FrameExecStrategy", ACCELERATE)
+_skip = _find("torch:_C._dynamo.eval_frame._FrameAction.SKIP", ACCELERATE)
+
+# A dispatch key above autograd's that torch gives to no tensor of its own.
+SPARE_DISPATCH_KEY = "TESTING_ONLY_GenericWrapper"
+# The attribute that `Module.compile` sets.
+COMPILED_CALL = "_compiled_call_impl"
+
+
+def never_compile(*functions: Any) -> None:
+    """Or `torch.compile` would take them up after a graph break. This does not import it."""
+    for function in functions:
+        _set_strategy(function.__code__, _strategy(_skip, _skip))
+
+
+def break_graph() -> None:
+    """Only while `torch.compile` traces, and so has been imported."""
+    torch._dynamo.graph_break()
+
+
+def is_compiled(module: Any) -> bool:
+    """Whether it is the wrapper that `torch.compile` gives."""
+    return "_orig_mod" in vars(module).get("_modules", ())
+
+
+def has_old_backward_hooks(modules: Any) -> bool:
+    """Those of `register_backward_hook`, which see the inputs of torch's own nodes."""
+    hooked = (m._backward_hooks and not m._is_full_backward_hook for m in modules)
+    return bool(_global_backward_hooks) or any(hooked)

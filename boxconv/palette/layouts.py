@@ -14,22 +14,33 @@ from ..layer.backends.geometry import memory_format
 Strided = tuple[tuple[int, ...], tuple[int, ...]]  # sizes, strides
 
 
-def strided(shape: Sequence[int], strides: Sequence[int], dtype: torch.dtype) -> Tensor:
+@functools.lru_cache(maxsize=4096)
+def strided(shape: tuple[int, ...], strides: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """Equal layouts are mostly one object, so what follows from one can be remembered."""
     return torch.empty_strided(shape, strides, dtype=dtype, device="meta")
+
+
+def of(x: Tensor) -> Tensor:
+    return strided(x.shape, x.stride(), x.dtype)
+
+
+@functools.lru_cache(maxsize=4096)
+def _formatted(shape: tuple[int, ...], dtype: torch.dtype, order: torch.memory_format) -> Tensor:
+    return of(torch.empty(shape, dtype=dtype, device="meta", memory_format=order))
 
 
 def like(shape: Sequence[int], dtype: torch.dtype, *sources: Tensor) -> Tensor:
     """channels_last if one of the sources is, as after a convolution."""
-    return torch.empty(shape, dtype=dtype, device="meta", memory_format=memory_format(*sources))
+    return _formatted(tuple(shape), dtype, memory_format(*sources))
 
 
 def pointwise(shape: Sequence[int], dtype: torch.dtype, operands: Sequence[Tensor]) -> Tensor:
     if all(x.shape == shape for x in operands):
         for layout in torch.contiguous_format, torch.channels_last:
             if all(x.is_contiguous(memory_format=layout) for x in operands):
-                return torch.empty(shape, dtype=dtype, device="meta", memory_format=layout)
+                return _formatted(tuple(shape), dtype, layout)
     described = tuple((tuple(x.shape), x.stride()) for x in operands)
-    return strided(shape, _pointwise_strides(tuple(shape), described), dtype)
+    return strided(tuple(shape), _pointwise_strides(tuple(shape), described), dtype)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -61,11 +72,13 @@ def _pointwise_strides(shape: tuple[int, ...], operands: tuple[Strided, ...]) ->
     return tuple(result)
 
 
-def copied(source: Tensor, layout: torch.memory_format, dtype: torch.dtype | None = None) -> Tensor:
+def copied(
+    source: Tensor, layout: torch.memory_format | None, dtype: torch.dtype | None = None
+) -> Tensor:
     """As by `clone` or `to`."""
     shape, dtype = source.shape, dtype or source.dtype
-    if layout != torch.preserve_format:
-        return torch.empty(shape, dtype=dtype, device="meta", memory_format=layout)
+    if layout not in (None, torch.preserve_format):
+        return _formatted(tuple(shape), dtype, layout)
     last = sum((size - 1) * step for size, step in zip(shape, source.stride(), strict=True))
     if last + 1 == source.numel():
         return strided(shape, source.stride(), dtype)

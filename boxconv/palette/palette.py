@@ -87,6 +87,10 @@ class Palette(NamedTuple):
         samples, height, width = self.ids.grid.shape
         return samples, self.table.shape[1], height, width
 
+    @property
+    def requires_grad(self) -> bool:
+        return self.table.requires_grad
+
     def with_table(self, table: Tensor) -> "Palette":
         return Palette(self.ids, table)
 

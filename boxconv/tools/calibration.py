@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from ..options import checked_threshold
-from ..palette.acceleration import is_accelerated
-from ..palette.forward_pass import no_new_pass
-from ..palette.maps import PaletteTensor
+from ..palette.entry.acceleration import is_accelerated
+from ..palette.entry.passes import densely
+from ..palette.entry.tensor import is_compressed
 from .conversion import convert_quietly, convolutions
 from .reporting import WORTHWHILE
 from .sharding import gathered, shard_groups
@@ -96,13 +96,13 @@ def _compressed(layers: dict[str, Any], run: Callable[[], object]) -> set[str]:
     kinds: dict[nn.Module, type] = {}
 
     def note(layer: nn.Module, _: object, output: object) -> None:
-        kinds.setdefault(layer, type(output))
+        kinds.setdefault(layer, is_compressed(output))
 
     with contextlib.ExitStack() as hooks:
         for layer in layers.values():
             hooks.enter_context(layer.register_forward_hook(note))
         run()
-    return {name for name, layer in layers.items() if kinds.get(layer) is PaletteTensor}
+    return {name for name, layer in layers.items() if kinds.get(layer)}
 
 
 class _Progress:
@@ -164,8 +164,8 @@ def calibrate(
 
         bar.show(0, "lossless")
         convert_quietly(model, chosen)  # first, so that what is watched is the boxlet layer
-        with no_new_pass(), watching(layers, keep_first):
-            lossless = score(chosen)
+        with watching(layers, keep_first):
+            lossless = densely(score, chosen)
         if not math.isfinite(lossless):
             raise ValueError(f"evaluate must return a finite score, got {lossless!r} when lossless")
         if any(map(is_accelerated, model.modules())):

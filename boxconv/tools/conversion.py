@@ -10,7 +10,7 @@ from torch import nn
 
 from ..modules import BoxletConv1d, BoxletConv2d, BoxletLayer
 from ..options import Options, checked_threshold
-from ..palette.acceleration import is_accelerated, own_type, set_type
+from ..palette.entry import acceleration
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -29,7 +29,7 @@ def convolutions(model: nn.Module, names: Iterable[str] | None = None) -> dict[s
     found = {
         name: module
         for name, module in model.named_modules(remove_duplicate=names is None)
-        if own_type(module) in _BOXLET_TYPE or isinstance(module, BoxletLayer)
+        if type(module) in _BOXLET_TYPE or isinstance(module, BoxletLayer)
     }
     if names is None:
         return found
@@ -128,7 +128,7 @@ def _checked_thresholds(
 def _convert(wanted: Mapping[Any, float | None]) -> None:
     for layer, threshold in wanted.items():
         if not isinstance(layer, BoxletLayer):
-            set_type(layer, _BOXLET_TYPE[own_type(layer)], is_accelerated(layer))
+            layer.__class__ = _BOXLET_TYPE[type(layer)]
             layer._configure(Options())
         if threshold is not None:
             layer.threshold = threshold
@@ -137,15 +137,12 @@ def _convert(wanted: Mapping[Any, float | None]) -> None:
 def revert(model: Model) -> Model:
     """Undoes `convert` and `accelerate`, in place. The layers no longer quantize."""
     layers = {name: m for name, m in convolutions(model).items() if isinstance(m, BoxletLayer)}
-    accelerated = {name: m for name, m in model.named_modules() if is_accelerated(m)}
-    stuck = [name for name, layer in layers.items() if own_type(layer) not in _DENSE_TYPE]
-    if stuck := stuck + [name for name, m in accelerated.items() if own_type(m) is type(m)]:
+    if stuck := [name for name, layer in layers.items() if type(layer) not in _DENSE_TYPE]:
         raise TypeError(
             f"layers {stuck} are parametrized or of a subclass, which reverting would lose;"
             " remove the parametrizations first"
         )
-    for module in accelerated.values():
-        set_type(module, own_type(module), accelerated=False)
+    acceleration.undo(model)
     for layer in layers.values():
         layer.__class__ = _DENSE_TYPE[type(layer)]
         for name in Options._fields:

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_map_only
 
 from ..boxlets import quantize
 from ..modules import BoxletLayer
-from ..palette import forward_pass
+from ..palette.entry import acceleration, passes
 from .conversion import clashes, convolutions, has_own_convolution, out_of_reach
 from .sharding import shard_groups
 from .steps import StepReport, format_steps, trace
@@ -189,13 +189,10 @@ def _left_out(model: nn.Module, measured: set[str]) -> dict[str, str]:
 
 
 def _time_passes(
-    model: nn.Module, forward: Callable[[], object], inputs: list[Any], device: torch.device
+    model: nn.Module, forward: Callable[[], object], device: torch.device
 ) -> tuple[float, float]:
-    """Without `accelerate` and with it, whichever the model is."""
-    rivals = {
-        "model": forward_pass.no_new_pass()(forward),
-        "accelerated": lambda: forward_pass.run(model, forward, inputs=inputs),
-    }
+    """Of an accelerated model, without `accelerate` and with it."""
+    rivals = {"model": lambda: passes.densely(forward), "accelerated": forward}
     if shard_groups(model):  # every process has to make the same number of passes
         rounds = [[time_once(rival, device) for rival in rivals.values()] for _ in range(5)]
         plain, accelerated = map(statistics.median, zip(*rounds, strict=True))
@@ -213,7 +210,6 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
     """
     convolutions(model)  # refuses what is no model
     forward, rows = _bound_call(model, args, kwargs), []
-    inputs = [*args, *kwargs.values()]
     device = next((parameter.device for parameter in model.parameters()), torch.device("cpu"))
     device = torch.device("cpu") if device.type == "meta" else device  # as offloaded weights are
 
@@ -223,13 +219,13 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
         device = operands.input.device
 
     with uncompiled(), evaluating(model):
-        with forward_pass.no_new_pass():
-            forward()  # lazy layers become ordinary ones
-            layers = {name: m for name, m in convolutions(model).items() if not clashes(m)}
-            with watching(layers, measure):
-                forward()
-        whole, accelerated = _time_passes(model, forward, inputs, device)
-        steps = trace(model, forward, inputs)
+        passes.densely(forward)  # lazy layers become ordinary ones
+        layers = {name: m for name, m in convolutions(model).items() if not clashes(m)}
+        with watching(layers, measure):
+            passes.densely(forward)
+        with acceleration.accelerated(model):
+            whole, accelerated = _time_passes(model, forward, device)
+            steps = trace(model, forward)
     inside = sum(
         row.seconds if isinstance(layers[row.name], BoxletLayer) else row.dense_seconds
         for row in rows

@@ -2,13 +2,14 @@
 
 import contextlib
 import itertools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor, nn
 
-from ..palette import forward_pass
+from ..palette.entry import passes
 from .tables import format_table
 
 
@@ -45,12 +46,14 @@ def _module_names(model: nn.Module) -> Iterator[list[str]]:
         yield names
 
 
-def trace(
-    model: nn.Module, forward: Callable[[], object], inputs: Sequence[object] = ()
-) -> tuple[StepReport, ...]:
+def trace(model: nn.Module, forward: Callable[[], object]) -> tuple[StepReport, ...]:
+    """Of an accelerated model."""
     rows: list[StepReport] = []
+    thread = threading.get_ident()
 
-    def log(step: forward_pass.Step) -> None:
+    def log(step: passes.Step) -> None:
+        if threading.get_ident() != thread:
+            return
         same_ids = rows and step.ids is not None and step.ids is rows[-1].ids
         if same_ids and "conv" not in step.operation:
             operations, seconds = (*rows[-1].operations, step.operation), rows[-1].seconds
@@ -60,8 +63,8 @@ def trace(
         outcome = distinct, step.reason, step.expanded, step.ids
         rows.append(StepReport(names[-1], (step.operation,), step.seconds, *outcome))
 
-    with _module_names(model) as names:
-        forward_pass.run(model, forward, log, inputs)
+    with _module_names(model) as names, passes.logging(log):
+        forward()
     return tuple(rows)
 
 

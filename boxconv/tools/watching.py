@@ -21,10 +21,15 @@ class Operands(NamedTuple):
 
 @contextlib.contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
-    """In eval mode and without gradients; each module gets its own mode back."""
+    """In eval mode and without gradients; each module gets its own mode back.
+
+    `eval()` is not called: an override may change more than the mode, and an exported program's
+    raises.
+    """
     modes = {module: module.training for module in model.modules()}
     try:
-        model.eval()
+        for module in modes:
+            module.training = False
         with torch.no_grad():
             yield
     finally:

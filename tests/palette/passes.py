@@ -8,7 +8,9 @@ import torch
 from torch import nn
 from torch.utils._pytree import tree_leaves
 
-from boxconv.palette import forward_pass, gradients, kernels, palette
+import boxconv
+from boxconv.palette import kernels, palette
+from boxconv.palette.entry import gradients, passes
 from boxconv.palette.rules import convolution
 
 RULE_FAILED = "the rule does not take these arguments"
@@ -45,10 +47,21 @@ def whatever_it_gains():
         yield
 
 
+class Calling(nn.Module):
+    def forward(self, call):
+        return call()
+
+
+def seen(x):
+    """A tensor whose convolution the current pass sees, as it would a module's argument."""
+    return passes.current().alias(x) if passes.current() else x
+
+
 def logged(call, steps=None):
-    """What `call()` gives on compressed maps, and its steps."""
+    """What `call()` gives on compressed maps, and its steps. Its input has to be `seen`."""
     steps = [] if steps is None else steps
-    return forward_pass.run(nn.Identity(), call, steps.append), steps
+    with passes.logging(steps.append):
+        return boxconv.accelerate(Calling())(call), steps
 
 
 def refusals(steps):
@@ -58,23 +71,21 @@ def refusals(steps):
 @contextlib.contextmanager
 def watching():
     """Gives the steps of the accelerated models that run inside."""
-    steps, start = [], forward_pass.ForwardPass.__init__
-    with mock.patch.object(
-        forward_pass.ForwardPass, "__init__", lambda self, log=None: start(self, steps.append)
-    ):
+    steps = []
+    with passes.logging(steps.append):
         yield steps
 
 
 @contextlib.contextmanager
 def backward_ways():
     """Gives the set of ways that the backward passes inside take: "tables" or "pixels"."""
-    ways, ask = set(), gradients.Trail.needs_pixels
+    ways, ask = set(), gradients.Exposed.needs_pixels
 
     def needs_pixels(*args):
         ways.add("pixels" if (answer := ask(*args)) else "tables")
         return answer
 
-    with mock.patch.object(gradients.Trail, "needs_pixels", needs_pixels):
+    with mock.patch.object(gradients.Exposed, "needs_pixels", needs_pixels):
         yield ways
 
 

@@ -19,12 +19,13 @@ from passes import (
     flat,
     logged,
     loss_of,
+    seen,
     whatever_it_gains,
 )
 from torch import nn
 from torch.utils._pytree import tree_leaves
 
-from boxconv.palette.maps import PaletteTensor
+from boxconv.palette.entry.tensor import is_compressed
 
 # The only reasons for which an operation of `COMPRESSED` may leave a map to torch.
 EXCUSES = (
@@ -92,12 +93,12 @@ class Program(random.Random):
         return self.one_of(x, x, x.contiguous(memory_format=torch.channels_last), x.mT, x[..., 1:])
 
     def run(self, length, others):
-        self.maps.append(F.conv2d(x := self.input(), self.weights(4, x.shape[1], 2, 2)))
+        self.maps.append(F.conv2d(x := seen(self.input()), self.weights(4, x.shape[1], 2, 2)))
         results = []
         for _ in range(length):
             operation = self.choice(DENSE if self.random() < others else COMPRESSED)
             x = self.one_of(self.maps[-1], self.maps[-1], self.choice(self.maps))
-            whole = all(type(y) is PaletteTensor for y in self.maps) and operation in COMPRESSED
+            whole = all(map(is_compressed, self.maps)) and operation in COMPRESSED
             self.story.append([operation.__name__, x.shape, x.stride(), whole, self.clock()])
             self.choices = []
             try:

@@ -24,7 +24,8 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import boxconv
-from boxconv.palette.maps import Map
+from boxconv.palette.entry.acceleration import is_accelerated
+from boxconv.palette.palette import Ids
 
 X = flat(2, 2, 12, 14)
 TABLES, PIXELS, NEITHER = {"tables"}, {"pixels"}, set()
@@ -355,7 +356,7 @@ def test_a_checkpoint_around_the_model(reentrant):
 
 def test_a_checkpoint_around_an_accelerated_part():
     def use(model):
-        if type(model) is not Network:
+        if is_accelerated(model):
             boxconv.accelerate(model.first)
         model.between = lambda model, x: x + checkpoint(model.first, X, use_reentrant=False)
         step(model)
@@ -405,13 +406,13 @@ def no_garbage_collector():
 
 
 def test_nothing_outlives_a_step(monkeypatch):
-    made, start = [], Map.__init__
+    made, start = [], Ids.__init__
 
-    def note(map, *args):
-        start(map, *args)
-        made.extend(weakref.ref(x) for x in (map, map.palette.ids))
+    def note(ids, *args):
+        start(ids, *args)
+        made.append(weakref.ref(ids))
 
-    monkeypatch.setattr(Map, "__init__", note)
+    monkeypatch.setattr(Ids, "__init__", note)
     with no_garbage_collector():
         for between in None, *INSIDE:
             model = boxconv.accelerate(Network(between))

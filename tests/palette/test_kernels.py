@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from passes import assert_close, flat, logged, refusals
+from passes import assert_close, flat, logged, refusals, seen
 from torch import nn
 from torch.profiler import profile
 
@@ -199,7 +199,7 @@ def test_a_map_too_large_for_32_bit_ids_runs_dense(monkeypatch):
         palette.compress(torch.zeros(()).expand(1, 1, 2**16, 2**15))
     monkeypatch.setattr(palette, "MOST_POSITIONS", 300 * 300)
     model, x = nn.Sequential(nn.Conv2d(1, 8, 3), nn.Upsample(scale_factor=2)), flat(1, 1, 256, 256)
-    found, steps = logged(lambda: model.double()(x))
+    found, steps = logged(lambda: model.double()(seen(x)))
     assert_close(found, model(x))
     assert steps[0].entries and "32-bit" in refusals(steps)[0][1]
 

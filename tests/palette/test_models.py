@@ -19,7 +19,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import boxconv
 from boxconv import core
-from boxconv.palette.acceleration import is_accelerated
+from boxconv.palette.entry.acceleration import is_accelerated
 
 pytestmark = [
     pytest.mark.usefixtures("small_maps"),
@@ -175,7 +175,7 @@ def test_inputs_that_run_dense(x):
     expected = layer(x)
     with watching() as steps:
         found = boxconv.accelerate(layer)(x)
-    assert len(refusals(steps)) == (not x.is_meta) and found.shape == expected.shape
+    assert not any(step.entries for step in steps) and found.shape == expected.shape
     assert x.is_meta or torch.equal(found, expected)
 
 
@@ -193,12 +193,12 @@ def test_fake_tensors():
         assert boxconv.accelerate(nn.Conv2d(2, 3, 3))(torch.ones(1, 2, 9, 9)).shape == (1, 3, 7, 7)
 
 
-def test_subclasses_keep_their_type_and_pictures_are_compressed():
-    assert not stayed(compare(lambda model: model(X.as_subclass(Tagged))))
+def test_subclasses_keep_their_type_and_are_compressed():
+    assert stayed(compare(lambda model: model(X.as_subclass(Tagged))))
     tv_tensors = pytest.importorskip("torchvision.tv_tensors")
     assert stayed(compare(lambda model: model(tv_tensors.Image(X))))
     with tv_tensors.set_return_type("TVTensor"):
-        assert not stayed(compare(lambda model: model(tv_tensors.Image(X))))
+        assert stayed(compare(lambda model: model(tv_tensors.Image(X))))
 
 
 def saved_and_loaded(model):
@@ -376,7 +376,7 @@ def test_a_layer_still_takes_impulses_or_boxlets():
         assert_close(
             [boxconv.accelerate(layer)(y) for y in (x, boxconv.quantize(x))], [expected] * 2
         )
-    assert "impulses" in steps[0].reason and steps[1].reason
+    assert ["impulses" in step.reason for step in steps] == [True]
 
 
 def test_flat_training():

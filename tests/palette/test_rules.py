@@ -7,10 +7,10 @@ import programs
 import pytest
 import torch
 import torch.nn.functional as F
-from passes import assert_same, flat, logged, refusals
+from passes import assert_same, flat, logged, refusals, seen
 from torch import nn
 
-from boxconv.palette.maps import PaletteTensor
+from boxconv.palette.entry.tensor import is_compressed
 from boxconv.palette.rules import RULES, pointwise
 
 
@@ -22,7 +22,7 @@ def test_random_programs(training):
 
 def first_map(shape=(2, 4, 8, 10), layout=torch.contiguous_format):
     weight = torch.eye(shape[1], dtype=torch.float64)[:, :, None, None]
-    return F.conv2d(flat(*shape).clone(memory_format=layout), weight)
+    return F.conv2d(seen(flat(*shape).clone(memory_format=layout)), weight)
 
 
 LAYOUTS = [
@@ -144,10 +144,10 @@ def test_layers_as_people_write_them(make, small_maps):
         torch.manual_seed(0)
         layer = make().double()
         y = layer(first_map())
-        return (y, layer.state_dict()), type(y)
+        return (y, layer.state_dict()), is_compressed(y)
 
-    (found, kind), steps = logged(run)
-    assert kind is PaletteTensor and not refusals(steps)
+    (found, compressed), steps = logged(run)
+    assert compressed and not refusals(steps)
     assert_same(found, run()[0])
 
 
@@ -226,7 +226,7 @@ def test_an_entry_that_a_crop_dropped_is_gone(name, small_maps):
     x[:, :, 0, :3] = torch.tensor([torch.nan, torch.inf, -torch.inf])
 
     def run():
-        return getattr(F.conv2d(x, WEIGHT[:, :1])[:, :, 1:], name)((2, 3))
+        return getattr(F.conv2d(seen(x), WEIGHT[:, :1])[:, :, 1:], name)((2, 3))
 
     found, steps = logged(run)
     assert found.isfinite().all() and not refusals(steps)

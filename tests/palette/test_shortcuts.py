@@ -3,7 +3,7 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from passes import assert_same, flat, logged, refusals
+from passes import assert_same, flat, logged, refusals, seen
 
 from boxconv.palette import kernels
 from boxconv.palette.kernels import Slide
@@ -12,7 +12,7 @@ pytestmark = pytest.mark.usefixtures("small_maps")
 
 
 def as_map(x):
-    return F.conv2d(x, torch.eye(x.shape[1], dtype=x.dtype)[:, :, None, None])
+    return F.conv2d(seen(x), torch.eye(x.shape[1], dtype=x.dtype)[:, :, None, None])
 
 
 def assert_stays_compressed_and_agrees(run):

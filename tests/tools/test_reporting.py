@@ -11,7 +11,7 @@ from small_models import Conv2dSame, offload, with_own_convolution
 from torch import nn
 
 import boxconv
-from boxconv.palette import forward_pass
+from boxconv.palette.entry.tensor import PaletteTensor
 from boxconv.tools import reporting
 from boxconv.tools.timing import Timing
 
@@ -173,7 +173,7 @@ def test_only_the_accelerated_rival_runs_compressed(prepare, clock):
     model, kinds = prepare(Sorting()), []
     model.body.register_forward_hook(lambda _, x, y: kinds.append(type(y)))
     boxconv.report(model, mask())
-    assert kinds == [torch.Tensor] * 3 + [forward_pass.PaletteTensor] * 2
+    assert kinds == [torch.Tensor] * 3 + [PaletteTensor] * 2
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,10 @@
 """What each torch function does to a compressed map, a file per family."""
 
+import functools
+from typing import Any
+
 from . import (  # noqa: F401
+    aten,
     boxlet_layers,
     convolution,
     movement,
@@ -10,6 +14,16 @@ from . import (  # noqa: F401
     reduction,
     synonyms,
 )
-from .registry import ENTRIES, RULES, TEMPLATES, Rule
+from .registry import RULES, TEMPLATES, Rule
 
-__all__ = ["ENTRIES", "RULES", "TEMPLATES", "Rule"]
+__all__ = ["RULES", "TEMPLATES", "Rule", "rule_for"]
+
+
+def rule_for(func: Any) -> Rule | None:
+    known = RULES.get(func)
+    if known is None and hasattr(func, "overloadpacket"):
+        return _rule_of_operator(func)
+    return known
+
+
+_rule_of_operator = functools.cache(aten.rule_of)

@@ -30,7 +30,7 @@ def pad_for_layer(func: Any, input: Map, sides: Any, mode: str, *settings: Any) 
     return pad(F.pad, input, sides, mode)
 
 
-@rule([boxlet_conv2d], entry=True)
+@rule([boxlet_conv2d], enters=True)
 def layer(func: Any, input: Any, weight: Any, bias: Any, *geometry: Any, **settings: Any) -> Map:
     options = checked_options(**settings)
     if options.backend != "auto" or not isinstance(input, Map | Tensor):

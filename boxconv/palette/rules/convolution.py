@@ -65,7 +65,7 @@ def _geometry(layout: Tensor, weight: Tensor, bias: Tensor | None, *layer: Any) 
         raise Dense(reason.args[0]) from None
 
 
-@rule([torch.conv2d], entry=True)
+@rule([torch.conv2d], enters=True)
 def conv2d(
     func: Any,
     input: Map | Tensor,
@@ -125,7 +125,7 @@ def _phases(taps: int, stride: int, dilation: int) -> list[dict[int, int]]:
     ]
 
 
-@rule([torch.conv_transpose2d], entry=True)
+@rule([torch.conv_transpose2d], enters=True)
 def conv_transpose2d(
     func: Any,
     input: Map | Tensor,

@@ -85,7 +85,7 @@ def detach(func: Any, input: Map) -> View:
     return input.palette.with_table(input.palette.table.detach()), input.channel_axis
 
 
-@rule(named("cat concat concatenate"))
+@rule(named("cat concat concatenate"), joins=True)
 def cat(func: Any, tensors: Sequence[Map | Tensor], dim: int = 0, axis: Any = None) -> Map:
     first, dim = next(x for x in tensors if isinstance(x, Map)), dim if axis is None else axis
     sources = [x.layout if isinstance(x, Map) else x for x in tensors]
@@ -105,14 +105,9 @@ def cat(func: Any, tensors: Sequence[Map | Tensor], dim: int = 0, axis: Any = No
     palette = Palette(ids, torch.cat(columns, 1))
     deciding = sources if all(map(is_channels_last, sources)) else []
     layout = layouts.like(shape_of(palette, axis), palette.table.dtype, *deciding)
-    joined = Map(palette, layout, axis)
     whole = all(part.ids.grid.shape == ids.grid.shape for part in parts)
-    if whole and any(part.ids is not ids for part in parts):
-        joined.parts = parts
-        for x in tensors:
-            if isinstance(x, Map):
-                x.owns_table = False
-    return joined
+    apart = whole and any(part.ids is not ids for part in parts)
+    return Map(palette, layout, axis, tuple(parts) if apart else ())
 
 
 def with_border(palette: Palette, sides: Sequence[int], value: float) -> Palette:
@@ -123,11 +118,11 @@ def with_border(palette: Palette, sides: Sequence[int], value: float) -> Palette
     return Palette(ids, table).with_grid(F.pad(ids.grid, sides, value=ids.count), min(sides) >= 0)
 
 
-@rule([F.pad, torch._C._nn.pad])
+@rule([F.pad])
 def pad(func: Any, input: Map, pad: Any, mode: str = "constant", value: Any = None) -> Map:
     palette, sides = input.planes, [operator.index(side) for side in pad]
     if mode == "constant" and len(sides) in (2, 4, 6, 8) and not any(sides[4:]):
-        palette = with_border(palette, sides[:4], value or 0.0)
+        palette = with_border(palette, sides[:4], 0.0 if value is None else value)
         if max(sides) <= 0:
             cropped = input.layout[..., : palette.shape[2], : palette.shape[3]]
             return Map(palette, layouts.copied(cropped, torch.preserve_format))

@@ -16,7 +16,8 @@ from .registry import rule
 def _check_per_channel(input: Map, *operands: Tensor | None) -> None:
     wanted = input.planes.shape[1:2], input.layout.dtype
     for operand in operands:
-        if operand is not None and (operand.shape, operand.dtype) != wanted:
+        found = (operand.shape, operand.dtype) if isinstance(operand, Tensor) else None
+        if operand is not None and found != wanted:
             raise Dense("a parameter is not one value of the input's dtype for each channel")
 
 

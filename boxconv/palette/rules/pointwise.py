@@ -58,13 +58,13 @@ def aligned(operands: Sequence[Map | Tensor], first: Map) -> tuple[Ids, list[Ten
     return ids, [next(queue) if isinstance(part, Palette) else part for part in parts]
 
 
-@rule(named(f"{_WITH_IN_PLACE_FORM} {_OTHERS}"))
+@rule(named(f"{_WITH_IN_PLACE_FORM} {_OTHERS}"), joins=True)
 def pointwise(func: Any, *args: Any, **kwargs: Any) -> Map:
     return _apply(func, args, kwargs, bool(kwargs.get("inplace")))
 
 
-@rule(named(" ".join(f"{name}_" for name in _WITH_IN_PLACE_FORM.split())), writes=True)
-@rule([Tensor.__ipow__, Tensor.__itruediv__], writes=True)
+@rule(named(" ".join(f"{name}_" for name in _WITH_IN_PLACE_FORM.split())), writes=True, joins=True)
+@rule([Tensor.__ipow__, Tensor.__itruediv__], writes=True, joins=True)
 def in_place(func: Any, *args: Any, **kwargs: Any) -> Map:
     return _apply(func, args, kwargs, True)
 
@@ -80,15 +80,15 @@ def _apply(func: Any, args: Sequence[Any], kwargs: dict[str, Any], writes: bool)
     if writes:
         if ids.grid.shape != first.palette.ids.grid.shape:
             raise Dense("the result is larger than the tensor that it is written to")
-        kept = torch.is_grad_enabled() and any(table.requires_grad for table in tables)
-        if kept or (tables[0] is first.palette.table and not first.owns_table):
-            if kwargs.get("inplace"):
-                values[len(args) + list(kwargs).index("inplace")] = False
-            else:
-                tables[0] = tables[0].clone()
+        if kwargs.get("inplace"):
+            values[len(args) + list(kwargs).index("inplace")] = False
+        else:
+            tables[0] = tables[0].clone()
     for place, table in zip(places, tables, strict=True):
         values[place] = table
     table = func(*values[: len(args)], **dict(zip(kwargs, values[len(args) :], strict=True)))
+    if table is NotImplemented:
+        raise Dense("torch does not take the other operand")
     if table.dtype.is_complex or (table.requires_grad and table.element_size() < 4):
         raise Dense(f"the result is {table.dtype}")
     palette = Palette(ids, table)

@@ -18,11 +18,13 @@ class Rule(NamedTuple):
     apply: Callable[..., Any]
     writes: bool = False  # to its first operand
     views: bool = False  # its first operand. It gives (palette, channel axis), or a list of those.
+    enters: bool = False  # it also takes a plain input, and compresses it
+    joins: bool = False  # any operand may be a map, not just the first
+    empty_results: int = 0  # that follow the real one, in a tuple
     repeat: Callable[..., Tensor] | None = None  # the dense step without its side effects
 
 
 RULES: dict[Any, Rule] = {}
-ENTRIES: set[Any] = set()  # functions whose rule tries to compress a plain input
 # Functions that read only the shape and dtype of the argument at this place.
 TEMPLATES: dict[Any, int] = {
     **{getattr(Tensor, f"new_{name}"): 0 for name in ("empty", "zeros", "ones", "full", "tensor")},
@@ -41,14 +43,10 @@ def named(names: str) -> list[Any]:
     return [func for funcs in found.values() for func in funcs if callable(func)]
 
 
-def rule(
-    funcs: Iterable[Any], entry: bool = False, **traits: Any
-) -> Callable[[Function], Function]:
+def rule(funcs: Iterable[Any], **traits: Any) -> Callable[[Function], Function]:
     def register(apply: Function) -> Function:
         for func in funcs:
             RULES[func] = Rule(apply, **traits)
-            if entry:
-                ENTRIES.add(func)
         return apply
 
     return register

@@ -1,0 +1,177 @@
+"""`accelerate`: which methods of which modules open a pass, and how copies stay accelerated."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from ... import internals
+from .methods import Entrance, Exit, Method
+
+Model = TypeVar("Model", bound=nn.Module)
+
+_CONVOLUTIONS = frozenset(["conv2d", "conv_transpose2d", "convolution", "boxlet_conv2d"])
+
+
+def _convolves(module: nn.Module) -> bool:
+    """Whether its own code, not a part's, seems to call a convolution."""
+    if isinstance(module, nn.Conv2d | nn.ConvTranspose2d | torch.fx.GraphModule):
+        return True
+    own = [*module.parameters(False), *module.buffers(False), *vars(module).values()]
+    for child in module.children():
+        if isinstance(child, nn.ParameterList | nn.ParameterDict):
+            own += child.parameters()
+    return any(isinstance(x, Tensor) and not nn.parameter.is_lazy(x) and x.dim() == 4 for x in own)
+
+
+def _names_a_convolution(function: Any) -> bool:
+    code = getattr(inspect.unwrap(function), "__code__", None)
+    return code is not None and not _CONVOLUTIONS.isdisjoint(code.co_names)
+
+
+def _methods(module: nn.Module) -> dict[str, Any]:
+    """`forward`, and the methods that the user's classes add."""
+    names = {"forward"}
+    for kind in type(module).__mro__:
+        if not kind.__module__.startswith(("torch.", "boxconv.", "builtins")):
+            names.update(n for n in vars(kind) if n[:2] != "__" and not hasattr(nn.Module, n))
+    found = {name: inspect.getattr_static(type(module), name, None) for name in names}
+    found = {name: method for name, method in found.items() if inspect.isfunction(method)}
+    for name in names & vars(module).keys():
+        own = vars(module)[name]
+        found[name] = own.__wrapped__ if isinstance(own, Method) else own
+    return {name: method for name, method in found.items() if callable(method)}
+
+
+def _hide(module: nn.Module, name: str, kind: type[Method], *more: Any) -> None:
+    # Not by `setattr`: wrappers such as torch.compile's hand attributes on to the module inside.
+    own = vars(module).get(name)
+    vars(module)[name] = kind(module, name, own.replaced if isinstance(own, Method) else own, *more)
+
+
+def _install(module: nn.Module, is_root: bool, seen: dict[nn.Module, bool]) -> bool:
+    """Gives whether it holds a convolution."""
+    if module in seen or isinstance(module, torch.jit.ScriptModule) or not _is_built(module):
+        return seen.get(module, False)
+    seen[module] = False
+    parts = [_install(child, False, seen) for child in module.children()]
+    methods, convolves = _methods(module), _convolves(module)
+    naming = {name for name, method in methods.items() if _names_a_convolution(method)}
+    seen[module] = convolves or any(parts) or bool(naming)
+    compiled_in_place = vars(module).get(internals.COMPILED_CALL) is not None
+    if compiled_in_place:
+        _hide(module, internals.COMPILED_CALL, Exit)
+    if internals.is_compiled(module):
+        _hide(module, "forward", Exit)
+    elif seen[module] or is_root:
+        convolves |= not any(parts)
+        for name in methods:
+            _hide(module, name, Entrance, name in naming or (convolves and name == "forward"))
+    elif not compiled_in_place:
+        return False
+    _hide(module, "__reduce_ex__", _Reduction)
+    if hasattr(type(module), "__deepcopy__"):
+        _hide(module, "__deepcopy__", _DeepCopy)
+    return seen[module]
+
+
+def _is_built(module: nn.Module) -> bool:
+    """Not so while it is being unpickled."""
+    return "_modules" in vars(module)
+
+
+def _own_attributes(module: nn.Module) -> dict[str, Any]:
+    """Its `__dict__` as it would be without `accelerate`."""
+    attributes = dict(vars(module))
+    for name, value in vars(module).items():
+        if isinstance(value, Method):
+            del attributes[name]
+            if value.replaced is not None:
+                attributes[name] = value.replaced
+    return attributes
+
+
+class _Reduction(Method):
+    """A pickle or a copy holds the plain module, and `restore` accelerates it again."""
+
+    def __call__(self, protocol: int) -> tuple[Any, ...]:
+        plain = object.__new__(type(self.module))
+        vars(plain).update(_own_attributes(self.module))
+        make, arguments, *state = plain.__reduce_ex__(max(protocol, 2))
+        return restore, (make, arguments), *state
+
+
+class _DeepCopy(Method):
+    """For classes that copy themselves, and may leave attributes behind, as fx's do."""
+
+    def __call__(self, memo: dict[int, Any]) -> nn.Module:
+        return accelerate(self.hidden(self.module)(memo))
+
+
+def restore(make: Callable[..., nn.Module], arguments: tuple[Any, ...]) -> nn.Module:
+    """Pickles name this function."""
+    module = make(*arguments)
+
+    def set_state(state: Any) -> None:
+        del vars(module)["__setstate__"]
+        module.__setstate__(state)
+        _install(module, True, {})
+
+    if _is_built(module):
+        _install(module, True, {})
+    else:
+        vars(module)["__setstate__"] = set_state
+    return module
+
+
+restore.__module__ = "boxconv.palette.acceleration"  # where they look for it
+
+
+def is_accelerated(module: nn.Module) -> bool:
+    return isinstance(vars(module).get("__reduce_ex__"), Method)
+
+
+def accelerate(model: Model) -> Model:
+    """Makes `model` keep flat feature maps compressed from layer to layer, in place.
+
+    Each distinct window is computed once, whichever method or part of the model is called. Results
+    and gradients are the same as before, to rounding, and so are its class and its `state_dict`.
+    Whatever cannot stay compressed, or would not gain, is left to torch. `report` shows which is
+    which, and `revert` undoes it.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
+    if isinstance(model, torch.jit.ScriptModule):
+        raise TypeError("accelerate cannot see inside TorchScript; give it the eager model")
+    _install(model, True, {})
+    return model
+
+
+def _replace_methods(module: nn.Module, methods: dict[str, Any]) -> None:
+    attributes = _own_attributes(module) | methods
+    for name in vars(module).keys() - attributes.keys():
+        del vars(module)[name]
+    vars(module).update(attributes)
+
+
+def undo(model: nn.Module) -> None:
+    for module in model.modules():
+        _replace_methods(module, {})
+
+
+@contextlib.contextmanager
+def accelerated(model: nn.Module) -> Iterator[None]:
+    """For a while, whether or not it is."""
+    before = {
+        module: {name: value for name, value in vars(module).items() if isinstance(value, Method)}
+        for module in model.modules()
+    }
+    try:
+        _install(model, True, {})
+        yield
+    finally:
+        for module, methods in before.items():
+            _replace_methods(module, methods)

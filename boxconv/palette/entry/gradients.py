@@ -1,0 +1,156 @@
+"""Keeps gradients exact, whoever asks for them.
+
+Two graphs run side by side. One joins the tables, and carries the sum of the gradients of all
+positions that share an entry. That is exact for parameters, but equal pixels have different
+gradients. So the other graph joins the user's hollow tensors, and can repeat each step densely.
+Each backward pass takes the tables' way unless someone could see a map's own gradient.
+"""
+
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd import Function
+
+from ... import internals
+from ...layer.dispatch.modes import is_eager
+from .. import kernels
+from ..maps import Map
+from ..palette import Palette
+from . import hollow
+from .tensor import STATE, State, untransformed
+
+
+class Exposed:
+    """The maps of one pass that were used compressed, and whose gradient someone may ask for."""
+
+    def __init__(self) -> None:
+        self._tensors: list[tuple[weakref.ref[Tensor], weakref.ref[Any]]] = []
+        self.outlived_the_pass = False  # then its `GradientEdge` may be all that is left of one
+        self.node_was_seen = False
+
+    def add(self, tensor: Tensor) -> None:
+        # Hooks outlive their tensor, so watch the table that they will be put in.
+        handle = tensor.register_hook(lambda gradient: None)
+        handle.remove()
+        self._tensors = [pair for pair in self._tensors if pair[1]() is not None]
+        self._tensors.append((weakref.ref(tensor), handle.hooks_dict_ref))
+
+    def __contains__(self, tensor: Tensor) -> bool:
+        return any(reference() is tensor for reference, _ in self._tensors)
+
+    def needs_pixels(self, gradient: Tensor) -> bool:
+        if torch.is_grad_enabled() or self.node_was_seen:  # the first is for a second derivative
+            return True
+        is_batch = internals.is_batch_of_gradients(gradient)
+        if is_batch or not is_eager(gradient) or torch.is_autocast_enabled("cpu"):
+            return True
+        inputs_are_named = not internals.backward_names_no_inputs()
+        for reference, hooks in self._tensors:
+            tensor = reference()
+            if hooks() or (tensor is not None and (inputs_are_named or tensor.retains_grad)):
+                return True
+        return inputs_are_named and self.outlived_the_pass
+
+
+class _WithHistory(Function):
+    """The values of one tensor, with the history that another has now."""
+
+    @staticmethod
+    def forward(ctx: Any, history: Tensor, values: Tensor) -> Tensor:
+        ctx.set_materialize_grads(False)
+        return values.data
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> Any:
+        return gradient, None
+
+
+class _Record(NamedTuple):
+    """Its maps lack their tables, which autograd saves and frees."""
+
+    exposed: Exposed
+    repeat: Callable[[Sequence[Tensor]], Tensor]  # the step, on dense operands
+    operands: list[tuple[Map, Tensor | None] | None]  # with its history; None for a plain tensor
+    result: Map | None
+    writes: bool
+
+
+def _with_table(map: Map, table: Any) -> Map:
+    return Map(Palette(map.palette.ids, table), map.layout, map.channel_axis)
+
+
+def _pixels(map: Map, history: Tensor | None, table: Tensor) -> Tensor:
+    pixels = _with_table(map, table).expanded()
+    return pixels if history is None else _WithHistory.apply(history, pixels)
+
+
+class _Step(Function):
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> Tensor:
+        # Autograd wants a tensor that is written to first.
+        *operands, value, record, saved = arguments
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*saved)
+        ctx.record = record
+        if record.writes:
+            ctx.mark_dirty(operands[0])
+            return operands[0]
+        return value.clone() if record.result is None else hollow.like(record.result.layout)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> Any:
+        exposed, repeat, maps, result, _ = ctx.record
+        if gradient is None or not exposed.needs_pixels(gradient):
+            if gradient is not None and result is not None:
+                planes, ids = gradient.movedim(result.channel_axis, 1), result.palette.ids
+                gradient = kernels.sum_by_id(planes, ids.grid, ids.count)
+            return *[None] * len(maps), gradient, None, None
+        needed, again = ctx.needs_input_grad[: len(maps)], torch.is_grad_enabled()
+        with untransformed(), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+            operands = [
+                saved[...] if map is None else _pixels(*map, saved)
+                for map, saved in zip(maps, ctx.saved_tensors, strict=True)
+            ]
+            output = repeat(operands)
+        wanted = [operand for operand, need in zip(operands, needed, strict=True) if need]
+        found = iter(
+            torch.autograd.grad(output, wanted, gradient, create_graph=again, allow_unused=True)
+        )
+        return *(next(found) if need else None for need in needed), None, None, None
+
+
+def _history(tensor: Tensor, state: State) -> Tensor | None:
+    """A second derivative needs the history that it has now, which a later write would extend."""
+    if state.history is None and tensor.requires_grad:
+        state.history = _WithHistory.apply(tensor, tensor)
+    return state.history
+
+
+def record(
+    exposed: Exposed,
+    repeat: Callable[[Sequence[Tensor]], Tensor],
+    tensors: Sequence[Tensor],
+    result: Map | Tensor,
+    writes: bool,
+) -> Tensor:
+    """The tensor for a step's result, in both graphs. It is hollow if the result is a map."""
+    maps: list[tuple[Map, Tensor | None] | None] = []
+    saved = []
+    for tensor in tensors:
+        state = vars(tensor).get(STATE)
+        if state is not None and state.map is not None:
+            (state.family or state).bypassed = True
+            maps.append((_with_table(state.map, None), _history(tensor, state)))
+            saved.append(state.map.palette.table.detach())
+        else:
+            if 0 in tensor.stride() and tensor.grad_fn:  # rules read one of its copies
+                exposed.add(tensor)
+            maps.append(None)
+            saved.append(tensor)
+    if isinstance(result, Map):
+        step = _Record(exposed, repeat, maps, _with_table(result, None), writes)
+        return _Step.apply(*tensors, result.palette.table, step, saved)
+    return _Step.apply(*tensors, result, _Record(exposed, repeat, maps, None, False), saved)

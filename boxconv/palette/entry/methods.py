@@ -1,0 +1,129 @@
+"""What `accelerate` sets on a module in place of its methods. Its class stays as it is."""
+
+import functools
+import sys
+from collections.abc import Callable
+from types import MethodType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ... import core, internals
+from . import passes, self_check
+from .passes import Pass
+from .tensor import STATE, PaletteTensor, gather, make_plain
+
+_MODULE_SOURCE = nn.Module.__init__.__code__.co_filename
+
+
+class Method:
+    """An instance attribute that hides a method, calls it, and looks like it to `inspect`."""
+
+    def __init__(self, module: nn.Module, name: str, replaced: Any = None) -> None:
+        self.module, self.name = module, name
+        self.replaced = replaced  # what the instance itself had under that name
+
+    def hidden(self, module: nn.Module) -> Callable[..., Any]:
+        """Looked up at each call, as fx and others replace a class's methods."""
+        if self.replaced is not None:
+            return self.replaced
+        return functools.partial(getattr(type(module), self.name), module)
+
+    @property
+    def __wrapped__(self) -> Any:
+        if self.replaced is not None:
+            return self.replaced
+        return MethodType(getattr(type(self.module), self.name), self.module)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        return MethodType if isinstance(self.__wrapped__, MethodType) else type(self)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("module", "name", "replaced", "convolves", "__deepcopy__", "__setstate__"):
+            raise AttributeError(name)
+        return getattr(self.__wrapped__, name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.module, self.name, self.replaced)
+
+
+class Entrance(Method):
+    """Opens a pass, unless one is open. The outermost caller so gets plain tensors."""
+
+    def __init__(
+        self, module: nn.Module, name: str, replaced: Any = None, convolves: bool = False
+    ) -> None:
+        super().__init__(module, name, replaced)
+        self.convolves = convolves  # by itself, so that the pass has to see its plain arguments
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.module, self.name, self.replaced, self.convolves)
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return self.hidden(self.module)(*args, **kwargs)
+        module, caller = self.module, sys._getframe(1)
+        if caller.f_code.co_filename == _MODULE_SOURCE:
+            called = caller.f_locals.get("self", module)
+            if called is not module and vars(called).get(self.name) is self:
+                module = _take_over(called, module)
+        del caller
+        method = self.hidden(module)
+        is_ours = len(args) == 1 and type(args[0]) is PaletteTensor and not kwargs
+        if is_ours and not torch.is_grad_enabled() and vars(args[0])[STATE].owner.is_open:
+            return method(*args)
+        outer = passes.current()
+        if outer is not None and (outer.dense or not outer.is_in_checkpoint()):
+            return self._within(outer, method, args, kwargs)
+        if not _may_open_a_pass(module):
+            return passes.densely(method, *args, **kwargs)
+        _make_all_plain(args, kwargs)
+        own = Pass()
+        return own.run(lambda: self._within(own, method, args, kwargs))
+
+    def _within(self, current: Pass, method: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        if self.convolves and not current.dense:
+            # A tensor that is given twice stays one tensor.
+            aliases = {id(x): current.alias(x) for x in (*args, *kwargs.values())}
+            args = [aliases[id(x)] for x in args]
+            kwargs = {name: aliases[id(x)] for name, x in kwargs.items()}
+        return method(*args, **kwargs)
+
+
+class Exit(Method):
+    """For compiled code, which takes plain tensors."""
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return self.hidden(self.module)(*args, **kwargs)
+        _make_all_plain(args, kwargs)
+        return passes.densely(self.hidden(self.module), *args, **kwargs)
+
+
+def _make_all_plain(args: Any, kwargs: dict[str, Any]) -> None:
+    tensors: list[Tensor] = []
+    gather((*args, *kwargs.values()), tensors)
+    for tensor in tensors:
+        make_plain(tensor)
+
+
+def _may_open_a_pass(module: nn.Module) -> bool:
+    if core.load_error:
+        core.warn_once(core.load_error)
+        return False
+    if not internals.usable(internals.ACCELERATE, self_check.prepare) or passes.obstacle():
+        return False
+    if not internals.usable(internals.ACCELERATE, self_check.passes_work):
+        return False
+    return not (torch.is_grad_enabled() and internals.has_old_backward_hooks(module.modules()))
+
+
+def _take_over(clone: nn.Module, original: nn.Module) -> nn.Module:
+    """For a clone that copied the original's `__dict__`, as `DataParallel` makes."""
+    for name, value in list(vars(clone).items()):
+        if isinstance(value, Method) and value.module is original:
+            kind, (_, *arguments) = value.__reduce__()
+            vars(clone)[name] = kind(clone, *arguments)
+    return clone

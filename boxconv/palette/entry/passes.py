@@ -1,0 +1,321 @@
+"""A pass: one outermost call of an accelerated model, in which torch functions go by rule or dense.
+
+A pass is found by its frame on the call stack. So nothing has to be undone, whatever ends it.
+"""
+
+import contextlib
+import sys
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ... import internals
+from ...layer.dispatch.modes import is_transformed, needs_gradient
+from .. import costs, layouts
+from ..maps import Map
+from ..palette import Dense
+from ..rules import TEMPLATES, Rule, rule_for
+from . import gradients, hollow, subclasses
+from .calls import Call
+from .tensor import DESCRIBING, STATE, Family, PaletteTensor, State, gather, make_plain
+
+# What a rule raises if torch would refuse the arguments too, or if only torch takes them.
+_BAD_ARGUMENTS = (RuntimeError, TypeError, ValueError, LookupError, ArithmeticError)
+_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+_GRAD_FN = Tensor.grad_fn.__get__  # type: ignore[attr-defined]
+_listeners: list[Callable[["Step"], None]] = []
+
+
+class Step(NamedTuple):
+    """An operation that met a compressed map, or could have made one."""
+
+    operation: str
+    seconds: float
+    ids: Tensor | None  # of a compressed result
+    entries: int
+    reason: str | None  # why torch did it
+    expanded: bool  # whether a compressed map had to be, for that
+
+
+@contextlib.contextmanager
+def logging(listener: Callable[[Step], None]) -> Iterator[None]:
+    """Tells of each step of every pass, on the pass's own thread."""
+    try:
+        _listeners.append(listener)
+        yield
+    finally:
+        _listeners.remove(listener)
+
+
+def obstacle() -> str | None:
+    """Why torch has to see each operation on this thread, as it stands."""
+    if torch.is_autocast_enabled("cpu"):
+        return "autocast is on"
+    if internals.count_dispatch_modes() or is_transformed() or torch.jit.is_tracing():
+        return "it is inside a tracer or a transform"
+    if not (internals.is_forward_ad_enabled() or torch.is_inference_mode_enabled()):
+        return "it is inside an autograd.Function"
+    return None
+
+
+def current() -> "Pass | None":
+    frame: Any = sys._getframe(1)
+    while frame is not None and frame.f_code is not _RUN:
+        frame = frame.f_back
+    return None if frame is None else frame.f_locals["self"]
+
+
+def densely(call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Accelerated models inside run as plain ones."""
+    return Pass(dense=True).run(lambda: call(*args, **kwargs))
+
+
+class Pass:
+    def __init__(self, dense: bool = False) -> None:
+        self.dense, self.is_open = dense, False
+        self.exposed = gradients.Exposed()
+        self.expanding = threading.RLock()  # a model may hand a map to another thread
+        self._tensors: list[weakref.ref[Tensor]] = []
+        self._room = 1024
+        self._saving_hooks = None if dense else internals.saving_hooks(True)
+
+    def run(self, call: Callable[[], Any]) -> Any:
+        grad_was_enabled = torch.is_grad_enabled()
+        try:
+            self.is_open = not self.dense
+            result = call()
+        except KeyboardInterrupt:  # which may strike between a `no_grad` of ours and its end
+            torch.set_grad_enabled(grad_was_enabled)
+            raise
+        finally:
+            self.is_open = False
+        for reference in self._tensors:  # the outputs, and what the model or a hook has kept
+            if (tensor := reference()) is not None:
+                make_plain(tensor)
+                self.exposed.outlived_the_pass |= tensor in self.exposed
+        self._tensors.clear()
+        return result
+
+    def is_in_checkpoint(self) -> bool:
+        """What runs there is repeated after this pass, and must then save the same tensors."""
+        return torch.is_grad_enabled() and internals.saving_hooks(True) != self._saving_hooks
+
+    def adopt(self, tensor: Tensor, map: Map | None, kind: Tensor | None) -> Tensor:
+        if len(self._tensors) > self._room:  # a method may hold a whole training loop
+            self._tensors = [reference for reference in self._tensors if reference() is not None]
+            self._room = 2 * len(self._tensors) + 1024
+        self._tensors.append(weakref.ref(tensor))
+        vars(tensor)[STATE] = State(self, map, kind)
+        tensor.__class__ = PaletteTensor
+        return tensor
+
+    def alias(self, value: Any) -> Any:
+        """In place of a caller's tensor, one whose convolution this pass will see."""
+        if type(value) is PaletteTensor or not (isinstance(value, Tensor) and _is_image(value)):
+            return value
+        if needs_gradient(value) or obstacle():
+            return value
+        if type(value) not in _PLAIN_TYPES and not subclasses.only_carries_metadata(value):
+            return value
+        alias = Tensor.as_subclass(value, Tensor)
+        vars(alias).update(vars(value))
+        plain = type(value) in _PLAIN_TYPES
+        self.adopt(alias, None, None if plain else subclasses.kind_of_results(value))
+        vars(alias)[STATE].original = value
+        return alias
+
+    def call(self, func: Any, args: Any, kwargs: dict[str, Any], tensors: list[Tensor]) -> Any:
+        """`tensors` are all that the arguments hold."""
+        if func in DESCRIBING:
+            with internals.without_subclasses():
+                return func(*args, **kwargs)
+        place = TEMPLATES.get(func)
+        if place is not None and place < len(args) and type(args[place]) is PaletteTensor:
+            # It lends only its shape and dtype, so it is neither expanded nor part of the graph.
+            template = torch.empty((), dtype=args[place].dtype, device="cpu")
+            args = *args[:place], template.expand(args[place].shape), *args[place + 1 :]
+            return func(*args, **kwargs)
+        start, reason = time.perf_counter() if _listeners else 0, None
+        rule, states = rule_for(func), [vars(tensor).get(STATE) for tensor in tensors]
+        meets_a_map = any([state is not None and state.map is not None for state in states])
+        if not (meets_a_map or (rule is not None and rule.enters)):
+            return self._by_torch(Call(func, args, kwargs), tensors, states)
+        try:
+            with internals.without_subclasses():
+                result = self._by_rule(rule, Call(func, args, kwargs), tensors, states)
+        except Dense as refusal:
+            reason = refusal.args[0]
+        if reason is not None:
+            result = self._by_torch(Call(func, args, kwargs), tensors, states)
+        if _listeners and self.is_open:
+            step = _describe(func, result, start, reason, meets_a_map)
+            for listener in list(_listeners):
+                listener(step)
+        return result
+
+    def _by_torch(self, call: Call, tensors: list[Tensor], states: list[Any]) -> Any:
+        ours, originals = [], {}
+        for tensor, state in zip(tensors, states, strict=True):
+            if state is not None and state.original is not None:
+                originals[id(tensor)] = state.original
+            elif state is not None:
+                ours.append(make_plain(tensor))
+        if originals:
+            call = call.replacing(lambda x: originals.get(id(x), x))
+        if call.func == _GRAD_FN and tensors[0] in self.exposed:
+            self.exposed.node_was_seen = True
+        result = call.completed().run()
+        if self.is_open:
+            given = {*map(id, tensors), *map(id, originals.values())}
+            results = result if type(result) in (tuple, list) else (result,)
+            fresh = [x for x in results if type(x) is Tensor and id(x) not in given]
+            self._follow(ours + [x for x in fresh if _is_image(x) and not x.requires_grad])
+        return result
+
+    def _follow(self, tensors: list[Tensor]) -> None:
+        """Keeps an eye on dense maps, as a later convolution may compress them again."""
+        if tensors and not (obstacle() or self.is_in_checkpoint()):
+            for tensor in tensors:
+                if type(tensor) is Tensor:
+                    self.adopt(tensor, None, None)
+
+    def _operand(self, tensor: Tensor, state: State | None) -> Map | Tensor:
+        if state is not None:
+            if state.owner is not self:
+                raise Dense("a map belongs to another pass")
+            if state.map is None:
+                tensor = tensor if state.original is None else state.original
+            elif state.family is not None and state.family.pixels is not None:
+                raise Dense("a map was expanded already")
+            elif tensor.is_inference() != torch.is_inference_mode_enabled():
+                raise Dense("inference mode began or ended after a map was made")
+            else:
+                return state.map
+        elif type(tensor) not in _PLAIN_TYPES:
+            raise Dense(f"an operand is a {type(tensor).__name__}")
+        if not tensor.is_cpu or tensor.is_nested or tensor.layout != torch.strided:
+            raise Dense("an operand is sparse, or not on the CPU")
+        if tensor.requires_grad and 0 in tensor.stride() and tensor.is_leaf:
+            raise Dense("an expanded leaf needs a gradient for each of its copies")
+        return tensor
+
+    def _by_rule(self, rule: Rule | None, given: Call, tensors: list[Tensor], states: Any) -> Any:
+        func, args, kwargs = given
+        if rule is None or kwargs.get("out") is not None:
+            raise Dense("there is no rule for it")
+        if reason := obstacle():
+            raise Dense(reason)
+        if not self.is_open or self.is_in_checkpoint():
+            raise Dense("it is in a checkpoint, or the pass has ended")
+        operands = list(map(self._operand, tensors, states))
+        first, kind = states[0], None
+        for state in states:
+            if kind is None and state is not None:
+                kind = state.kind
+        if args and args[0] is tensors[0] and not any(states[1:]):
+            call = Call(func, (operands[0], *args[1:]), kwargs)
+        elif rule.joins or Map not in map(type, operands[1:]):
+            call = given.on(operands)
+        else:
+            raise Dense("an operand other than the input is a compressed map")
+        writes = rule.writes or bool(kwargs.get("inplace"))
+        if writes or rule.views:
+            _check_aliasing(tensors[0], first if args and args[0] is tensors[0] else None, writes)
+        try:
+            result = rule.apply(func, *call.args, **call.kwargs)
+        except _BAD_ARGUMENTS as error:
+            raise Dense(f"the rule does not take these arguments: {error}") from None
+        if rule.views:
+            return self._views(given, tensors[0], first, result)
+        if result is operands[0]:
+            return tensors[0]
+
+        is_map, output = type(result) is Map, None
+        if is_map and not result.layout.numel():
+            raise Dense("the result is empty")
+        if torch.is_grad_enabled() and (result.palette if is_map else result).requires_grad:
+            repeat = _repeater(rule, call, writes)
+            output = gradients.record(self.exposed, repeat, tensors, result, writes)
+        elif is_map and result.palette.requires_grad:  # an operand's own table, under `no_grad`
+            result = result._replace(
+                palette=result.palette.with_table(result.palette.table.detach())
+            )
+        if not is_map:
+            output = result if output is None else output
+            if kind is not None:
+                subclasses.dress(output, kind)
+            return output
+        if writes:
+            first.map, first.family, first.history, first.bypassed = result, None, None, False
+            return tensors[0]
+        output = self.adopt(hollow.like(result.layout) if output is None else output, result, kind)
+        if rule.empty_results:
+            return output, *(result.layout.new_empty(0, device="cpu"),) * rule.empty_results
+        return output
+
+    def _views(self, call: Call, base: Tensor, state: State, result: Any) -> Any:
+        """torch itself works out their strides, and ties them to the base."""
+        with hollow.unintercepted():
+            views = call.run()
+            single = isinstance(views, Tensor)
+            if not torch.is_grad_enabled():  # so that a base that the user drops is gone
+                views = views.detach() if single else type(views)(x.detach() for x in views)
+        pairs = [(views, result)] if single else list(zip(views, result, strict=True))
+        if state.kind is not None and any(view.shape[0] != base.shape[0] for view, _ in pairs):
+            raise Dense("a subclass may keep metadata for each sample")
+        family = state.family = state.family or Family(base)
+        for view, (palette, channel_axis) in pairs:
+            if view is not base:
+                self.adopt(view, Map(palette, layouts.of(view), channel_axis), state.kind)
+                vars(view)[STATE].family = family
+                family.members.append(weakref.ref(view))
+        return views
+
+
+_RUN = Pass.run.__code__
+
+
+def _is_image(x: Tensor) -> bool:
+    if x.is_nested or x.dim() != 4 or not x.is_cpu or x.layout != torch.strided:
+        return False
+    return x.shape[2] * x.shape[3] >= costs.SMALLEST_IMAGE and not x.is_quantized
+
+
+def _check_aliasing(tensor: Tensor, state: State | None, writes: bool) -> None:
+    if state is None or state.map is None:
+        raise Dense("it writes to a dense tensor, or takes a view of one")
+    if tensor.requires_grad and not torch.is_grad_enabled():
+        raise Dense("it goes behind autograd's back")
+    if writes and state.family and len(state.family.living()) > 1:
+        raise Dense("it writes to memory that a view shares")
+
+
+def _repeater(rule: Rule, call: Call, writes: bool) -> Callable[[Sequence[Tensor]], Tensor]:
+    """Holds no operand: autograd keeps those, and frees them."""
+    blank = call.replacing(lambda _: _BLANK)._replace(func=rule.repeat or call.func)
+
+    def repeat(operands: Sequence[Tensor]) -> Tensor:
+        return blank.on((operands[0].clone(), *operands[1:]) if writes else operands).run()
+
+    return repeat
+
+
+_BLANK = torch.empty(0, device="cpu")
+
+
+def _describe(func: Any, result: Any, start: float, reason: str | None, met_a_map: bool) -> Step:
+    seconds, name = time.perf_counter() - start, getattr(func, "__name__", str(func))
+    if name in ("__get__", "__set__"):
+        name = getattr(func.__self__, "__name__", name)
+    tensors: list[Tensor] = []
+    gather([result], tensors)
+    state = vars(tensors[0]).get(STATE) if tensors else None
+    ids = state.map.palette.ids if state and state.map else None
+    compressed = (ids.grid, ids.count) if ids else (None, 0)
+    name = name.partition(".")[0].strip("_")
+    return Step(name, seconds, *compressed, reason, reason is not None and met_a_map)

@@ -1,0 +1,199 @@
+"""The tensor that the user's code holds during a pass, and how it becomes a plain one again."""
+
+import contextlib
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import internals
+from ..maps import Map
+from . import hollow, subclasses
+
+STATE = "_boxconv"  # the tensor's attribute
+
+
+class State:
+    """What a `PaletteTensor` knows besides its shape. Only this folder writes it."""
+
+    __slots__ = ("bypassed", "family", "history", "kind", "map", "original", "owner")
+
+    def __init__(self, owner: Any, map: Map | None, kind: Tensor | None) -> None:
+        self.owner = owner  # the pass
+        self.map = map  # None if the tensor has pixels, and only waits for a convolution
+        self.kind = kind  # an example of the subclass that it would have been
+        self.original: Tensor | None = None  # the caller's tensor, of which it is an alias
+        self.family: Family | None = None
+        self.history: Tensor | None = None  # see `gradients`
+        self.bypassed = False  # whether a gradient can reach its table without passing it
+
+
+class Family:
+    """A hollow tensor and its views, which get their memory together."""
+
+    def __init__(self, base: Tensor) -> None:
+        self.map: Map = vars(base)[STATE].map
+        self.members = [weakref.ref(base)]
+        self.pixels: Tensor | None = None
+        self.bypassed = vars(base)[STATE].bypassed
+
+    def living(self) -> list[Tensor]:
+        return [x for reference in self.members if (x := reference()) is not None]
+
+
+def _describing(name: str) -> Any:
+    """Shapes are asked for all the time, and `__torch_function__` is a long way round."""
+    member = getattr(Tensor, name)
+    function = member if callable(member) else member.__get__
+
+    def describe(self: Tensor, *args: Any, **kwargs: Any) -> Any:
+        with internals.without_subclasses():
+            return function(self, *args, **kwargs)
+
+    return describe if callable(member) else property(describe)
+
+
+class PaletteTensor(Tensor):
+    """Hands each torch function to its pass. An ordinary tensor gets this class for a while."""
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if torch.compiler.is_dynamo_compiling():
+            internals.break_graph()
+        kwargs = kwargs or {}
+        tensors: list[Tensor] = []
+        gather(args, tensors)
+        if kwargs:
+            gather(kwargs.values(), tensors)
+        for tensor in tensors:
+            if type(tensor) is PaletteTensor and (state := vars(tensor).get(STATE)):
+                return state.owner.call(func, args, kwargs, tensors)
+        with internals.without_subclasses():  # in some other container; `intercept` will see them
+            return func(*args, **kwargs)
+
+    @classmethod
+    def __torch_dispatch__(cls, *_: Any) -> Any:  # type: ignore[override]
+        """Never called. `torch.compile` does not try to look into a class that has it."""
+        raise NotImplementedError
+
+    def as_subclass(self, cls: Any) -> Any:  # which never asks `__torch_function__`
+        return Tensor.as_subclass(make_plain(self), cls)
+
+    def __getattr__(self, name: str) -> Any:
+        state = vars(self).get(STATE)
+        if state is None or state.kind is None:
+            raise AttributeError(f"'Tensor' object has no attribute {name!r}")
+        return getattr(make_plain(self), name)
+
+    shape, dtype, device, ndim = map(_describing, ("shape", "dtype", "device", "ndim"))
+    size, dim = map(_describing, ("size", "dim"))
+
+
+_PROPERTIES = """layout requires_grad is_leaf is_cpu is_cuda is_meta is_mps is_xpu is_nested
+    is_sparse is_quantized is_mkldnn itemsize nbytes shape dtype device ndim"""
+_METHODS = """size dim ndimension numel nelement stride storage_offset is_contiguous element_size
+    is_floating_point is_complex get_device is_inference __len__"""
+DESCRIBING = frozenset(
+    [getattr(Tensor, name).__get__ for name in _PROPERTIES.split()]
+    + [getattr(Tensor, name) for name in _METHODS.split()]
+    + [torch.numel, torch.is_floating_point, torch.is_complex]
+)
+
+
+def gather(values: Iterable[Any], tensors: list[Tensor]) -> None:
+    """Appends the tensors among the values, and in their lists and tuples."""
+    for value in values:
+        kind = type(value)
+        if kind is PaletteTensor:
+            tensors.append(value)
+        elif kind is tuple:
+            for item in value:
+                if type(item) is not int:
+                    gather(value, tensors)
+                    break
+        elif kind not in _SCALARS:
+            if isinstance(value, Tensor):
+                tensors.append(value)
+            elif isinstance(value, list | tuple):
+                gather(value, tensors)
+
+
+_SCALARS = frozenset([int, float, bool, str, type(None)])
+
+
+def is_compressed(value: Any) -> bool:
+    return type(value) is PaletteTensor and vars(value)[STATE].map is not None
+
+
+@contextlib.contextmanager
+def untransformed() -> Iterator[None]:
+    """A map was made outside `torch.func`, so it is expanded outside too."""
+    if internals.are_transforms_active():
+        with internals.without_transforms():
+            yield
+    else:
+        yield
+
+
+def _expanded(map: Map, inference: bool) -> Tensor:
+    if inference == torch.is_inference_mode_enabled():
+        return map.expanded()
+    with torch.inference_mode(inference):
+        return map.expanded()
+
+
+def _fill(tensor: Tensor, state: State) -> None:
+    family, inference = state.family, tensor.is_inference()
+    if family is None:
+        assert state.map is not None
+        tensor.data = _expanded(state.map, inference)
+    else:
+        if family.pixels is None:
+            family.pixels = _expanded(family.map, inference)
+        place = tensor.shape, tensor.stride(), tensor.storage_offset()
+        tensor.data = family.pixels.as_strided(*place)
+    if (family or state).bypassed and tensor.requires_grad:
+        state.owner.exposed.add(tensor)
+    state.map = state.family = state.history = None
+
+
+def expand(tensor: Tensor, state: State) -> None:
+    """Gives it its pixels, and its base and its views too."""
+    unseen = internals.without_subclasses(), internals.without_dispatch_modes()
+    with state.owner.expanding, unseen[0], unseen[1], hollow.unintercepted(), untransformed():
+        for member in state.family.living() if state.family else [tensor]:
+            own = vars(member).get(STATE)
+            if own is not None and own.map is not None:
+                _fill(member, own)
+
+
+def make_plain(tensor: Tensor) -> Tensor:
+    """Makes it what it would have been without us. Gives it, or the tensor that it stands for."""
+    state = vars(tensor).get(STATE)
+    if state is None:
+        return tensor
+    if state.map is not None:
+        expand(tensor, state)
+    tensor.__class__ = Tensor
+    vars(tensor).pop(STATE, None)
+    if state.kind is not None:
+        subclasses.dress(tensor, state.kind)
+    return tensor if state.original is None else state.original
+
+
+def _before_operator(operator: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """For callers that never ask `__torch_function__`: TorchScript, extensions, `.data = x`."""
+    tensors: list[Tensor] = []
+    gather((*args, *kwargs.values()), tensors)
+    for tensor in tensors:
+        make_plain(tensor)
+    with internals.without_subclasses():
+        return operator(*args, **kwargs)
+
+
+def prepare_torch() -> None:
+    hollow.intercept(_before_operator)
+    internals.never_compile(PaletteTensor.__torch_function__, make_plain, _before_operator)
+    internals.never_compile(PaletteTensor.__getattr__, PaletteTensor.size)
