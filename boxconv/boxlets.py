@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .layer import backends
-from .layer.backends.call import Quantizer, cast
+from .layer.backends.call import cast
 from .layer.dispatch.quantizing import as_4d, check_quantizable, quantized_values
 from .layer.reference.kernel_forms import differentiate
 from .options import Options, checked_options
@@ -19,7 +19,7 @@ class Boxlets:
 
     def __init__(self, source: Tensor, options: Options) -> None:
         self._options = options
-        values = quantized_values(source, Quantizer(*options[:4], options.backend))
+        values = quantized_values(source, *options[:4], options.backend)
         # Kept for `boxes`, which few callers need and which is slow to list.
         self._source = source.detach().clone() if options.threshold else None
         self._values = values if options.threshold else values.clone()

@@ -61,7 +61,5 @@ def convolve(call: Call, backend: str, planned: cpu.Planned | None) -> Tensor:
         return cpu.run(call, planned)[0]
     if backend == "triton":
         return gpu.convolve(call)
-    if call.threshold:
-        x = quantize(call.input, call.threshold, 0, "recursive", call.max_size, backend)
-        call = call._replace(input=x, threshold=0.0)
+    call = call.quantized(quantize, backend)
     return plain.reference_convolve(call) if backend == "reference" else plain.dense_convolve(call)

@@ -1,5 +1,6 @@
 """One convolution, as every backend receives it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -58,6 +59,13 @@ class Call(NamedTuple):
             return self
         x, weight = (t if t.dtype == torch.float64 else cast(t, dtype) for t in (x, weight))
         return Call(x, weight, None if bias is None else cast(bias, dtype), *self[3:])
+
+    def quantized(self, quantize: Callable[..., Tensor], backend: str) -> "Call":
+        """With the threshold applied. `quantize` takes a tensor and a `Quantizer`'s fields."""
+        if not self.threshold:
+            return self
+        x = quantize(self.input, self.threshold, 0, "recursive", self.max_size, backend)
+        return self._replace(input=x, threshold=0.0)
 
     def new_output(self, dtype: torch.dtype) -> Tensor:
         return torch.empty(

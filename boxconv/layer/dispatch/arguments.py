@@ -75,6 +75,6 @@ def as_call(facts: Facts, x: Tensor, weight: Tensor, bias: Tensor | None) -> Cal
         x = x.unsqueeze(0)
     if not facts.lossless:
         if degree or partition != "recursive" or dtype.itemsize < 4 or not x.is_cpu:
-            x, threshold = quantized_values(x, facts.for_input), 0.0
-        weight = quantized_values(weight, facts.for_weight)
+            x, threshold = quantized_values(x, *facts.for_input), 0.0
+        weight = quantized_values(weight, *facts.for_weight)
     return Call(x, weight, bias, facts.geometry, threshold, max_size, degree, dtype).in_its_type()

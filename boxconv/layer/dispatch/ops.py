@@ -63,13 +63,6 @@ def _call(*arguments: Any) -> Call:
     return call
 
 
-def _quantized(call: Call, backend: str) -> Call:
-    if not call.threshold:
-        return call
-    x = quantize(call.input, call.threshold, 0, "recursive", call.max_size, backend)
-    return call._replace(input=x, threshold=0.0)
-
-
 def _quantize_fake(input: Tensor, threshold: float, degree: int, *_: Any) -> Tensor:
     dtype = torch.float64 if degree else input.dtype
     return torch.empty_like(input, dtype=dtype, memory_format=memory_format(input))
@@ -83,7 +76,7 @@ def _quantize_vmap(info: Any, dims: Any, input: Tensor, *options: Any) -> tuple[
 def _conv2d(*arguments: Any) -> Tensor:
     call, backend = _call(*arguments[:-1]), arguments[-1]
     if call.dtype.itemsize < 4:  # the backends quantize on their way only in their own precision
-        call = _quantized(call, backend)
+        call = call.quantized(quantize, backend)
     choice = choose(call, backend)
     output = backends.convolve(call, choice.backend, choice.planned)
     return output.contiguous(memory_format=call.memory_format)
@@ -118,7 +111,7 @@ class _Conv2d(torch.autograd.Function):
         call = _call(*ctx.saved_tensors, None, *ctx.layer)
         for_input, for_weight, for_bias = ctx.needs_input_grad[:3]
         if for_weight:
-            call = _quantized(call, ctx.backend)
+            call = call.quantized(quantize, ctx.backend)
         # The operator for the weight cannot be differentiated again.
         by_impulses = (
             for_weight
@@ -160,7 +153,7 @@ def _conv2d_autograd(*arguments: Any) -> Tensor:
     """`register_autograd` would give a jvp of zeros, and fail under `torch.func.grad`."""
     tensors, backend = arguments[:3], arguments[-1]
     if is_transformed() and _has_derivative(*tensors):
-        smooth = plain.dense_convolve(_quantized(_call(*arguments[:-1]), backend))
+        smooth = plain.dense_convolve(_call(*arguments[:-1]).quantized(quantize, backend))
         if backend == "auto":
             return smooth
         detached = [None if tensor is None else tensor.detach() for tensor in tensors]
@@ -177,7 +170,7 @@ def _conv2d_autocast(key: Any, *arguments: Any) -> Tensor:
     dtype = autocast_type(call.input, call.dtype)
     with torch._C._ExcludeDispatchKeyGuard(torch._C.DispatchKeySet(key)):
         if dtype != torch.float64:
-            call = _quantized(call, backend)._replace(dtype=dtype).in_its_type()
+            call = call.quantized(quantize, backend)._replace(dtype=dtype).in_its_type()
         return convolve(call, backend)
 
 

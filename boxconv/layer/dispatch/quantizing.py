@@ -1,5 +1,7 @@
 """Quantizes a tensor of any shape, in any of PyTorch's modes."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, is_grad_enabled
 
@@ -26,9 +28,12 @@ def check_quantizable(name: str, x: Tensor) -> None:
         raise ValueError(f"{name} must have at least one dimension, got shape ()")
 
 
-def quantized_values(x: Tensor, quantizer: Quantizer) -> Tensor:
-    """Over the last two axes, with a straight-through gradient. Degree 1 gives float64."""
-    if quantizer.threshold == 0:
+def quantized_values(x: Tensor, *quantizer: Any) -> Tensor:
+    """By a `Quantizer`'s fields, over the last two axes, with a straight-through gradient.
+
+    Degree 1 gives float64.
+    """
+    if quantizer[0] == 0:
         return x
     quantize = (
         backends.quantize
@@ -44,7 +49,7 @@ def quantized_operand(name: str, x: Tensor, dims: int, quantizer: Quantizer) -> 
         return x
     check_quantizable(name, x)
     if dims == 1:
-        values = quantized_values(x.unsqueeze(-2), quantizer).squeeze(-2)
+        values = quantized_values(x.unsqueeze(-2), *quantizer).squeeze(-2)
     else:
-        values = quantized_values(x, quantizer)
+        values = quantized_values(x, *quantizer)
     return values.type_as(x) if quantizer.degree else values

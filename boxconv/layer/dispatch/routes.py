@@ -81,9 +81,7 @@ def convolve(
             _refuse(facts, input, weight, bias, layer)
         return _by_torch(facts, input, weight, bias, layer)
     if dense:
-        quantizer = facts.for_input._replace(threshold=call.threshold)
-        x = quantized_values(call.input, quantizer)
-        output = backends.plain.dense_convolve(call._replace(input=x))
+        output = backends.plain.dense_convolve(call.quantized(quantized_values, facts.backend))
     elif choice is None or needs_gradient(*call[:3]):
         output = ops.convolve(call, choice.backend if choice else facts.backend)
     else:
