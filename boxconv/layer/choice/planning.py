@@ -76,7 +76,8 @@ def shortlist_of(call: Call, costs: Costs) -> Shortlist:
     if not costs.kernel_may_matter:
         return costs.shortlist
     weight = cast(call.weight, accumulator_type(call.weight.dtype))
-    if not any(core.library.probe_kernel(share(weight))):
+    hints = core.library.probe_kernel(share(weight))
+    if not any(hints):
         return costs.shortlist
     # By contents: weights can change without a trace.
     for known_costs, known_weight, known in tuple(_analysed):
@@ -86,7 +87,7 @@ def shortlist_of(call: Call, costs: Costs) -> Shortlist:
             and known_weight.equal(weight)
         ):
             return known
-    found = structured_plans(call, costs)
+    found = _analyse(weight.detach(), costs, *hints)
     shortlist = Shortlist([*costs.shortlist.ways, *found]) if found else costs.shortlist
     if weight.nbytes <= 2**21:
         _analysed.append((costs, weight.detach().clone(), shortlist))
