@@ -44,7 +44,7 @@ class Sample(NamedTuple):
 
     def costs(self) -> Costs:
         shape = self.shape
-        geometry = resolve(2, shape.input, shape.weight, None, *shape.layer)
+        geometry = resolve(2, shape.input, shape.weight, *shape.layer)
         return Costs(Layer(*shape[:2], geometry, shape.dtype, shape.channels_last, 0, self.isa))
 
     def stored(self) -> list[Any]:

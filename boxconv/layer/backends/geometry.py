@@ -81,7 +81,6 @@ def resolve(
     dims: int,
     input_shape: Sequence[int],
     weight_shape: Sequence[int],
-    bias_shape: Sequence[int] | None,
     stride: Any,
     padding: Any,
     dilation: Any,
@@ -101,8 +100,6 @@ def resolve(
     groups = _integer("groups", groups, groups, 1)
     if weight[0] % groups != 0 or input[1] != weight[1] * groups:
         raise Unsupported(f"the channels do not match groups={groups}; {shapes()}")
-    if bias_shape is not None and (len(bias_shape) != 1 or bias_shape[0] != weight[0]):
-        raise Unsupported(f"bias must have shape ({weight[0]},), got {tuple(bias_shape)}")
 
     steps, gaps = _per_axis("stride", stride, dims, 1), _per_axis("dilation", dilation, dims, 1)
     if not isinstance(padding, str):
@@ -121,6 +118,13 @@ def resolve(
             f"the kernel does not fit with padding={padding!r}, dilation={dilation!r}; {shapes()}"
         )
     return geometry
+
+
+def bias_refusal(bias: Tensor, weight: Tensor) -> str | None:
+    """Apart from `resolve`, whose answer is remembered for any bias."""
+    if bias.dim() != 1 or bias.shape[0] != weight.shape[0]:
+        return f"bias must have shape ({weight.shape[0]},), got {tuple(bias.shape)}"
+    return None
 
 
 def is_channels_last(tensor: Tensor) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..backends import gpu
 from ..backends.call import FLOAT_TYPES, Call, Quantizer
-from ..backends.geometry import Geometry, Unsupported, resolve
+from ..backends.geometry import Geometry, Unsupported, bias_refusal, resolve
 from ..choice.auto import Choice
 from .modes import autocast_type
 from .quantizing import quantized_values
@@ -32,7 +32,7 @@ def geometry_or_refusal(
     dims: int, input: Sequence[int], weight: Sequence[int], layer: tuple[Any, ...]
 ) -> Geometry | str:
     try:
-        return resolve(dims, input, weight, None, *layer)
+        return resolve(dims, input, weight, *layer)
     except Unsupported as reason:
         return reason.args[0]
 
@@ -57,9 +57,7 @@ def refusal(facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None) ->
         return f"input must be real floating point, got {dtype}"
     if isinstance(facts.geometry, str):
         return facts.geometry
-    if bias is not None and (bias.dim() != 1 or bias.shape[0] != weight.shape[0]):
-        return f"bias must have shape ({weight.shape[0]},), got {tuple(bias.shape)}"
-    return None
+    return None if bias is None else bias_refusal(bias, weight)
 
 
 def as_call(facts: Facts, x: Tensor, weight: Tensor, bias: Tensor | None) -> Call:
