@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...layer.backends.geometry import Geometry, Unsupported, resolve
+from ...layer.backends.geometry import Geometry, Unsupported, bias_refusal, resolve
 from .. import layouts, tables
 from ..kernels import Slide
 from ..maps import Map
@@ -59,8 +59,10 @@ def _most_distinct(weight: Tensor) -> float:
 
 
 def _geometry(layout: Tensor, weight: Tensor, bias: Tensor | None, *layer: Any) -> Geometry:
+    if bias is not None and (reason := bias_refusal(bias, weight)):
+        raise Dense(reason)
     try:
-        return resolve(2, layout.shape, weight.shape, None if bias is None else bias.shape, *layer)
+        return resolve(2, layout.shape, weight.shape, *layer)
     except Unsupported as reason:
         raise Dense(reason.args[0]) from None
 
