@@ -136,8 +136,10 @@ def report_regret(title: str, samples: list[Sample]) -> None:
     rows = []
     for sample in samples:
         costs, times = sample.costs(), sample.nanoseconds
-        modelled = {plan.method: plan.cost(sample.density) for plan in costs.plans}
-        modelled = {"dense": auto.rival_cost(costs)} | modelled
+        rival, modelled = auto.Rival.of(costs), {"dense": costs.dense}
+        for way in costs.plans:
+            wins = sample.density < rival.break_even(way)
+            modelled[way.method] = way.cost(sample.density) if wins else np.inf
         timed = [way for way in modelled if way in times]
         chosen, best = min(timed, key=modelled.__getitem__), min(timed, key=times.__getitem__)
         case = f"{sample.shape}, density {sample.density:.3f}: {chosen}, not {best}"

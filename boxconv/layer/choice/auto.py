@@ -9,7 +9,7 @@ import torch
 from ... import core
 from .. import backends
 from ..backends.call import FLOAT_TYPES, Call
-from ..backends.cpu import Planned
+from ..backends.cpu import Plan, Planned
 from ..backends.geometry import Geometry
 from . import on_gpu
 from .costs import Costs, costs_of
@@ -18,6 +18,9 @@ from .work import Layer
 
 # The model errs both ways, and being slower than nn.Conv2d is the worse error.
 REQUIRED_GAIN = 1.15
+# On a rough input the core saves no products. It only races torch's loops with its own, and that
+# ratio differs this much between processors.
+REQUIRED_GAIN_IF_ROUGH = 2
 LEAST_SAVING = 25e3  # nanoseconds: what looking at the values costs
 LARGEST_DENSE_WORKSPACE = 2**31  # bytes
 ASKED_FOR = "it was asked for"
@@ -48,11 +51,35 @@ class Choice(NamedTuple):
         return f"{self.reason} ({', '.join(facts)})"
 
 
-def rival_cost(costs: Costs) -> float:
-    """What the compiled core has to beat."""
-    if costs.dense_bytes > LARGEST_DENSE_WORKSPACE:
-        return float("inf")
-    return costs.dense / REQUIRED_GAIN
+class Rival(NamedTuple):
+    """The nanoseconds that the compiled core has to beat."""
+
+    on_flat: float
+    on_rough: float
+
+    @staticmethod
+    def of(costs: Costs) -> "Rival":
+        if costs.dense_bytes > LARGEST_DENSE_WORKSPACE:
+            return Rival(math.inf, math.inf)
+        return Rival(costs.dense / REQUIRED_GAIN, costs.dense_at_best / REQUIRED_GAIN_IF_ROUGH)
+
+    def break_even(self, plan: Plan) -> float:
+        """The density below which the plan wins; infinite if it wins on any input.
+
+        The margin widens as the plan's cost nears its cost on noise.
+        """
+        flat, rough = plan.cost(0), plan.cost(1)
+        if rough < self.on_rough:
+            return math.inf
+        if flat >= min(rough, self.on_flat):
+            return 0
+        lead, lag = self.on_flat - flat, rough - self.on_rough
+        return (rough - flat) / plan.per_density * lead / (lead + lag)
+
+
+def _has_room(costs: Costs) -> bool:
+    rival = Rival.of(costs)
+    return rival.on_flat - costs.least > LEAST_SAVING and any(map(rival.break_even, costs.plans))
 
 
 def settle_by_shape(
@@ -73,35 +100,32 @@ def settle_by_shape(
         Layer(input, weight, geometry, dtype, last, degree, core.isa) for last in (False, True)
     )
     both = [costs_of(layer) for layer in layers]
-    room = max(rival_cost(costs) - costs.least for costs in both)
-    return None if room > LEAST_SAVING else Choice("dense", _NO_ROOM, both[0])
+    return None if any(map(_has_room, both)) else Choice("dense", _NO_ROOM, both[0])
 
 
 def _rough_count(costs: Costs) -> int:
     """So many impulses among GLANCE pixels are two standard deviations past the break-even."""
-    rival = rival_cost(costs)
-    even = max((rival - plan.fixed) / max(plan.per_density, 1) for plan in costs.plans)
-    always = any(plan.cost(1) < rival for plan in costs.plans)
-    if always or costs.work.layer.degree or costs.work.layer.dtype.itemsize < 4:
+    even = max(map(Rival.of(costs).break_even, costs.plans))
+    if even >= 1 or costs.work.layer.degree or costs.work.layer.dtype.itemsize < 4:
         return GLANCE + 1
-    expected = GLANCE * max(even, 0)
+    expected = GLANCE * even
     return min(GLANCE, math.ceil(expected + 2 * math.sqrt(expected * (1 - even))) + 1)
 
 
 class Outlook(NamedTuple):
     """What `auto` makes of a layer's costs, before it looks at any values."""
 
-    rival: float
+    rival: Rival
     rough_count: int
     likely: Choice | None  # whatever the input. A kernel with structure may have a better plan
 
 
 @functools.lru_cache(maxsize=1024)
 def _outlook(costs: Costs) -> Outlook:
-    rival, best, likely = rival_cost(costs), costs.shortlist.always_best, None
-    if rival - costs.least <= LEAST_SAVING:
+    rival, best, likely = Rival.of(costs), costs.shortlist.always_best, None
+    if not _has_room(costs):
         likely = Choice("dense", _NO_ROOM, costs)
-    elif best and best.cost < rival:
+    elif best and best.cost < rival.on_rough:
         likely = Choice("cpu", _ON_ANY_INPUT, costs, best)
     return Outlook(rival, _rough_count(costs), likely)
 
@@ -137,12 +161,13 @@ def _choose_on_cpu(call: Call, costs: Costs) -> Choice:
     worth_a_glance = rough_count <= GLANCE and not (call.threshold or structured)
     if worth_a_glance and core.library.probe_input(core.share(call.input), GLANCE) >= rough_count:
         return Choice("dense", "the input has too many impulses, at a glance", costs)
-    planned = pick(call, shortlist, rival)
-    if planned.cost >= rival:
+    planned = pick(call, shortlist, rival.on_rough)
+    even = rival.break_even(planned.plan)
+    if (1 if planned.density is None else planned.density) >= even:
         return Choice("dense", "the input has too many impulses", costs, planned)
     if planned.plan.method == "heckbert":
         return Choice("cpu", "the kernel is only a few impulses", costs, planned)
-    if planned.plan.cost(1) < rival:
+    if even == math.inf:
         return Choice("cpu", _ON_ANY_INPUT, costs, planned)
     return Choice("cpu", "the input is flat enough", costs, planned)
 

@@ -15,6 +15,10 @@ from ..backends.cpu import Launch, Plan, Planned
 from .rates import RATES
 from .work import Counts, Layer, Work
 
+# Windows without gaps are copied by rows, which some processors do this much faster than RATES say.
+FASTEST_COPYING = 4
+_COPYING = "window_element", "unfolded_byte"
+
 
 def price(counts: Counts) -> float:
     return sum(RATES[name] * count for name, count in counts.items())
@@ -56,6 +60,8 @@ class Costs:
         self.work = work = Work(layer)
         counts = work.dense()
         self.dense, self.dense_bytes = price(counts), counts.get("unfolded_byte", 0)
+        copying = price({name: counts.get(name, 0) for name in _COPYING}) * layer.geometry.plain
+        self.dense_at_best = self.dense - copying * (1 - 1 / FASTEST_COPYING)
         by_channel = layer.degree == 0 and work.group_outputs > 1
         methods = ["pixels", "channels"] if by_channel else ["pixels"]
         self.plans = tuple(plan(work, method) for method in methods)

@@ -5,9 +5,9 @@ import torch
 from contract import blocks, scene
 
 import boxconv
-from boxconv import core
+from boxconv import core, functional
 from boxconv.layer.backends import cpu
-from boxconv.layer.choice import planning
+from boxconv.layer.choice import auto, planning
 
 
 @pytest.mark.parametrize(
@@ -27,6 +27,36 @@ def test_explain_names_the_backend_that_runs(make, weight, threshold, backend, r
     monkeypatch.setattr(cpu, "run", lambda *arguments: runs.append(1) or run(*arguments))
     boxconv.boxlet_conv2d(x, weight, threshold=threshold)
     assert len(runs) == (backend == "cpu")
+
+
+@pytest.mark.parametrize(
+    ("input", "weight", "groups", "backend"),
+    [
+        # Modelled as gains, because torch copies windows. Some processors do that much faster.
+        ((256, 12, 14, 14), (12, 4, 3, 3), 3, "dense"),
+        ((256, 12, 1, 196), (12, 4, 1, 9), 3, "dense"),
+        ((16, 32, 28, 28), (32, 8, 3, 3), 4, "dense"),
+        ((4, 32, 56, 56), (32, 1, 7, 7), 32, "dense"),  # a narrow gain
+        ((1, 1, 512, 512), (1, 1, 15, 15), 1, "cpu"),
+        ((1, 1, 700, 700), (1, 1, 3, 3), 1, "cpu"),
+        ((1, 3, 400, 400), (3, 1, 3, 3), 3, "cpu"),
+        ((1, 8, 56, 56), (16, 1, 31, 31), 8, "cpu"),
+    ],
+)
+def test_noise_needs_a_wide_margin(input, weight, groups, backend, monkeypatch, request):
+    monkeypatch.setattr(core, "isa", "avx512")  # only for its costs, so it need not be there
+    monkeypatch.setattr(planning, "estimate_density", lambda *_: 1.0)
+    functional._remembered.cache_clear()
+    request.addfinalizer(functional._remembered.cache_clear)
+    layer = {"padding": "same", "groups": groups}
+    assert boxconv.explain(torch.rand(input), torch.randn(weight), **layer).backend == backend
+
+
+def test_a_flat_input_needs_no_such_margin():
+    weight, flat = torch.randn(64, 32, 7, 7), blocks(1, 32, 200, 200, side=50)
+    costs = functional.foresee(2, flat, weight, None, (1, 0, 1, 1)).costs
+    rival, plan = auto.Rival.of(costs), costs.shortlist.best_at(0).plan
+    assert costs.dense / plan.cost(rival.break_even(plan)) < 1.5
 
 
 def test_layers_explain_themselves():

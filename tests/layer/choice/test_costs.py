@@ -30,9 +30,23 @@ def costs_of(shape, isa):
 )
 def test_clear_cases(isa, input, weight, density, winner):
     costs = costs_of(Shape(input, weight, 1, 1, 1, torch.float32, False), isa)
-    prices = {plan.method: plan.cost(density) for plan in costs.plans}
-    prices["dense"] = auto.rival_cost(costs)
-    assert min(prices, key=prices.get) == winner
+    best = costs.shortlist.best_at(density).plan
+    assert (best.method if density < auto.Rival.of(costs).break_even(best) else "dense") == winner
+
+
+@pytest.mark.parametrize("isa", ["avx512", "avx2"])
+def test_a_plan_wins_with_a_margin_that_widens_toward_noise(isa):
+    crossings = 0
+    for shape in itertools.islice(random_shapes(0), 300):
+        costs = costs_of(shape, isa)
+        rival = auto.Rival.of(costs)
+        for way in costs.plans:
+            even = rival.break_even(way)
+            assert (even > 1) == (way.cost(1) < costs.dense_at_best / auto.REQUIRED_GAIN_IF_ROUGH)
+            if 0 < even <= 1:
+                crossings += 1
+                assert rival.on_rough < way.cost(even) < rival.on_flat
+    assert crossings > 20
 
 
 def test_a_dilated_depthwise_layer_with_much_padding_is_slow_in_torch():
