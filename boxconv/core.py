@@ -7,9 +7,10 @@ import os
 import warnings
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
+
+from . import internals
 
 INSTRUCTION_SETS = ("avx512", "avx2", "portable")
 
@@ -38,7 +39,7 @@ def _choose_instruction_set() -> str:
 
 def _borrow_torch_threads() -> None:
     try:
-        function = ctypes.CDLL(torch._C.__file__).torch_parallel_for
+        function = ctypes.CDLL(internals.library_path).torch_parallel_for
     except (OSError, AttributeError) as error:
         warnings.warn(f"boxconv runs on one thread, for want of torch's: {error}", stacklevel=2)
     else:
@@ -47,7 +48,7 @@ def _borrow_torch_threads() -> None:
 
 isa = _choose_instruction_set() if library else "portable"
 methods = dict(library.Method.__members__) if library else {}
-if library:
+if library and internals.library_path:
     _borrow_torch_threads()
 
 

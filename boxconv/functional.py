@@ -1,16 +1,16 @@
 """`boxlet_conv2d`, `boxlet_conv1d` and `explain`."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch.nn.functional as F
 from torch import Tensor
-from torch._C import _is_tracing
 from torch.compiler import is_compiling
 from torch.overrides import handle_torch_function, has_torch_function_variadic
 
 from .boxlets import Boxlets
+from .internals import is_tracing
 from .layer.backends.call import Quantizer
 from .layer.choice.auto import Choice
 from .layer.dispatch import routes
@@ -20,6 +20,9 @@ from .options import Options, checked_options
 
 Sizes = int | Sequence[int]
 Values = tuple[Any, ...]
+
+# Rules for tensor subclasses that would refuse our functions. Each returns None for other tensors.
+subclass_rules: list[Callable[..., Tensor | None]] = []
 
 
 def boxlet_conv2d(
@@ -83,6 +86,9 @@ def convolve(
         # fx and tensor subclasses see the whole convolution as one call.
         function, tensors = boxlet_conv2d if dims == 2 else boxlet_conv1d, (input, weight, bias)
         named = dict(zip(Options._fields, settings, strict=True))
+        for rule in subclass_rules:
+            if (output := rule(function, *tensors, *layer, **named)) is not None:
+                return output
         return handle_torch_function(function, tensors, *tensors, *layer, **named)
     facts, input = _look_up(dims, input, weight, layer, settings)
     return routes.convolve(facts, input, weight, bias, layer)
@@ -131,7 +137,7 @@ def _look_up(
     if input.is_nested:
         raise NotImplementedError("input must be dense and strided, got a nested tensor")
     key = dims, input.shape, weight.shape, dtype, input.is_cpu, boxed_degree, layer
-    if not (is_compiling() or _is_tracing()):
+    if not (is_compiling() or is_tracing()):
         try:
             facts = _remembered(True, key, *settings)
             if facts.settled or _is_key(layer):  # torch checks what it gets by itself

@@ -4,21 +4,30 @@ Any release of torch may rename them. So nothing here raises on import: a name t
 substitute, and the feature that needs it warns once and runs dense.
 """
 
+import contextlib
 import functools
 import pkgutil
+import types
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
+# For each name, the features that need it. None does if its substitute is as good.
+needed_by: dict[str, tuple[str, ...]] = {}
 # For each feature, the names that this torch lacks.
 _missing: dict[str, list[str]] = {}
 _warned_of: set[str] = set()
 
 ACCELERATE = "accelerate"
 LAYER = "BoxletConv2d"
+WATCHED_LAYER = "BoxletConv2d under a dispatch mode"
+PER_SAMPLE = "BoxletConv2d for per-sample gradients"
 
 
 def _find(name: str, *features: str, otherwise: Any = None) -> Any:
+    needed_by[name] = features
     try:
         return pkgutil.resolve_name(name)
     except (ImportError, AttributeError):
@@ -44,18 +53,81 @@ def usable(feature: str, self_check: Callable[[], bool] = lambda: True) -> bool:
 
 
 # Who is watching a call.
-count_dispatch_modes = _find("torch:_C._len_torch_dispatch_stack", LAYER, ACCELERATE)
-are_transforms_active = _find("torch:_C._are_functorch_transforms_active", LAYER, ACCELERATE)
-without_subclasses = _find("torch:_C.DisableTorchFunctionSubclass", LAYER, ACCELERATE)
-_forward_ad = _find("torch.autograd.forward_ad")
-_find("torch.autograd.forward_ad:_current_level", LAYER, ACCELERATE)
+count_dispatch_modes = _find(
+    "torch:_C._len_torch_dispatch_stack", LAYER, ACCELERATE, otherwise=lambda: 0
+)
+are_transforms_active = _find(
+    "torch:_C._are_functorch_transforms_active", LAYER, ACCELERATE, otherwise=lambda: False
+)
+without_subclasses = _find(
+    "torch:_C.DisableTorchFunctionSubclass", LAYER, ACCELERATE, otherwise=contextlib.nullcontext
+)
+is_tracing = _find("torch:_C._is_tracing", otherwise=torch.jit.is_tracing)  # which is slower
+_forward_ad: Any = torch.autograd.forward_ad
+if _find("torch.autograd.forward_ad:_current_level", LAYER, ACCELERATE) is None:
+    _forward_ad = types.SimpleNamespace(_current_level=-1)
+
+
+def _any_requires_grad(*values: Any) -> bool:
+    return any(
+        _any_requires_grad(*value)
+        if isinstance(value, list | tuple)
+        else isinstance(value, torch.Tensor) and value.requires_grad
+        for value in values
+    )
+
+
+any_requires_grad = _find("torch:_C._any_requires_grad", otherwise=_any_requires_grad)
+
+# The library that lends torch's threads to the compiled core.
+library_path = _find("torch:_C.__file__", LAYER, ACCELERATE)
 
 
 def in_forward_ad() -> bool:
     return _forward_ad._current_level >= 0
 
 
+def is_transformed() -> bool:
+    """Under `torch.func` or forward AD, which cannot use an operator's backward formula."""
+    return are_transforms_active() or _forward_ad._current_level >= 0
+
+
 # What the layer alone needs.
+def _without_autograd_keys() -> Any:
+    public: Any = torch  # its stubs leave these names out
+    kinds = "AutogradFunctionality", "AutogradOther", "AutogradNestedTensor"
+    first, second, third = (public.DispatchKeySet(getattr(public.DispatchKey, k)) for k in kinds)
+    return public.ExcludeDispatchKeyGuard(first | second | third)
+
+
+below_autograd = _find("torch:_C._AutoDispatchBelowAutograd", otherwise=_without_autograd_keys)
+dispatch_modes = _find(
+    "torch.utils._python_dispatch:_get_current_dispatch_mode_stack", WATCHED_LAYER
+)
+per_sample_rules = _find(
+    "torch.nn.utils._expanded_weights.expanded_weights_impl:HANDLED_FUNCTIONS", PER_SAMPLE
+)
+
+
+def sides_to_pad(layer: Any) -> list[int]:
+    """A convolution's padding for `F.pad`. torch's own record comes first: users change it."""
+    sides = getattr(layer, "_reversed_padding_repeated_twice", None)
+    if sides is not None:
+        return sides
+    if not isinstance(layer.padding, str):
+        return [side for side in reversed(layer.padding) for _ in range(2)]
+    pairs = zip(layer.kernel_size, layer.dilation, strict=True)
+    totals = [(size - 1) * gap if layer.padding == "same" else 0 for size, gap in pairs]
+    return [side for total in reversed(totals) for side in (total // 2, total - total // 2)]
+
+
+def calls_conv_forward(kind: Any) -> bool:
+    """Whether that class's `forward` still leaves its work to `_conv_forward`."""
+    layer = types.SimpleNamespace(weight=1, bias=2, _conv_forward=lambda *operands: operands)
+    try:
+        return kind.forward(layer, 0) == (0, 1, 2)
+    except Exception:  # it went another way, with operands that are no tensors
+        return False
 
 
 # What `accelerate` alone needs.

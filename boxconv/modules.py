@@ -4,14 +4,26 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.common_types import _size_1_t, _size_2_t
 
 from .functional import Explanation, convolve, foresee, quantize_and_pad
+from .internals import calls_conv_forward, sides_to_pad
 from .options import Options, checked_options
 
+Size1d = int | tuple[int]
+Size2d = int | tuple[int, int]
 
-class BoxletLayer(nn.modules.conv._ConvNd):
+
+class BoxletLayer(nn.Module):
     """What the two layers share. The options are plain attributes, and not in the state_dict."""
+
+    weight: Tensor
+    bias: Tensor | None
+    kernel_size: tuple[int, ...]
+    stride: tuple[int, ...]
+    padding: str | tuple[int, ...]
+    dilation: tuple[int, ...]
+    groups: int
+    padding_mode: Any
 
     _dims: int
     threshold: float
@@ -32,12 +44,17 @@ class BoxletLayer(nn.modules.conv._ConvNd):
         degree, partition, max_size = self.degree, self.partition, self.max_size
         if self.padding_mode != "zeros":
             settings = threshold, degree, partition, max_size, 0.0, backend
-            pad = self._reversed_padding_repeated_twice
-            input = quantize_and_pad(input, pad, self.padding_mode, *settings)
+            input = quantize_and_pad(input, sides_to_pad(self), self.padding_mode, *settings)
             padding, threshold = (0,), 0.0
         layer = self.stride, padding, self.dilation, self.groups
         settings = threshold, degree, partition, max_size, self.kernel_threshold, backend
         return way(self._dims, input, weight, bias, layer, settings)
+
+    # Only then, so that a subclass can take its `forward` from another parent.
+    if not (calls_conv_forward(nn.Conv1d) and calls_conv_forward(nn.Conv2d)):
+
+        def forward(self, input: Tensor) -> Tensor:
+            return self._conv_forward(input, self.weight, self.bias)
 
     def explain(self, input: Tensor) -> Explanation:
         """The backend that this layer takes for `input`, and why."""
@@ -62,10 +79,10 @@ class BoxletConv2d(BoxletLayer, nn.Conv2d):
         self,
         in_channels: int,
         out_channels: int,
-        kernel_size: _size_2_t,
-        stride: _size_2_t = 1,
-        padding: str | _size_2_t = 0,
-        dilation: _size_2_t = 1,
+        kernel_size: Size2d,
+        stride: Size2d = 1,
+        padding: str | Size2d = 0,
+        dilation: Size2d = 1,
         groups: int = 1,
         bias: bool = True,
         padding_mode: Any = "zeros",
@@ -94,10 +111,10 @@ class BoxletConv1d(BoxletLayer, nn.Conv1d):
         self,
         in_channels: int,
         out_channels: int,
-        kernel_size: _size_1_t,
-        stride: _size_1_t = 1,
-        padding: str | _size_1_t = 0,
-        dilation: _size_1_t = 1,
+        kernel_size: Size1d,
+        stride: Size1d = 1,
+        padding: str | Size1d = 0,
+        dilation: Size1d = 1,
         groups: int = 1,
         bias: bool = True,
         padding_mode: Any = "zeros",

@@ -6,12 +6,15 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.utils.module_tracker import ModuleTracker
 
 from ..layer.backends.call import accumulator_type, cast
 from ..layer.dispatch.quantizing import check_quantizable
 from ..modules import BoxletLayer
 from ..options import checked_threshold
 from .conversion import convolutions
+
+_TRACKER = ModuleTracker()  # never entered: it only tells whether a backward pass is running
 
 
 def impulse_penalty(x: Tensor) -> Tensor:
@@ -143,7 +146,7 @@ class _Recorder:
         if self.owner is None or not (module.training and torch.is_grad_enabled()):
             return
         # Activation checkpointing repeats the forward pass, and must find it as it was.
-        if torch._C._current_graph_task_id() != -1:
+        if _TRACKER.is_bw:
             return
         if self.restart:
             self.owner._inputs = {}

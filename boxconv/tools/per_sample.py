@@ -9,10 +9,10 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.nn.utils._expanded_weights.expanded_weights_impl import HANDLED_FUNCTIONS
 
+from .. import internals
 from ..boxlets import Boxlets, quantize
-from ..functional import boxlet_conv1d, boxlet_conv2d
+from ..functional import boxlet_conv1d, boxlet_conv2d, subclass_rules
 from ..options import checked_options
 
 _DENSE: dict[Any, Callable[..., Tensor]] = {boxlet_conv1d: F.conv1d, boxlet_conv2d: F.conv2d}
@@ -49,6 +49,21 @@ class _PerSampleConvolution:
         return torch.where(smooth.isfinite(), value + (smooth - smooth.detach()), smooth)
 
 
+def _without_the_table(
+    function: Callable[..., Tensor], *values: Any, **named: Any
+) -> Tensor | None:
+    if not any(isinstance(p, Tensor) and hasattr(p, "orig_weight") for p in values[1:3]):
+        return None
+    internals.usable(internals.PER_SAMPLE, _has_the_table)
+    return _PerSampleConvolution.apply(list(named), function, *values, *named.values())
+
+
+def _has_the_table() -> bool:
+    return isinstance(internals.per_sample_rules, dict)
+
+
 def register() -> None:
-    table: dict[Any, Any] = HANDLED_FUNCTIONS
-    table.update(dict.fromkeys(_DENSE, _PerSampleConvolution))
+    if _has_the_table():
+        internals.per_sample_rules.update(dict.fromkeys(_DENSE, _PerSampleConvolution))
+    else:
+        subclass_rules.append(_without_the_table)

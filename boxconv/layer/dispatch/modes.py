@@ -1,15 +1,28 @@
 """Who is watching a call: a tracer, a transform, autograd or autocast."""
 
+import functools
+
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from ... import internals
+from ...internals import any_requires_grad, count_dispatch_modes, is_tracing, is_transformed
 
 _NO_DISPATCH = Tensor.__torch_dispatch__
 
 
-def is_transformed() -> bool:
-    """Under `torch.func` or forward AD, which cannot use an operator's backward formula."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+def _self_check() -> bool:
+    answers = count_dispatch_modes(), is_transformed(), is_tracing()
+    if not all(isinstance(answer, int) for answer in answers):
+        return False
+    if any(answers) or torch.compiler.is_dynamo_compiling():  # the probe would be recorded
+        return True
+    with internals.without_subclasses():
+        return bool(torch.func.functionalize(is_transformed)())
+
+
+# If not, anybody may be watching. dynamo cannot trace this, so under it the operators ask.
+layer_is_usable = functools.partial(internals.usable, internals.LAYER, _self_check)
 
 
 def is_ordinary(tensor: Tensor) -> bool:
@@ -19,19 +32,21 @@ def is_ordinary(tensor: Tensor) -> bool:
 
 def is_eager(input: Tensor, weight: Tensor | None = None) -> bool:
     """Whether the tensors' values can be read, with nobody tracing or listening."""
-    if torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() or is_transformed():
+    if torch.compiler.is_compiling() or not layer_is_usable():
+        return False
+    if count_dispatch_modes() or is_transformed():
         return False
     ordinary = is_ordinary(input) and (weight is None or is_ordinary(weight))
-    return ordinary and not torch._C._is_tracing()
+    return ordinary and not is_tracing()
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:
-    return torch.is_grad_enabled() and torch._C._any_requires_grad(*tensors)
+    return torch.is_grad_enabled() and any_requires_grad(*tensors)
 
 
 def autocast_type(tensor: Tensor, dtype: torch.dtype) -> torch.dtype:
     """What autocast makes of `dtype`, for a convolution on the tensor's device."""
-    if tensor.is_cpu and not torch._C._is_any_autocast_enabled():  # which overlooks some devices
+    if tensor.is_cpu and not torch.is_autocast_enabled("cpu"):
         return dtype
     device = tensor.device.type
     eligible = dtype.is_floating_point and dtype != torch.float64

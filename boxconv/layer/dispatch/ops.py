@@ -4,6 +4,7 @@ Exported programs store these names and schemas, so they must stay as they are.
 `Library.define` is used because `custom_op` would import dynamo at its first call.
 """
 
+import contextlib
 import functools
 import math
 from typing import Any
@@ -11,14 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
-from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
+from ... import internals
 from .. import backends
 from ..backends import cpu, plain
 from ..backends.call import Call, cast
 from ..backends.geometry import Geometry, memory_format
 from ..choice.auto import choose, impulses_speed_up_gradient
-from .modes import autocast_type, is_transformed, needs_gradient
+from .modes import autocast_type, layer_is_usable, needs_gradient
 
 _library = torch.library.Library("boxconv", "DEF")
 _library.define(
@@ -75,6 +76,8 @@ def _quantize_vmap(info: Any, dims: Any, input: Tensor, *options: Any) -> tuple[
 
 def _conv2d(*arguments: Any) -> Tensor:
     call, backend = _call(*arguments[:-1]), arguments[-1]
+    if not layer_is_usable() and backend == "auto":
+        backend = "dense"
     if call.dtype.itemsize < 4:  # the backends quantize on their way only in their own precision
         call = call.quantized(quantize, backend)
     choice = choose(call, backend)
@@ -118,7 +121,7 @@ class _Conv2d(torch.autograd.Function):
             and ctx.backend in ("auto", "cpu")
             and call.degree == 0
             and not torch.is_grad_enabled()
-            and not torch._C._are_functorch_transforms_active()
+            and not internals.are_transforms_active()
         )
         to_input = to_weight = None
         if for_input or (for_weight and not by_impulses):
@@ -128,6 +131,10 @@ class _Conv2d(torch.autograd.Function):
             to_weight = weight_gradient(gradient, call.input, call.weight, call.geometry)
         to_bias = gradient.sum((0, 2, 3)) if for_bias else None
         return to_input, to_weight, to_bias, *[None] * 6
+
+
+def _may_be_transformed() -> bool:
+    return not layer_is_usable() or internals.is_transformed()
 
 
 def _has_derivative(*tensors: Tensor | None) -> bool:
@@ -141,18 +148,18 @@ def _with_derivatives_of(smooth: Tensor, value: Tensor) -> Tensor:
 
 
 def _quantize_autograd(input: Tensor, *options: Any) -> Tensor:
-    if is_transformed() and _has_derivative(input):
+    if _may_be_transformed() and _has_derivative(input):
         return _with_derivatives_of(input, quantize(input.detach(), *options))
     if needs_gradient(input):
         return _Quantize.apply(input, *options)
-    with torch._C._AutoDispatchBelowAutograd():
+    with internals.below_autograd():
         return quantize(input, *options)
 
 
 def _conv2d_autograd(*arguments: Any) -> Tensor:
     """`register_autograd` would give a jvp of zeros, and fail under `torch.func.grad`."""
     tensors, backend = arguments[:3], arguments[-1]
-    if is_transformed() and _has_derivative(*tensors):
+    if _may_be_transformed() and _has_derivative(*tensors):
         smooth = plain.dense_convolve(_call(*arguments[:-1]).quantized(quantize, backend))
         if backend == "auto":
             return smooth
@@ -160,18 +167,21 @@ def _conv2d_autograd(*arguments: Any) -> Tensor:
         return _with_derivatives_of(smooth, cast(conv2d(*detached, *arguments[3:]), smooth.dtype))
     if needs_gradient(*tensors):
         return _Conv2d.apply(*arguments)
-    with torch._C._AutoDispatchBelowAutograd():
+    with internals.below_autograd():
         return conv2d(*arguments)
 
 
-def _conv2d_autocast(key: Any, *arguments: Any) -> Tensor:
+def _conv2d_autocast(device: str, *arguments: Any) -> Tensor:
     """For exported programs. A call that came down `routes` has been cast already."""
     call, backend = _as_given(*arguments[:-1]), arguments[-1]
     dtype = autocast_type(call.input, call.dtype)
-    with torch._C._ExcludeDispatchKeyGuard(torch._C.DispatchKeySet(key)):
+    torch.set_autocast_enabled(device, False)
+    try:
         if dtype != torch.float64:
             call = call.quantized(quantize, backend)._replace(dtype=dtype).in_its_type()
         return convolve(call, backend)
+    finally:
+        torch.set_autocast_enabled(device, True)
 
 
 def _conv2d_vmap(info: Any, dims: Any, *arguments: Any) -> tuple[Tensor, int]:
@@ -207,26 +217,37 @@ torch.library.register_fake(conv2d, _conv2d_fake, lib=_library)
 torch.library.register_fake(weight_gradient, lambda _, x, w, g: torch.empty_like(w), lib=_library)
 _library.impl("quantize", _quantize_autograd, "Autograd")
 _library.impl("conv2d", _conv2d_autograd, "Autograd")
-for _name, _key in torch._C.DispatchKey.__members__.items():
-    if _name.startswith("Autocast"):
-        _library.impl("conv2d", functools.partial(_conv2d_autocast, _key), _name)
+for _key in "CPU", "CUDA", "MPS", "XPU", "HPU", "IPU", "PrivateUse1":
+    _device = _key.lower().replace("1", "one")
+    with contextlib.suppress(RuntimeError):  # a release may drop a kind of device
+        _library.impl("conv2d", functools.partial(_conv2d_autocast, _device), f"Autocast{_key}")
 torch.library.register_vmap(quantize, _quantize_vmap, lib=_library)
 torch.library.register_vmap(conv2d, _conv2d_vmap, lib=_library)
 
 
-def teach_flop_counters() -> None:
+def _lists_the_modes() -> bool:
+    return len(internals.dispatch_modes()) == internals.count_dispatch_modes()
+
+
+def teach_flop_counters() -> bool:
     """Has each active `FlopCounterMode` count a boxlet convolution as the dense one it equals.
 
     Registering for good at import would import `torch.utils.flop_counter`, and with it triton.
+    False if there may be one that cannot be reached.
     """
+    if not internals.count_dispatch_modes():
+        return True
+    if not internals.usable(internals.WATCHED_LAYER, _lists_the_modes):
+        return False
 
     def flops(output: Tensor, weight: Tensor) -> int:
         return 2 * output.numel() * math.prod(weight.shape[1:])
 
-    for mode in _get_current_dispatch_mode_stack():
+    for mode in internals.dispatch_modes():
         formulas = getattr(getattr(mode, "counter", None), "flop_registry", None)
         if formulas is not None:
             formulas.setdefault(conv2d.overloadpacket, lambda x, w, *_, out_val: flops(out_val, w))
             formulas.setdefault(
                 weight_gradient.overloadpacket, lambda g, x, w, *_, out_val: flops(g, w)
             )
+    return True

@@ -3,6 +3,7 @@
 The dispatcher costs as much as a small convolution, so plain eager calls go around it.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -10,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ... import internals
 from .. import backends
 from ..backends.call import Call, Quantizer, cast
 from ..backends.geometry import LONGEST_SIDE, Geometry, as_planes
@@ -17,10 +19,11 @@ from ..choice import auto
 from ..choice.auto import Choice
 from . import ops
 from .arguments import Facts, as_call, geometry_or_refusal, refusal
-from .modes import is_eager, is_ordinary, is_transformed, needs_gradient
+from .modes import is_eager, is_ordinary, layer_is_usable, needs_gradient
 from .quantizing import quantized_operand, quantized_values
 
 Layer = tuple[Any, ...]  # stride, padding, dilation, groups
+_UNUSABLE = Choice("dense", "this torch has changed a private name that boxconv needs")
 _TORCH: dict[int, Callable[..., Tensor]] = {1: F.conv1d, 2: F.conv2d}
 
 
@@ -39,6 +42,8 @@ def study(
     geometry = geometry_or_refusal(dims, *shapes, layer)
     if backend == "dense":
         settled = Choice(backend, auto.ASKED_FOR)
+    elif not (torch.compiler.is_dynamo_compiling() or layer_is_usable()):
+        settled = _UNUSABLE if backend == "auto" else None
     elif backend == "auto" and on_cpu is not None and isinstance(geometry, Geometry):
         input, weight = (as_planes(shape, dims) for shape in shapes)
         settled = auto.settle_by_shape(input, weight, geometry, dtype, degree, on_cpu)
@@ -56,13 +61,14 @@ def route(
     if is_eager(input, weight):
         if backend == "auto" or not needs_gradient(*call[:3]):
             return auto.choose(call, backend, will_run), call
-    elif backend == "auto" and is_transformed():
+    elif backend == "auto" and internals.is_transformed():
         return Choice("dense", "the derivatives of torch.func and forward AD are dense"), call
     elif not torch.compiler.is_compiling():
         ordinary = is_ordinary(input) and is_ordinary(weight)
-        if backend == "auto" and (not ordinary or torch._C._is_tracing()):
+        if backend == "auto" and (not ordinary or internals.is_tracing()):
             return Choice("dense", "the tensors' values cannot be read"), call
-        ops.teach_flop_counters()
+        if layer_is_usable() and not ops.teach_flop_counters() and backend == "auto":
+            return _UNUSABLE, call
     elif call.degree and bias is None and torch.compiler.is_exporting():
         # Surfaces are float64 always, so only a bias can tell the operator of a later `.double()`.
         call = call._replace(bias=cast(weight.new_zeros(weight.shape[0]), call.dtype))
@@ -95,7 +101,8 @@ def foresee(
     facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, layer: Layer
 ) -> Choice:
     """The choice that `convolve` makes, or the error that it raises."""
-    with torch.no_grad(), torch._C.DisableTorchFunctionSubclass():
+    plainly = internals.without_subclasses if layer_is_usable() else contextlib.nullcontext
+    with torch.no_grad(), plainly():
         if reason := _reason(facts, input, weight, bias, layer):
             convolve(facts, input, weight, bias, layer)
             return Choice("dense", reason)
