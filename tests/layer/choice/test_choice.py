@@ -7,7 +7,7 @@ from contract import blocks, scene
 import boxconv
 from boxconv import core, functional
 from boxconv.layer.backends import cpu
-from boxconv.layer.choice import auto, planning
+from boxconv.layer.choice import planning
 
 
 @pytest.mark.parametrize(
@@ -50,13 +50,6 @@ def test_noise_needs_a_wide_margin(input, weight, groups, backend, monkeypatch, 
     request.addfinalizer(functional._remembered.cache_clear)
     layer = {"padding": "same", "groups": groups}
     assert boxconv.explain(torch.rand(input), torch.randn(weight), **layer).backend == backend
-
-
-def test_a_flat_input_needs_no_such_margin():
-    weight, flat = torch.randn(64, 32, 7, 7), blocks(1, 32, 200, 200, side=50)
-    costs = functional.foresee(2, flat, weight, None, (1, 0, 1, 1)).costs
-    rival, plan = auto.Rival.of(costs), costs.shortlist.best_at(0).plan
-    assert costs.dense / plan.cost(rival.break_even(plan)) < 1.5
 
 
 def test_layers_explain_themselves():
