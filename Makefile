@@ -3,7 +3,7 @@ LOWEST_PYTHON ?= python3.10
 BIN := $(CURDIR)/.venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test bench gpu-check sanitize installs lowest emulated
+.PHONY: demo test bench gpu-check sanitize installs lowest emulated packages
 
 export BOXCONV_REQUIRE_CORE := 1
 # Packages are installed uncompiled, so each process would otherwise compile torch's sources anew.
@@ -49,6 +49,9 @@ installs: $(INSTALLED)
 
 lowest:
 	checks/lowest.sh $(LOWEST_PYTHON) $(ARGS)
+
+packages: $(INSTALLED)
+	checks/packages.sh $(BIN)/python $(ARGS)
 
 emulated: $(INSTALLED)
 	checks/avx512.sh $(BIN)/python $(or $(ARGS),$(CORE_TESTS))
