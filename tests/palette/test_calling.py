@@ -1,0 +1,333 @@
+"""An accelerated model gains however it is called, and its caller gets plain tensors."""
+
+import copy
+import functools
+import gc
+import inspect
+import io
+import types
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from masks import MASK, Block, Net, compare, compressed, seeded
+from passes import assert_same, flat, learned, loss_of, watching
+from torch import nn
+from torch.nn.utils import fuse_conv_bn_eval
+
+import boxconv
+
+
+class Latents:
+    """No pytree, so nothing can find its maps by walking the result."""
+
+    def __init__(self, moments):
+        self.mean, log_variance = moments.chunk(2, 1)
+        self.std = (0.5 * log_variance).exp()
+
+
+class Learner(Net):
+    """Its methods call its parts, and never `forward`."""
+
+    def training_step(self, batch, batch_idx=0):
+        x, labels = batch
+        scores = self.head(self.forward_features(x))
+        return {"loss": F.cross_entropy(scores, labels), "scores": scores}
+
+    def forward_features(self, x):
+        return self.body(self.stem(x))
+
+    @torch.no_grad()
+    def encode(self, x):
+        return Latents(self.forward_features(x))
+
+    @torch.inference_mode()
+    def predict(self, frames):
+        x = torch.as_tensor(frames).permute(0, 3, 1, 2) / 255
+        return self.head(self.forward_features(x)).numpy()
+
+    def stream(self, frames):
+        for x in frames:
+            yield self.body(self.stem(x))
+
+    def functional(self, x):
+        x = F.conv2d(x, self.stem.conv.weight).relu()
+        return F.conv2d(x, self.body.conv.weight)
+
+
+def test_a_training_step():
+    def use(model):
+        optimizer = torch.optim.SGD(model.train().parameters(), lr=0.1)
+        for _ in range(2):
+            optimizer.zero_grad()
+            result = model.training_step((MASK, MASK[:, 0].long()), batch_idx=1)
+            result["loss"].backward()
+            optimizer.step()
+        return result, learned(model), model.state_dict()
+
+    compare(use, Learner, convolutions=6)
+
+
+@pytest.mark.parametrize("method", ["forward_features", "functional"])
+def test_a_method_that_returns_a_map(method):
+    compare(lambda model: getattr(model, method)(MASK), Learner, convolutions=2)
+
+
+def test_a_method_that_returns_an_object_with_maps():
+    compare(lambda model: vars(model.encode(MASK)), Learner, convolutions=2)
+
+
+def test_a_method_from_bytes_to_an_array():
+    frames = (MASK.permute(0, 2, 3, 1).numpy() * 255).astype(np.uint8)
+
+    def use(model):
+        scores = model.predict(frames)
+        assert type(scores) is np.ndarray
+        return torch.from_numpy(scores)
+
+    compare(use, Learner)
+
+
+def test_a_generator_leaves_no_pass_open_while_it_waits():
+    def use(model):
+        return [(y, type(y), F.conv2d(MASK, model.stem.conv.weight)) for y in model.stream([MASK])]
+
+    compare(use, Learner, convolutions=2)
+
+
+def test_methods_still_describe_themselves():
+    """Trainers choose a method's arguments by its signature."""
+
+    def use(model):
+        method = model.training_step
+        described = method.__name__, str(inspect.signature(method)), inspect.getfullargspec(method)
+        return repr(described), method((MASK, MASK[:, 0].long()))
+
+    compare(use, Learner)
+
+
+@pytest.mark.parametrize(
+    ("part", "convolutions"),
+    [
+        (lambda model: model.stem, 1),
+        (lambda model: model.stem.conv, 1),
+        (lambda model: model.stem.forward, 1),
+        (lambda model: nn.Sequential(model.stem, model.body), 2),
+        (lambda model: copy.deepcopy(model.stem), 1),
+    ],
+    ids=["block", "convolution", "forward", "in another model", "copied"],
+)
+def test_a_part_called_alone(part, convolutions):
+    def use(model):
+        y = part(model)(MASK)
+        return y, torch.autograd.grad(loss_of(y), model.stem.conv.weight, allow_unused=True)
+
+    compare(use, convolutions=convolutions)
+
+
+def test_a_method_of_a_model_that_nothing_else_holds():
+    expected = vars(seeded(Learner).encode(MASK))
+    with watching() as steps:
+        found = boxconv.accelerate(seeded(Learner)).encode(MASK)
+        encode = boxconv.accelerate(seeded(Learner)).encode
+        gc.collect()
+        later = encode(MASK)
+    assert_same([vars(found), vars(later)], [expected] * 2)
+    assert compressed(steps) == 4
+
+
+class Fusable(Block):
+    def forward_fuse(self, x):
+        return self.conv(x).relu()
+
+
+class Wrapper(nn.Module):
+    """Predicts with a copy of its model, into whose convolutions it has folded the norms."""
+
+    def __init__(self):
+        super().__init__()
+        self.model, self.fused = Net(Fusable), []
+
+    def __call__(self, x):
+        return self.predict(x)
+
+    def predict(self, x):
+        if not self.fused:
+            self.fused.append(copy.deepcopy(self.model))
+            for m in self.fused[0].stem, self.fused[0].body:
+                m.conv = fuse_conv_bn_eval(m.conv, m.norm)
+                del m.norm
+                m.forward = m.forward_fuse
+        return self.fused[0](x)
+
+
+@pytest.mark.parametrize("part", ["", "model"])
+def test_a_wrapper_that_copies_and_fuses(part):
+    def use(wrapper):
+        first, second = wrapper(MASK), wrapper.predict(MASK)
+        twin = copy.deepcopy(wrapper.fused[0])
+        twin.stem.conv.weight.data.neg_()
+        return first, second, wrapper.fused[0].stem(MASK), twin(MASK), wrapper.model(MASK)
+
+    compare(use, Wrapper, 13, lambda wrapper: boxconv.accelerate(wrapper.get_submodule(part)))
+
+
+class Scan(torch.Tensor):
+    """Each result takes the spacing of the first scan among its operands."""
+
+    @classmethod
+    def __torch_function__(cls, function, kinds, args=(), kwargs=None):
+        result = super().__torch_function__(function, kinds, args, kwargs)
+        operands = [y for x in args for y in (x if isinstance(x, list | tuple) else [x])]
+        spacings = [vars(x)["spacing"] for x in operands if isinstance(x, Scan) and vars(x)]
+        if isinstance(result, Scan) and spacings:
+            result.spacing = spacings[0]
+        return result
+
+
+class Skipping(Net):
+    def forward(self, x):
+        y = self.stem(x)
+        return self.head(y + self.body(y)), torch.cat([y, x], 1)
+
+
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
+def test_a_subclass_keeps_its_type_and_its_metadata(mode):
+    def use(model):
+        x = MASK.as_subclass(Scan)
+        x.spacing = 0.5, 2.0
+        with mode():
+            outputs = model(x)
+        assert [(type(y), y.spacing) for y in outputs] == [(Scan, (0.5, 2.0))] * 2
+        if outputs[0].requires_grad:
+            loss_of(outputs).backward()
+        return outputs, learned(model)
+
+    compare(use, Skipping)
+
+
+class Clipped(torch.Tensor):
+    @classmethod
+    def __torch_function__(cls, function, kinds, args=(), kwargs=None):
+        result = super().__torch_function__(function, kinds, args, kwargs)
+        return result.clamp(-0.1, 0.1) if function is torch.conv2d else result
+
+
+def test_a_subclass_that_changes_a_convolution_keeps_its_effect():
+    plain, model = seeded(Net), boxconv.accelerate(seeded(Net))
+    expected = plain(MASK.as_subclass(Clipped))
+    assert not torch.allclose(expected, plain(MASK), atol=0.01)
+    assert_same(model(MASK.as_subclass(Clipped)), expected)
+    with watching() as steps:
+        assert_same(model(MASK), plain(MASK))
+    assert compressed(steps) == 3
+
+
+@pytest.mark.filterwarnings("ignore:.*LeafSpec")
+@pytest.mark.parametrize("decomposed", [False, True])
+def test_the_module_of_an_exported_program(decomposed):
+    program = torch.export.export(seeded(Skipping), (MASK,))
+    program = program.run_decompositions() if decomposed else program
+    x = flat(*MASK.shape, dtype=MASK.dtype)
+    compare(lambda module: [module(x), copy.deepcopy(module)(x)], program.module, convolutions=6)
+
+
+class Scaled(Learner):
+    scale = 1
+
+    def forward(self, x):
+        return super().forward(x) * self.scale
+
+    def forward_features(self, x):
+        return super().forward_features(x) * self.scale
+
+
+def by_its_attributes(model):
+    """As `nn.DataParallel` replicates."""
+    clone = object.__new__(type(model))
+    clone.__dict__ = model.__dict__.copy()
+    return clone
+
+
+def by_updating_attributes(model):
+    clone = object.__new__(type(model))
+    clone.__dict__.update(model.__dict__)
+    return clone
+
+
+def saved_and_loaded(model):
+    torch.save(model, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+
+
+@pytest.mark.parametrize(
+    "duplicate",
+    [copy.copy, copy.deepcopy, saved_and_loaded, by_its_attributes, by_updating_attributes],
+)
+def test_a_changed_copy_runs_as_itself(duplicate):
+    def use(model):
+        twin = duplicate(model)
+        twin.scale = 3
+        return [(m(MASK), m.forward_features(MASK)) for m in (twin, model)]
+
+    compare(use, Scaled, convolutions=10)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, by_its_attributes])
+def test_a_copy_outlives_its_original(duplicate):
+    expected = seeded(Net)(MASK)
+    twin = duplicate(boxconv.accelerate(seeded(Net)))
+    gc.collect()
+    with watching() as steps:
+        assert_same(twin(MASK), expected)
+    assert compressed(steps) == 3
+
+
+def wrapped(model):
+    forward = model.forward
+    model.forward = functools.wraps(forward)(lambda x: forward(x) + 1)
+
+
+def bound(model):
+    model.forward = types.MethodType(lambda self, x: type(self).forward(self, x) + 1, model)
+
+
+def partial(model):
+    model.old_forward = model.forward
+    model.forward = functools.partial(lambda self, x: self.old_forward(x) + 1, model)
+
+
+@pytest.mark.parametrize("order", ["before", "after", "between"])
+@pytest.mark.parametrize("patch", [wrapped, bound, partial])
+def test_a_forward_that_is_set_on_the_instance(patch, order):
+    expected, model = seeded(Net)(MASK) + 1, seeded(Net)
+    if order != "before":
+        boxconv.accelerate(model)
+    patch(model)
+    patched = model.forward
+    if order != "after":
+        boxconv.accelerate(model)
+    with watching() as steps:
+        assert_same(model(MASK), expected)
+    assert compressed(steps) >= 2  # a later patch may bypass the root, and leave only its parts
+
+    boxconv.revert(model)
+    with watching() as steps:
+        assert_same(model(MASK), expected)
+    assert not steps and model.forward is patched
+
+
+def test_revert_leaves_every_part_as_it_was():
+    def attributes():
+        return [(type(m), set(vars(m))) for m in model.modules()]
+
+    model = seeded(Learner)
+    before, expected = attributes(), model.forward_features(MASK)
+    with watching() as steps:
+        boxconv.accelerate(model).forward_features(MASK)
+    assert compressed(steps) == 2
+
+    with watching() as steps:
+        assert_same(boxconv.revert(model).forward_features(MASK), expected)
+    assert not steps and attributes() == before
