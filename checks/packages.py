@@ -157,9 +157,18 @@ def test_easyocr(tmp_path: Path) -> None:
     check(make, use, lambda reader: boxconv.accelerate(reader.detector))
 
 
-@pytest.mark.parametrize("method", ["__call__", "predict"])
-@pytest.mark.parametrize("inner", [False, True], ids=["wrapper", "network"])
-def test_ultralytics(inner: bool, method: str) -> None:
+@pytest.mark.parametrize(
+    ("line", "method"),
+    [
+        (boxconv.accelerate, "__call__"),
+        (boxconv.accelerate, "predict"),
+        (lambda model: boxconv.accelerate(model.model), "predict"),
+        (lambda model: boxconv.accelerate(model.fuse()), "predict"),
+        (lambda model: boxconv.accelerate(model).fuse(), "predict"),
+    ],
+    ids=["call", "predict", "the network inside", "fused before", "fused after"],
+)
+def test_ultralytics(line: Callable[[Any], object], method: str) -> None:
     from ultralytics import YOLO, settings
 
     settings.update(sync=False)
@@ -175,7 +184,7 @@ def test_ultralytics(inner: bool, method: str) -> None:
         assert len(result.boxes) == 5
         return result.boxes.xyxy, result.boxes.conf.log(), result.boxes.cls
 
-    check(make, use, lambda model: boxconv.accelerate(model.model if inner else model))
+    check(make, use, line)
 
 
 @pytest.mark.parametrize("method", ["encode", "decode"])
@@ -196,7 +205,6 @@ def test_diffusers(method: str) -> None:
         latents = vae.encode(batch(image)).latent_dist
         return latents.parameters, latents.mean, latents.std, latents.sample(torch.manual_seed(0))
 
-    # The decoder's attention comes early, and leaves few repeats.
     check(make, use, size=(128, 160) if method == "encode" else (64, 80))
 
 
@@ -288,10 +296,10 @@ def test_monai(windows: bool) -> None:
     affine = torch.diag(torch.tensor([0.5, 2, 1, 1], dtype=torch.float64))
 
     def use(model: nn.Module, image: np.ndarray) -> Any:
-        scan = MetaTensor(batch(image)[0], affine=affine, meta={"patient": "A"})
+        scan = MetaTensor(batch(image)[0, :1], affine=affine, meta={"patient": "A"})
         x = torch.utils.data.default_collate([scan])
         y = sliding_window_inference(x, (128, 160), 2, model) if windows else model(x)
         assert type(y) is MetaTensor and torch.equal(y.affine, affine) and y.meta["patient"] == "A"
         return y, y.as_tensor(), y.is_batch
 
-    check(lambda: UNet(2, 3, 2, (16, 32, 64), (2, 2), num_res_units=2).eval(), use)
+    check(lambda: UNet(2, 1, 2, (16, 32, 64), (2, 2), num_res_units=2).eval(), use)
