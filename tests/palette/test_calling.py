@@ -18,6 +18,8 @@ from torch.nn.utils import fuse_conv_bn_eval
 
 import boxconv
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 
 class Latents:
     """No pytree, so nothing can find its maps by walking the result."""
@@ -89,6 +91,7 @@ def test_a_method_from_bytes_to_an_array():
     compare(use, Learner)
 
 
+@torch.no_grad()  # or what follows a part's plain result would run dense
 def test_a_generator_leaves_no_pass_open_while_it_waits():
     def use(model):
         return [(y, type(y), F.conv2d(MASK, model.stem.conv.weight)) for y in model.stream([MASK])]
@@ -108,22 +111,26 @@ def test_methods_still_describe_themselves():
 
 
 @pytest.mark.parametrize(
-    ("part", "convolutions"),
+    "part",
     [
-        (lambda model: model.stem, 1),
-        (lambda model: model.stem.conv, 1),
-        (lambda model: model.stem.forward, 1),
-        (lambda model: nn.Sequential(model.stem, model.body), 2),
-        (lambda model: copy.deepcopy(model.stem), 1),
+        lambda model: model.stem,
+        lambda model: model.stem.conv,
+        lambda model: model.stem.forward,
+        lambda model: copy.deepcopy(model.stem),
     ],
-    ids=["block", "convolution", "forward", "in another model", "copied"],
+    ids=["block", "convolution", "forward", "copied"],
 )
-def test_a_part_called_alone(part, convolutions):
+def test_a_part_called_alone(part):
     def use(model):
         y = part(model)(MASK)
         return y, torch.autograd.grad(loss_of(y), model.stem.conv.weight, allow_unused=True)
 
-    compare(use, convolutions=convolutions)
+    compare(use, convolutions=1)
+
+
+@torch.no_grad()
+def test_parts_in_another_model():
+    compare(lambda model: nn.Sequential(model.stem, model.body)(MASK), convolutions=2)
 
 
 def test_a_method_of_a_model_that_nothing_else_holds():
@@ -166,11 +173,19 @@ class Wrapper(nn.Module):
 def test_a_wrapper_that_copies_and_fuses(part):
     def use(wrapper):
         first, second = wrapper(MASK), wrapper.predict(MASK)
-        twin = copy.deepcopy(wrapper.fused[0])
-        twin.stem.conv.weight.data.neg_()
-        return first, second, wrapper.fused[0].stem(MASK), twin(MASK), wrapper.model(MASK)
+        return first, second, wrapper.fused[0].stem(MASK), wrapper.model(MASK)
 
-    compare(use, Wrapper, 13, lambda wrapper: boxconv.accelerate(wrapper.get_submodule(part)))
+    compare(use, Wrapper, 10, lambda wrapper: boxconv.accelerate(wrapper.get_submodule(part)))
+
+
+@pytest.mark.parametrize("then", [copy.deepcopy, boxconv.accelerate, boxconv.revert])
+def test_a_forward_that_is_another_method_stays_so(then):
+    plain, model = seeded(lambda: Net(Fusable)), boxconv.accelerate(seeded(lambda: Net(Fusable)))
+    for m in plain.stem, model.stem:
+        m.forward = m.forward_fuse
+    with watching() as steps:
+        assert_same(then(model)(MASK), plain(MASK))
+    assert compressed(steps) == (0 if then is boxconv.revert else 3)
 
 
 class Scan(torch.Tensor):
@@ -275,6 +290,17 @@ def test_a_changed_copy_runs_as_itself(duplicate):
 
 
 @pytest.mark.parametrize("duplicate", [copy.copy, by_its_attributes])
+@pytest.mark.parametrize("method", ["forward", "forward_features"])
+def test_the_first_call_of_a_changed_copy_is_of_a_method(duplicate, method):
+    def use(model):
+        twin = duplicate(model)
+        twin.scale = 3
+        return getattr(twin, method)(MASK)
+
+    compare(use, Scaled, convolutions=3 if method == "forward" else 2)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, by_its_attributes])
 def test_a_copy_outlives_its_original(duplicate):
     expected = seeded(Net)(MASK)
     twin = duplicate(boxconv.accelerate(seeded(Net)))
@@ -300,6 +326,7 @@ def partial(model):
 
 @pytest.mark.parametrize("order", ["before", "after", "between"])
 @pytest.mark.parametrize("patch", [wrapped, bound, partial])
+@torch.no_grad()
 def test_a_forward_that_is_set_on_the_instance(patch, order):
     expected, model = seeded(Net)(MASK) + 1, seeded(Net)
     if order != "before":

@@ -22,7 +22,10 @@ from torch.nn.utils import parametrizations, parametrize
 
 import boxconv
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
+pytestmark = [
+    pytest.mark.usefixtures("one_thread"),
+    pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated"),
+]
 
 
 @pytest.mark.filterwarnings("ignore:.*Profiler clears events")
@@ -34,12 +37,11 @@ def test_the_profiler_records_shapes(mode, keep):
         if keep:
             model.stem.register_forward_hook(lambda _, args, y: kept.append(y))
         with torch.profiler.profile(record_shapes=True) as profile, mode():
-            y = model.train(torch.is_grad_enabled())(MASK)
+            y = model.train(torch.is_grad_enabled()).double()(MASK.double())
             if y.requires_grad:
                 loss_of([y, kept]).backward()
         assert any(event.input_shapes for event in profile.events())
-        # The norm cancels a bias, whose gradient is therefore only rounding.
-        return y, kept, [m.weight.grad for m in model.modules() if hasattr(m, "weight")]
+        return y, kept, learned(model)
 
     compare(use)
 
