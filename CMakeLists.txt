@@ -15,7 +15,7 @@ find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 
 # Quantization must round alike on every backend, so multiply-adds are fused only by name.
-set(flags -ffp-contract=off -Wall -Wno-psabi $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
+set(flags -ffp-contract=off -fno-math-errno -Wall -Wno-psabi $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
 if(BOXCONV_SANITIZE)
   list(APPEND flags -O1 -g1 -DBOXCONV_SANITIZE -fsanitize=address,undefined -fno-sanitize-recover=all)
   add_link_options(-fsanitize=address,undefined)

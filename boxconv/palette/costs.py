@@ -1,3 +1,111 @@
-"""Every choice between two ways to the same result."""
+"""Every choice between two ways to the same result. Work is counted in multiply-adds of a product.
+
+The figures are rough, and meant for any processor with wide vectors: near a limit, both ways cost
+about the same.
+"""
+
+_WRITING = 25  # one value of a table, to memory and back
+_COMBINING = 4  # one value of a window, in pooling or a depthwise convolution
+_HASHING, _HASHING_A_WORD = 600, 100  # a window that equals no neighbour
+_COMPARING_A_WORD = 10  # at any position
+_CALL = 2e6  # what Python takes to number a map
+_LATER_LAYERS = 4  # a repeat that is found saves this many times a layer's own work
+_LEAST_SAVING = 3000  # for each repeat, as even a thin layer is followed by others
+_LANES = 16  # fewer outputs take as long as this many
 
 SMALLEST_IMAGE = 2  # positions; a gate's single one is left to torch
+LEAST_POSITIONS = 2048  # of a dense map that is worth a search for repeats
+PROBED_SIDE = 5  # deeper layers see wider windows: binary noise has few distinct 3x3 ones
+MOST_DISTINCT = 0.85  # past this share, ids are dropped
+LONGEST_WAIT = 12  # stages, each of which may keep a table alive
+
+
+def of_product(inputs: int, outputs: int, taps: int) -> float:
+    """One window's. `inputs` are those of a group."""
+    return outputs * (inputs * taps * (_COMBINING if inputs == 1 else 1) + _WRITING)
+
+
+def of_pooling(channels: int, taps: int) -> float:
+    return channels * (taps * _COMBINING + _WRITING)
+
+
+def most_distinct(work: float, words: int, positions: int) -> float:
+    """The share of distinct windows up to which numbering them pays. `work` is one window's."""
+    saving = _LATER_LAYERS * work + _LEAST_SAVING
+    spare = saving - _CALL / positions - _COMPARING_A_WORD * words
+    return min(spare / (saving + _HASHING + _HASHING_A_WORD * words), MOST_DISTINCT)
+
+
+def most_at_entry(work: float, channels: int, training: bool) -> float:
+    """The same for a sample of a dense map's wide windows. `work` is for one of its positions."""
+    saving = _LATER_LAYERS * work + _LEAST_SAVING
+    share = 0.65 * saving / (saving + _HASHING + _HASHING_A_WORD * channels)
+    return min(share, 0.3) if training else share
+
+
+def pays_to_search(work: float, channels: int, positions: int) -> bool:
+    """Whether a dense map's repeats could repay finding them."""
+    saving = _LATER_LAYERS * work + _LEAST_SAVING
+    wide = channels > 8 and saving < 25 * _COMPARING_A_WORD * channels
+    return positions >= LEAST_POSITIONS and not wide
+
+
+def most_windows(words: int, positions: int, channels: int) -> int:
+    """How many distinct ones may be listed, for the list to be no larger than a dense map."""
+    return min(positions * channels // 2 + 2**19, 2**28) // words
+
+
+def hashing_is_too_slow(work: float, words: int, busy: float) -> bool:
+    """For windows of which the share `busy` equal no neighbour, against computing all of them."""
+    return busy * _HASHING_A_WORD * words > max(work, _LANES * words) + _LEAST_SAVING
+
+
+LARGE_WINDOW = 49  # words, past which `hashing_is_too_slow` is worth asking
+
+
+def pools_each_axis_alone(rows: int, columns: int, row_step: int) -> bool:
+    return rows * columns > 2 * (rows + columns * row_step) + 8
+
+
+def by_window(windows: int, entries: int | None, inputs: int, outputs: int, taps: int) -> float:
+    """Or by entry, if the windows are numbered and read so few `entries` that this is less."""
+    product = inputs * max(outputs, _LANES)
+    if entries is None:
+        return windows * taps * product
+    shared = min(windows, 1.3 * entries) * product + windows * (400 + 6 * outputs)
+    return taps * min(windows * product, shared)
+
+
+def by_tile(tiles: float, positions: int, inputs: int, outputs: int) -> float:
+    outputs = max(outputs, _LANES)
+    each = 16 * inputs * outputs + 80 * (max(inputs, _LANES) + outputs) + 2000
+    return tiles * each + 100 * positions + 60 * inputs * outputs
+
+
+def by_tap(outputs: int, inputs: int, taps: int, entries: int, windows: int) -> bool:
+    """With so few outputs most of a vector would idle, so the taps fill it instead."""
+    return outputs <= 4 < min(inputs, taps) and entries <= 2 * windows
+
+
+def by_torch(inputs: int, outputs: int, groups: int) -> bool:
+    """For a layer in which nothing repeats: torch has kernels for narrow groups."""
+    return groups > 1 and outputs < _LANES * groups and (inputs, outputs) != (1, groups)
+
+
+def by_parts(saved: float, parts: int, positions: int, values: int) -> bool:
+    """Whether to convolve what a map was joined from, and add the results' `values`."""
+    return saved > (10 * _CALL + 150 * positions + 60 * values) * (parts - 1)
+
+
+def may_wait(weights: int, values: int) -> bool:
+    """A product that waits has to copy its weights, and saves a pass over its values."""
+    return 2 * weights < values
+
+
+def against_impulses(nanoseconds: float, positions: float, kernels: int, taps: int) -> float:
+    """The share of distinct windows up to which a boxlet layer is better off with the palette."""
+    multiply_add = 0.006  # half of its nanoseconds, as the next layers gain too
+    return nanoseconds / (positions * taps * (kernels + _HASHING_A_WORD) * multiply_add)
+
+
+FEW_KERNELS = 32  # below which numbering large windows costs more than scattering impulses

@@ -1,6 +1,8 @@
 """Launches the core's palette kernels. A table is (entries, channels), and id -1 is padding."""
 
-from typing import NamedTuple
+import enum
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +12,9 @@ from ..core import share
 
 TABLE_TYPES = (torch.float32, torch.float64)
 MOST_POSITIONS = 2**31 - 1  # ids have 32 bits
+
+Shape = tuple[int, int, int]  # of a map's positions: samples, height, width
+Rows = tuple[Tensor, Tensor | None]  # a table, and which row each output takes. None: its own
 
 
 class Slide(NamedTuple):
@@ -22,6 +27,62 @@ class Slide(NamedTuple):
     pad: int = 0  # before the first input; whatever lies past the last is padding too
 
 
+class Reading(NamedTuple):
+    """Which entries each output reads: windows that slide over a grid of ids."""
+
+    grid: Tensor | None  # None if each position is its own entry
+    shape: Shape
+    y: Slide
+    x: Slide
+    places: Tensor | None = None  # the output positions that are wanted, if not all
+
+    @staticmethod
+    def of(windows: Tensor) -> "Reading":
+        """Of windows that are listed, with a row of entries for each output."""
+        count, taps = windows.shape
+        return Reading(windows, (1, count, taps), Slide(count), Slide(1, taps))
+
+    @staticmethod
+    def each(entries: int) -> "Reading":
+        return Reading(None, (1, 1, entries), Slide(1), Slide(entries))
+
+    @property
+    def outputs(self) -> int:
+        if self.places is not None:
+            return len(self.places)
+        return self.shape[0] * self.y.outputs * self.x.outputs
+
+    def listed(self) -> Tensor:
+        """As `of` takes them."""
+        if self.grid is not None and self.grid.dim() == 2 and self.places is None:
+            return self.grid
+        windows = torch.empty(
+            self.outputs, self.y.taps * self.x.taps, dtype=torch.int32, device="cpu"
+        )
+        core.library.palette.list_windows(
+            core.isa, _threads(windows.numel()), _reading(self), share(windows)
+        )
+        return windows
+
+
+class Operation(enum.IntEnum):
+    """As in kernels/cpu/palette/problem.h, which says what constants each takes."""
+
+    SCALE, SHIFT, DIVIDE, SCALE_SHIFT, LEAKY, CLAMP, ADD, MULTIPLY = range(8)
+    SIGMOID, SILU, HARDSIGMOID, HARDSWISH = range(8, 12)
+
+
+class Stage(NamedTuple):
+    """What a kernel does to each output before it writes it, such as a norm or an activation."""
+
+    operation: Operation
+    constants: bytes = b""  # a copy, so that no later write reaches them
+    other: Rows | None = None
+
+
+Stages = Sequence[Stage]
+
+
 def _threads(work: int) -> int:
     """Waking threads costs more than a very small job."""
     return torch.get_num_threads() if work > 32768 else 1
@@ -29,6 +90,40 @@ def _threads(work: int) -> int:
 
 def _rows(tensor: Tensor | None) -> object:
     return None if tensor is None else share(tensor.contiguous())
+
+
+def _reading(reading: Reading) -> tuple[Any, ...]:
+    grid, shape, y, x, places = reading
+    return _rows(grid), shape, y, x, _rows(places)
+
+
+def _stages(stages: Stages) -> list[tuple[Any, ...]]:
+    return [
+        (operation, constants, other and (_rows(other[0]), _rows(other[1])))
+        for operation, constants, other in stages
+    ]
+
+
+def _weight(weight: Tensor) -> object:
+    if weight.is_contiguous() or weight.is_contiguous(memory_format=torch.channels_last):
+        return share(weight)
+    return share(weight.contiguous())
+
+
+def new_table(entries: int, channels: int, dtype: torch.dtype) -> Tensor:
+    return torch.empty(entries, channels, dtype=dtype, device="cpu")
+
+
+def constants(values: Tensor) -> bytes:
+    return core.library.palette.constants(_rows(values))
+
+
+def fold_norm(
+    mean: Tensor, variance: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float
+) -> Stage:
+    """A batch norm with fixed statistics."""
+    operands = _rows(mean), _rows(variance), _rows(weight), _rows(bias)
+    return Stage(Operation.SCALE_SHIFT, core.library.palette.fold_norm(*operands, eps))
 
 
 def words_of(x: Tensor) -> Tensor:
@@ -47,29 +142,53 @@ def number(words: Tensor, y: Slide, x: Slide, limit: int) -> tuple[Tensor, Tenso
     """An id for each window, and each id's words. None if more than `limit` are distinct."""
     ids = words.new_empty((len(words), y.outputs, x.outputs))
     threads = _threads(ids.numel() * (words.shape[1] + y.taps))
-    flat = share(ids.view(-1, x.outputs))
-    keys = core.library.palette.number(core.isa, threads, share(words), flat, y[1:], x[1:], limit)
+    keys = core.library.palette.number(core.isa, threads, share(words), share(ids), y, x, limit)
     return None if keys is None else (ids, torch.from_numpy(keys))
 
 
+def refine(fine: Tensor, entries: int, coarse: Tensor) -> Tensor | None:
+    """For each id of one grid, the id that another has at its positions. None if it has several."""
+    index = fine.new_empty(entries)
+    return index if core.library.palette.refine(_rows(fine), _rows(coarse), share(index)) else None
+
+
+def cover(grid: Tensor | None, shape: Shape, entries: int, dilation: tuple[int, int]) -> Tensor:
+    """Tiles that hold each entry once. A row is a position, and the entries of 2x2 outputs."""
+    return torch.from_numpy(core.library.palette.cover(_rows(grid), shape, entries, *dilation))
+
+
 def multiply(
-    table: Tensor, windows: Tensor, weight: Tensor, bias: Tensor | None, groups: int
+    table: Tensor, reading: Reading, weight: Tensor, groups: int, stages: Stages = ()
 ) -> tuple[Tensor, int]:
-    """`weight` is (outputs, inputs of a group, taps). Also counts the products made by entry."""
-    output = table.new_empty((len(windows), len(weight)))
-    taps_last = not weight.mT.is_contiguous()
-    shared_products = core.library.palette.multiply(
-        core.isa,
-        _threads(len(windows) * weight.numel() // 16 + weight.numel()),
-        _rows(table),
-        _rows(windows),
-        _rows((weight if taps_last else weight.mT).flatten(1)),
-        taps_last,
-        None if bias is None else _rows(bias[None]),
-        groups,
-        share(output),
-    )
-    return output, shared_products
+    """`weight` is a convolution's. Also counts the products that were made by entry."""
+    count = reading.outputs
+    output = new_table(count, weight.shape[0], table.dtype)
+    threads = _threads((count + 16) * weight.numel() // 16)
+    operands = _rows(table), _reading(reading), _weight(weight), groups, _stages(stages)
+    return output, core.library.palette.multiply(core.isa, threads, *operands, share(output))
+
+
+def multiply_tiles(
+    table: Tensor, reading: Reading, tiles: Tensor, entries: int, weight: Tensor, stages: Stages
+) -> Tensor:
+    """The entries that `cover` gave the tiles for."""
+    output = new_table(entries, weight.shape[0], table.dtype)
+    threads = _threads((entries + 16) * weight.numel() // 16)
+    operands = _rows(table), _reading(reading), share(tiles), _weight(weight), _stages(stages)
+    redo = core.library.palette.multiply_tiles(core.isa, threads, *operands, share(output))
+    if redo is not None:  # they are not finite, and only their own window can say how
+        rows, places = torch.from_numpy(redo).T
+        own = [for_rows(stage, rows) for stage in stages]
+        output[rows] = multiply(table, reading._replace(places=places), weight, 1, own)[0]
+    return output
+
+
+def for_rows(stage: Stage, rows: Tensor) -> Stage:
+    """The stage for a table of only some of the outputs."""
+    if stage.other is None:
+        return stage
+    table, index = stage.other
+    return stage._replace(other=(table, rows if index is None else index.flatten()[rows]))
 
 
 def multiply_gradient(
@@ -97,22 +216,67 @@ def multiply_gradient(
     return to_table, to_weight
 
 
-def sum_windows(table: Tensor, windows: Tensor, weights: Tensor | None = None) -> Tensor:
-    """`weights` is (taps, channels)."""
-    output = table.new_empty((len(windows), table.shape[1]))
-    threads = _threads(output.numel() * windows.shape[1])
-    operands = _rows(table), _rows(windows), _rows(weights), share(output)
+def sum_windows(
+    table: Tensor, reading: Reading, weights: Tensor | None = None, stages: Stages = ()
+) -> Tensor:
+    """`weights` has each channel's taps."""
+    output = new_table(reading.outputs, table.shape[1], table.dtype)
+    threads = _threads(output.numel() * reading.y.taps * reading.x.taps // 4)
+    operands = _rows(table), _reading(reading), _rows(weights), _stages(stages), share(output)
     core.library.palette.sum_windows(core.isa, threads, *operands)
     return output
 
 
-def max_windows(table: Tensor, windows: Tensor, winners: Tensor | None = None) -> Tensor:
+def max_windows(
+    table: Tensor, reading: Reading, winners: Tensor | None = None, stages: Stages = ()
+) -> Tensor:
     """`winners` gets the entry that each maximum came from."""
-    output = table.new_empty((len(windows), table.shape[1]))
-    threads = _threads(output.numel() * windows.shape[1])
-    operands = _rows(table), _rows(windows), share(output), share(winners)
+    output = new_table(reading.outputs, table.shape[1], table.dtype)
+    threads = _threads(output.numel() * reading.y.taps * reading.x.taps // 4)
+    operands = _rows(table), _reading(reading), share(winners), _stages(stages), share(output)
     core.library.palette.max_windows(core.isa, threads, *operands)
     return output
+
+
+def join(parts: Sequence[Rows], entries: int, stages: Stages = ()) -> Tensor:
+    """The parts' rows side by side."""
+    output = new_table(entries, sum([table.shape[1] for table, _ in parts]), parts[0][0].dtype)
+    given = [(_rows(table), _rows(index)) for table, index in parts]
+    threads = _threads(output.numel())
+    core.library.palette.join(core.isa, threads, given, _stages(stages), share(output))
+    return output
+
+
+def blend(
+    rows: Rows, shapes: tuple[Shape, Shape], steps: Sequence[float], corners: bool, stages: Stages
+) -> Tensor:
+    """Bilinear resizing from one shape to the other. `rows` has a row for each position."""
+    (table, grid), (samples, height, width) = rows, shapes[1]
+    output = new_table(samples * height * width, table.shape[1], table.dtype)
+    operands = (_rows(table), _rows(grid)), *shapes, steps, corners, _stages(stages), share(output)
+    core.library.palette.blend(core.isa, _threads(output.numel()), *operands)
+    return output
+
+
+def sum_positions(rows: Rows, shape: Shape, centres: Tensor | None = None) -> Tensor:
+    """In float64, for each sample. With `centres`, of the squared distances from the sample's."""
+    (table, grid), threads = rows, _threads(rows[0].numel())
+    sums = new_table(shape[0], table.shape[1], torch.float64)
+    operands = (_rows(table), _rows(grid)), shape, _rows(centres), share(sums)
+    core.library.palette.sum_positions(core.isa, threads, *operands)
+    return sums
+
+
+def collect(x: Tensor) -> Tensor:
+    """A copy of (N, C, H, W) pixels, with a row for each position."""
+    samples, channels, height, width = x.shape
+    table = new_table(samples * height * width, channels, x.dtype)
+    if channels > 1 and x.stride(3) == 1 and x.stride(2) == width:
+        planes = share(x.view(samples, channels, 1, -1))
+        core.library.palette.collect(core.isa, _threads(x.numel()), planes, share(table))
+    else:
+        table.view(samples, height, width, channels).copy_(x.permute(0, 2, 3, 1))
+    return table
 
 
 def expand(table: Tensor, ids: Tensor, output: Tensor) -> None:
@@ -130,4 +294,13 @@ def sum_by_id(values: Tensor, ids: Tensor, entries: int) -> Tensor:
     output = values.new_empty((entries, values.shape[1]))
     operands = share(pixels.unsqueeze(2)), _rows(ids.reshape(len(pixels), -1)), share(output)
     core.library.palette.sum_by_id(core.isa, _threads(values.numel()), *operands)
+    return output
+
+
+def sum_by_window(rows: Tensor, windows: Tensor, entries: int) -> Tensor:
+    """For each entry, the sum of the rows whose window holds it, as often as it does."""
+    output, threads = new_table(entries, rows.shape[1], rows.dtype), _threads(windows.numel())
+    core.library.palette.sum_by_window(
+        core.isa, threads, _rows(rows), _rows(windows), share(output)
+    )
     return output

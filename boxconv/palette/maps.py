@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .palette import Dense, Palette
+from .ids import Dense
+from .palette import Palette
 
 
 class Map(NamedTuple):
@@ -19,7 +20,7 @@ class Map(NamedTuple):
     @property
     def planes(self) -> Palette:
         """The palette, for a rule that needs floating-point (N, C, H, W)."""
-        if self.channel_axis != 1 or self.layout.dtype not in (torch.float32, torch.float64):
+        if self.channel_axis != 1 or self.palette.dtype not in (torch.float32, torch.float64):
             raise Dense("it takes (N, C, H, W) maps of float32 or float64")
         return self.palette
 

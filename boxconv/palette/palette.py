@@ -1,157 +1,187 @@
-"""A feature map as ids and a table.
-
-Two positions with the same receptive field have the same channels, whatever the weights. So a map
-is an id for each position and a table of the distinct channel vectors, and each is computed once.
-Entries are merged by how they were computed, never by their values, which keeps gradients exact.
-"""
+"""A feature map as ids and a table of its distinct channel vectors, each computed once."""
 
 import functools
-import weakref
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import kernels, tables
-from .kernels import MOST_POSITIONS, TABLE_TYPES, Slide
-
-# Past these shares of distinct entries, torch is faster.
-MOST_AT_ENTRY = 0.3
-MOST_DISTINCT = 0.85
-LEAST_POSITIONS = 2048  # below this, Python's overhead is all that is left
-MOST_WINDOW_WORDS = 2**28  # a gigabyte
-# Deeper layers see wider windows: binary noise has few distinct 3x3 ones, and gains nothing.
-PROBED_SIDE = 5
+from . import costs, kernels, tables
+from .ids import Dense, Ids, Refusal, align, number_positions, unnumbered
+from .kernels import MOST_POSITIONS, TABLE_TYPES, Operation, Rows, Stage
+from .waiting import Kernel, Waiting
 
 
-class Dense(Exception):
-    """torch has to do this operation. The argument says why, for `report`."""
+class Palette:
+    """Its values never change. It unpacks as `ids, table`."""
 
+    __slots__ = ("__weakref__", "_table", "channels", "dtype", "ids", "requires_grad")
 
-class Ids:
-    """Which entry each position holds. Every entry is held somewhere."""
+    def __init__(self, ids: Ids, table: Tensor) -> None:
+        self.ids = ids
+        self._table: Tensor | Waiting = table  # (entries, channels)
+        self.channels, self.dtype = table.shape[1], table.dtype
+        self.requires_grad = table.requires_grad
 
-    def __init__(self, grid: Tensor, count: int) -> None:
-        self.grid = grid  # int32, (N, H, W)
-        self.count = count
-        # Branches that share their ids share the numbering too.
-        self._numbered: weakref.WeakValueDictionary[object, Windows] = weakref.WeakValueDictionary()
+    @staticmethod
+    def waiting(ids: Ids, channels: int, dtype: torch.dtype, table: Kernel | Waiting) -> "Palette":
+        """Whose table is computed when it is first read. No gradient passes."""
+        self = object.__new__(Palette)
+        self.ids, self.channels, self.dtype, self.requires_grad = ids, channels, dtype, False
+        self._table = table if isinstance(table, Waiting) else Waiting(table)
+        self._table.held_by(self)
+        return self
 
-    def number(self, y: Slide, x: Slide, share: float = MOST_DISTINCT) -> "Windows":
-        """The ids of this map's windows."""
-        if (found := self._numbered.get((y, x))) is None:
-            found = self._numbered[y, x] = number(self.grid[:, None], y, x, share)
-        return found
+    @property
+    def table(self) -> Tensor:
+        table = self._table
+        return table.table() if isinstance(table, Waiting) else table
 
-    @functools.cached_property
-    def weights(self) -> Tensor:
-        """The number of positions that hold each entry, as a float64 column."""
-        ones = self.grid.new_ones((), dtype=torch.float64).expand(self.grid[:, None].shape)
-        return kernels.sum_by_id(ones, self.grid, self.count)
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.ids, self.table))
 
+    @property
+    def is_waiting(self) -> bool:
+        return isinstance(self._table, Waiting) and not isinstance(self._table.value, Tensor)
 
-class Windows(Ids):
-    """Ids that were given to the distinct windows of another map."""
-
-    def __init__(self, grid: Tensor, windows: Tensor) -> None:
-        super().__init__(grid, len(windows))
-        self.windows = windows  # for each id, the other map's ids in reading order
-
-
-def number(words: Tensor, y: Slide, x: Slide, share: float) -> Windows:
-    positions = len(words) * y.outputs * x.outputs
-    if not 0 < positions <= MOST_POSITIONS:
-        raise Dense("the map is empty, or too large for 32-bit ids")
-    limit = max(int(share * positions), 1)
-    room = MOST_WINDOW_WORDS // (words.shape[1] * y.taps * x.taps)
-    found = kernels.number(words, y, x, min(limit, room))
-    if found is None and room < limit:
-        raise Dense("the distinct windows would take over a gigabyte")
-    if found is None:
-        raise Dense(f"over {share:.0%} of the windows are distinct")
-    return Windows(*found)
-
-
-def _number_positions(words: Tensor, share: float) -> tuple[Ids, Tensor]:
-    ids = number(words, Slide(words.shape[2]), Slide(words.shape[3]), share)
-    return ids, ids.windows
-
-
-class Palette(NamedTuple):
-    ids: Ids
-    table: Tensor  # (entries, channels)
+    @property
+    def learns(self) -> bool:
+        """Whether what is made from it now needs a gradient."""
+        return self.requires_grad and torch.is_grad_enabled()
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
-        samples, height, width = self.ids.grid.shape
-        return samples, self.table.shape[1], height, width
+        samples, height, width = self.ids.shape
+        return samples, self.channels, height, width
 
     @property
-    def requires_grad(self) -> bool:
-        return self.table.requires_grad
+    def rows(self) -> Rows:
+        """One for each position."""
+        return self.table, self.ids.numbers
 
     def with_table(self, table: Tensor) -> "Palette":
         return Palette(self.ids, table)
 
+    def detached(self) -> "Palette":
+        return self.with_table(self.table.detach()) if self.requires_grad else self
+
+    def then(self, stage: Stage) -> "Palette":
+        before = self._table
+        if not isinstance(before, Waiting) or before.depth >= costs.LONGEST_WAIT:
+            before = Waiting(self.table)
+        return Palette.waiting(self.ids, self.channels, self.dtype, before.then(stage))
+
+    def combined(self, operation: Operation, other: "Palette") -> "Palette":
+        """The sum or the product with a map of the same channels."""
+        ids, (own, others) = align([self.ids, other.ids])
+        if others is None and (own is not None or (other.is_waiting and not self.is_waiting)):
+            self, other, own, others = other, self, others, own
+        stage = Stage(operation, b"", (other.table, others))
+        return (self if own is None else joined(ids, [(self.table, own)])).then(stage)
+
     def with_grid(self, grid: Tensor, complete: bool) -> "Palette":
         """Entries that the new grid has lost must not reach a mean, a maximum or a gradient."""
-        if not 0 < grid.numel() <= MOST_POSITIONS:
-            raise Dense("the map is empty, or too large for 32-bit ids")
+        ids = Ids.of(grid.contiguous(), self.ids.count)
+        ids.least_share = self.ids.least_share
         if complete:
-            return Palette(Ids(grid.contiguous(), len(self.table)), self.table)
-        ids, kept = _number_positions(grid[:, None], 1)
-        return Palette(ids, tables.take(self.table, kept[:, 0]))
+            return Palette(ids, self.table)
+        if self.ids.count == self.ids.positions and not self.learns and self.dtype in TABLE_TYPES:
+            ids = unnumbered(ids.shape, Refusal("nothing repeats in its input", ids.least_share))
+            return joined(ids, [(self.table, grid.contiguous())])
+        ids = number_positions(grid[:, None], 1)
+        return Palette(ids, tables.take(self.table, ids.windows[:, 0]))
 
     def moved(self, move: Callable[[Tensor], Tensor], complete: bool) -> "Palette":
         """`move` copies pixels about in an (N, 1, H, W) tensor."""
         return self.with_grid(move(self.ids.grid[:, None])[:, 0], complete)
 
+    def pixels(self) -> Tensor:
+        """As a channels_last (N, C, H, W) tensor, which must not be written to."""
+        table, ids = self.table, self.ids
+        if ids.numbers is not None:
+            table = kernels.join([self.rows], ids.positions)
+        return table.contiguous().view(*ids.shape, -1).permute(0, 3, 1, 2)
+
     def expand_into(self, output: Tensor) -> None:
         """Fills an (N, C, H, W) tensor. No gradient passes."""
         table, last = self.table.detach(), output.is_contiguous(memory_format=torch.channels_last)
-        if table.dtype in TABLE_TYPES and (last or output.is_contiguous()):
+        if self.ids.numbers is None and (last or table.dtype not in TABLE_TYPES):
+            output.copy_(table.unflatten(0, self.ids.shape).movedim(-1, 1))
+        elif table.dtype in TABLE_TYPES and (last or output.is_contiguous()):
             kernels.expand(table, self.ids.grid, output)
         else:
             output.copy_(table[self.ids.grid].movedim(-1, 1))
 
 
-def compress(x: Tensor, side: int = 1, stride: tuple[int, int] = (1, 1)) -> Palette:
-    """Of a plain (N, C, H, W) tensor, for windows of about that side."""
+def joined(ids: Ids, parts: Sequence[Rows]) -> Palette:
+    """The parts' rows side by side. They have one dtype, and no gradient passes."""
+    channels, kernel = (
+        sum([t.shape[1] for t, _ in parts]),
+        functools.partial(kernels.join, parts, ids.count),
+    )
+    return Palette.waiting(ids, channels, parts[0][0].dtype, kernel)
+
+
+def search(x: Tensor, work: float, side: int, stride: tuple[int, int], training: bool) -> Palette:
+    """Numbers the pixels of an (N, C, H, W) tensor, for windows of about that side, if that pays."""
+    positions = x.numel() // x.shape[1]
+    if not costs.pays_to_search(work, x.shape[1], positions):
+        raise Refusal("the map is too small, or the layer too light, to repay a search", 0)
+    words, limit = kernels.words_of(x), costs.most_at_entry(work, x.shape[1], training)
+    share = kernels.probe(words, min(max(side, costs.PROBED_SIDE), 2 * costs.PROBED_SIDE), stride)
+    if share > limit:
+        reason = f"{share:.0%} of a sample of the windows are distinct; the limit is {limit:.0%}"
+        raise Refusal(reason, share)
+    ids = number_positions(words, costs.MOST_DISTINCT)
+    return Palette(ids, ids.windows.view(x.dtype))
+
+
+def compress(
+    x: Tensor, work: float, strict: bool, side: int = 1, stride: tuple[int, int] = (1, 1)
+) -> Palette:
+    """A copy of a plain (N, C, H, W) tensor. If `strict`, it has to be numbered."""
     if x.requires_grad and torch.is_grad_enabled():
         raise Dense("a dense map needs a gradient, which differs between equal pixels")
     if x.dim() != 4 or x.dtype not in TABLE_TYPES or not x.numel():
         raise Dense("it takes batches of float32 or float64 maps")
-    if x.numel() < LEAST_POSITIONS * x.shape[1]:
-        raise Dense("the map is too small to gain")
     if x.numel() > MOST_POSITIONS * x.shape[1]:
         raise Dense("the map is too large for 32-bit ids")
-    words = kernels.words_of(x)
-    if kernels.probe(words, min(max(side, PROBED_SIDE), 2 * PROBED_SIDE), stride) > MOST_AT_ENTRY:
-        raise Dense("a sample of the windows shows too few repeats")
-    ids, pixels = _number_positions(words, MOST_DISTINCT)
-    return Palette(ids, pixels.view(x.dtype))
+    try:
+        return search(x, work, side, stride, strict)
+    except Refusal as refusal:
+        if strict:
+            raise
+        samples, _, height, width = x.shape
+        return Palette(unnumbered((samples, height, width), refusal), kernels.collect(x.detach()))
+
+
+def numbered_again(palette: Palette, work: float, side: int, stride: tuple[int, int]) -> Palette:
+    """An unnumbered map may have repeats that were not worth finding for a lighter layer."""
+    ids = palette.ids
+    if ids.numbers is not None or palette.learns or ids.positions < costs.LEAST_POSITIONS:
+        return palette
+    if ids.least_share >= costs.most_at_entry(work, palette.channels, False):
+        return palette
+    try:
+        return search(palette.pixels(), work, side, stride, False)
+    except Refusal as refusal:
+        ids.least_share = max(ids.least_share, refusal.share)
+        return palette
 
 
 def spelled_out(x: Tensor) -> Palette:
     """With an entry for each position of a small (N, C, H, W) tensor, so gradients are its own."""
-    table = x.movedim(1, -1).flatten(0, 2)
-    return Palette(Ids(tables.each_entry(len(table)).view_as(x[:, 0]), len(table)), table)
+    samples, _, height, width = x.shape
+    return Palette(unnumbered((samples, height, width)), x.movedim(1, -1).flatten(0, 2))
 
 
-def align(palettes: Sequence[Palette], share: float = MOST_DISTINCT) -> tuple[Ids, list[Tensor]]:
-    """Common ids, and each palette's table for them. Their grids broadcast."""
-    sources = list(dict.fromkeys(palette.ids for palette in palettes))
-    if len(sources) == 1:
-        return sources[0], [palette.table for palette in palettes]
-    grids = torch.broadcast_tensors(*(source.grid for source in sources))
-    ids, tuples = _number_positions(torch.stack(grids, 1), share)
-    for column, source in enumerate(sources):
-        if source.count == ids.count and source.grid.shape == ids.grid.shape:
-            # It already tells all tuples apart, as a residual branch does, so its table can stay.
-            ids, tuples = source, torch.empty_like(tuples).index_put_((tuples[:, column],), tuples)
-            break
+def aligned(palettes: Sequence[Palette], most: float | None = None) -> tuple[Ids, list[Tensor]]:
+    """Common ids, and each palette's table for them."""
+    ids, indices = align([palette.ids for palette in palettes], most)
+    if ids.reason and any(palette.learns for palette in palettes):
+        raise Dense(ids.reason)
     return ids, [
-        table if own is ids else tables.take(table, tuples[:, sources.index(own)])
-        for own, table in palettes
+        palette.table if index is None else tables.take(palette.table, index)
+        for palette, index in zip(palettes, indices, strict=True)
     ]

@@ -10,10 +10,8 @@ from torch import Tensor
 from torch.autograd import Function
 
 from ..layer.dispatch.modes import needs_gradient
-from . import kernels
-
-# Below this many outputs most of a vector would idle, so the taps fill it instead.
-_FEW_OUTPUTS = 4
+from . import costs, kernels, ledger, products
+from .kernels import Reading
 
 
 def each_entry(count: int) -> Tensor:
@@ -71,7 +69,7 @@ class _Max(_Step):
     def forward(ctx: Any, table: Tensor, windows: Tensor) -> Tensor:
         shape = len(windows), table.shape[1]
         winners = None if ctx is None else table.new_empty(shape, dtype=torch.int64)
-        output = kernels.max_windows(table, windows, winners)
+        output = kernels.max_windows(table, Reading.of(windows), winners)
         _Step.keep(ctx, winners, shape=table.shape)
         return output
 
@@ -83,25 +81,28 @@ class _Max(_Step):
 
 
 class _Sum(_Step):
-    """Each channel by itself: average pooling, and with `weights` a depthwise convolution."""
+    """Each channel by itself: average pooling, and with (channels, taps) a depthwise convolution."""
 
     @staticmethod
     def forward(ctx: Any, table: Tensor, windows: Tensor, weights: Tensor | None) -> Tensor:
         _Step.keep(ctx, None if weights is None else table, windows, weights, shape=table.shape)
-        return kernels.sum_windows(table, windows, weights)
+        return kernels.sum_windows(table, Reading.of(windows), weights)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> Any:
         if gradient is None:
             return None, None, None
         table, windows, weights = ctx.saved_tensors
-        gradient, to_table, to_weights = gradient.contiguous(), gradient.new_zeros(ctx.shape), []
+        gradient = gradient.contiguous()
+        if weights is None:  # all taps at once, as pooling may have a thousand
+            return kernels.sum_by_window(gradient, windows, ctx.shape[0]), None, None
+        to_table, to_weights = gradient.new_zeros(ctx.shape), []
         for tap, entries in enumerate(windows.T):
             summed = kernels.sum_by_id(gradient, entries, len(to_table))
             if ctx.needs_input_grad[2]:
                 to_weights.append((summed * table).sum(0))
-            to_table += summed if weights is None else summed.mul_(weights[tap])
-        return to_table, None, torch.stack(to_weights) if to_weights else None
+            to_table += summed.mul_(weights[:, tap])
+        return to_table, None, torch.stack(to_weights, 1) if to_weights else None
 
 
 class _Multiply(_Step):
@@ -110,7 +111,8 @@ class _Multiply(_Step):
         ctx: Any, table: Tensor, windows: Tensor, weight: Tensor, bias: Tensor | None, groups: int
     ) -> Tensor:
         _Step.keep(ctx, table, windows, weight, groups=groups)
-        return kernels.multiply(table, windows, weight, bias, groups)[0]
+        stages = products.bias_stages(bias)
+        return products.by_window(table, Reading.of(windows), weight.unsqueeze(2), groups, stages)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> Any:
@@ -132,18 +134,15 @@ def convolve(
 ) -> Tensor:
     """`weight` is (outputs, inputs of a group, taps)."""
     outputs, inputs, taps = weight.shape
+    fits = groups == 1 and len(table) * taps <= kernels.MOST_POSITIONS
     if inputs == 1 and outputs == groups > 1:
-        sums = sum_windows(table, windows, weight[:, 0].T)
-    elif groups == 1 and outputs <= _FEW_OUTPUTS < min(inputs, taps) and _fit(table, windows):
+        ledger.note_product("depthwise", len(windows), weight)
+        sums = sum_windows(table, windows, weight[:, 0])
+    elif fits and costs.by_tap(outputs, inputs, taps, len(table), len(windows)):
         per_tap = weight.permute(2, 0, 1).reshape(-1, inputs, 1)
-        products = _Multiply.run(table, each_entry(len(table)), per_tap, None, 1)
+        per_entry = _Multiply.run(table, each_entry(len(table)), per_tap, None, 1)
         places = (windows * taps + each_entry(taps).T).clamp_(min=-1)
-        sums = sum_windows(products.view(-1, outputs), places, None)
+        sums = sum_windows(per_entry.view(-1, outputs), places, None)
     else:
         return _Multiply.run(table, windows, weight, bias, groups)
     return sums if bias is None else sums + bias
-
-
-def _fit(table: Tensor, windows: Tensor) -> bool:
-    """Whether a product for every entry and tap is few enough, and has 32-bit places."""
-    return len(table) <= min(2 * len(windows), kernels.MOST_POSITIONS // windows.shape[1])

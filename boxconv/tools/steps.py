@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor, nn
 
-from ..palette.entry import passes
+from ..palette import ledger
 from .tables import format_table
 
 
@@ -51,7 +51,7 @@ def trace(model: nn.Module, forward: Callable[[], object]) -> tuple[StepReport, 
     rows: list[StepReport] = []
     thread = threading.get_ident()
 
-    def log(step: passes.Step) -> None:
+    def log(step: ledger.Step) -> None:
         if threading.get_ident() != thread:
             return
         same_ids = rows and step.ids is not None and step.ids is rows[-1].ids
@@ -63,7 +63,7 @@ def trace(model: nn.Module, forward: Callable[[], object]) -> tuple[StepReport, 
         outcome = distinct, step.reason, step.expanded, step.ids
         rows.append(StepReport(names[-1], (step.operation,), step.seconds, *outcome))
 
-    with _module_names(model) as names, passes.logging(log):
+    with _module_names(model) as names, ledger.logging(log):
         forward()
     return tuple(rows)
 

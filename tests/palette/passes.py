@@ -9,9 +9,8 @@ from torch import nn
 from torch.utils._pytree import tree_leaves
 
 import boxconv
-from boxconv.palette import kernels, palette
+from boxconv.palette import costs, kernels, ledger
 from boxconv.palette.entry import gradients, passes
-from boxconv.palette.rules import convolution
 
 RULE_FAILED = "the rule does not take these arguments"
 
@@ -38,9 +37,14 @@ def whatever_it_gains():
     """Small maps are compressed too, however few of their windows repeat."""
     number = kernels.number
     with (
-        mock.patch.object(palette, "LEAST_POSITIONS", 1),
-        mock.patch.object(convolution, "_CALL_COST", -1e18),  # a concatenation goes by its parts
-        mock.patch.object(convolution, "_LEAST_WORK", 0),
+        mock.patch.multiple(
+            costs,
+            pays_to_search=lambda *_: True,
+            most_distinct=lambda *_: 1,
+            most_windows=lambda *_: kernels.MOST_POSITIONS,
+            hashing_is_too_slow=lambda *_: False,
+            by_parts=lambda *_: True,
+        ),
         mock.patch.object(kernels, "probe", lambda *_: 0.0),
         mock.patch.object(kernels, "number", lambda *a: number(*a[:3], kernels.MOST_POSITIONS)),
     ):
@@ -60,7 +64,7 @@ def seen(x):
 def logged(call, steps=None):
     """What `call()` gives on compressed maps, and its steps. Its input has to be `seen`."""
     steps = [] if steps is None else steps
-    with passes.logging(steps.append):
+    with ledger.logging(steps.append):
         return boxconv.accelerate(Calling())(call), steps
 
 
@@ -72,7 +76,7 @@ def refusals(steps):
 def watching():
     """Gives the steps of the accelerated models that run inside."""
     steps = []
-    with passes.logging(steps.append):
+    with ledger.logging(steps.append):
         yield steps
 
 

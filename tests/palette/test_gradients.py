@@ -25,7 +25,7 @@ from torch.utils.checkpoint import checkpoint
 
 import boxconv
 from boxconv.palette.entry.acceleration import is_accelerated
-from boxconv.palette.palette import Ids
+from boxconv.palette.ids import Ids
 
 X = flat(2, 2, 12, 14)
 TABLES, PIXELS, NEITHER = {"tables"}, {"pixels"}, set()

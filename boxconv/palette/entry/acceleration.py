@@ -49,7 +49,15 @@ def _methods(module: nn.Module) -> dict[str, Any]:
 def _hide(module: nn.Module, name: str, kind: type[Method], *more: Any) -> None:
     # Not by `setattr`: wrappers such as torch.compile's hand attributes on to the module inside.
     own = vars(module).get(name)
-    vars(module)[name] = kind(module, name, own.replaced if isinstance(own, Method) else own, *more)
+    vars(module)[name] = kind(module, name, _without_us(module, name, own), *more)
+
+
+def _without_us(module: nn.Module, name: str, value: Any) -> Any:
+    """What the attribute would be, or None if there would be none. Users move methods about."""
+    if not isinstance(value, Method):
+        return value
+    is_in_place = value.name == name and value.module is module
+    return value.replaced if is_in_place else value.__wrapped__
 
 
 def _install(module: nn.Module, is_root: bool, seen: dict[nn.Module, bool]) -> bool:
@@ -88,9 +96,9 @@ def _own_attributes(module: nn.Module) -> dict[str, Any]:
     attributes = dict(vars(module))
     for name, value in vars(module).items():
         if isinstance(value, Method):
-            del attributes[name]
-            if value.replaced is not None:
-                attributes[name] = value.replaced
+            attributes[name] = _without_us(module, name, value)
+            if attributes[name] is None:
+                del attributes[name]
     return attributes
 
 

@@ -78,7 +78,10 @@ class _Record(NamedTuple):
     writes: bool
 
 
-def _with_table(map: Map, table: Any) -> Map:
+_NO_TABLE = torch.empty(0, 0, device="cpu")
+
+
+def _with_table(map: Map, table: Tensor) -> Map:
     return Map(Palette(map.palette.ids, table), map.layout, map.channel_axis)
 
 
@@ -143,7 +146,7 @@ def record(
         state = vars(tensor).get(STATE)
         if state is not None and state.map is not None:
             (state.family or state).bypassed = True
-            maps.append((_with_table(state.map, None), _history(tensor, state)))
+            maps.append((_with_table(state.map, _NO_TABLE), _history(tensor, state)))
             saved.append(state.map.palette.table.detach())
         else:
             if 0 in tensor.stride() and tensor.grad_fn:  # rules read one of its copies
@@ -151,6 +154,6 @@ def record(
             maps.append(None)
             saved.append(tensor)
     if isinstance(result, Map):
-        step = _Record(exposed, repeat, maps, _with_table(result, None), writes)
+        step = _Record(exposed, repeat, maps, _with_table(result, _NO_TABLE), writes)
         return _Step.apply(*tensors, result.palette.table, step, saved)
     return _Step.apply(*tensors, result, _Record(exposed, repeat, maps, None, False), saved)

@@ -3,22 +3,21 @@
 A pass is found by its frame on the call stack. So nothing has to be undone, whatever ends it.
 """
 
-import contextlib
 import sys
 import threading
-import time
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ... import internals
 from ...layer.dispatch.modes import is_transformed, needs_gradient
-from .. import costs, layouts
+from .. import costs, layouts, ledger
+from ..ids import Dense
+from ..ledger import Step
 from ..maps import Map
-from ..palette import Dense
 from ..rules import TEMPLATES, Rule, rule_for
 from . import gradients, hollow, subclasses
 from .calls import Call
@@ -28,35 +27,13 @@ from .tensor import DESCRIBING, STATE, Family, PaletteTensor, State, gather, mak
 _BAD_ARGUMENTS = (RuntimeError, TypeError, ValueError, LookupError, ArithmeticError)
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 _GRAD_FN = Tensor.grad_fn.__get__  # type: ignore[attr-defined]
-_listeners: list[Callable[["Step"], None]] = []
-
-
-class Step(NamedTuple):
-    """An operation that met a compressed map, or could have made one."""
-
-    operation: str
-    seconds: float
-    ids: Tensor | None  # of a compressed result
-    entries: int
-    reason: str | None  # why torch did it
-    expanded: bool  # whether a compressed map had to be, for that
-
-
-@contextlib.contextmanager
-def logging(listener: Callable[[Step], None]) -> Iterator[None]:
-    """Tells of each step of every pass, on the pass's own thread."""
-    try:
-        _listeners.append(listener)
-        yield
-    finally:
-        _listeners.remove(listener)
 
 
 def obstacle() -> str | None:
     """Why torch has to see each operation on this thread, as it stands."""
     if torch.is_autocast_enabled("cpu"):
         return "autocast is on"
-    if internals.count_dispatch_modes() or is_transformed() or torch.jit.is_tracing():
+    if internals.count_dispatch_modes() or is_transformed() or internals.is_tracing():
         return "it is inside a tracer or a transform"
     if not (internals.is_forward_ad_enabled() or torch.is_inference_mode_enabled()):
         return "it is inside an autograd.Function"
@@ -140,23 +117,30 @@ class Pass:
             template = torch.empty((), dtype=args[place].dtype, device="cpu")
             args = *args[:place], template.expand(args[place].shape), *args[place + 1 :]
             return func(*args, **kwargs)
-        start, reason = time.perf_counter() if _listeners else 0, None
         rule, states = rule_for(func), [vars(tensor).get(STATE) for tensor in tensors]
         meets_a_map = any([state is not None and state.map is not None for state in states])
         if not (meets_a_map or (rule is not None and rule.enters)):
             return self._by_torch(Call(func, args, kwargs), tensors, states)
+        if not (ledger.listeners and self.is_open):
+            return self._step(rule, Call(func, args, kwargs), tensors, states)[0]
+        step = Step(_name_of(func))
+        result, step.reason = ledger.charge(
+            step, self._step, rule, Call(func, args, kwargs), tensors, states
+        )
+        step.expanded = step.reason is not None and meets_a_map
+        _describe(step, rule, tensors, result)
+        for listener in list(ledger.listeners):
+            listener(step)
+        return result
+
+    def _step(self, rule: Rule | None, call: Call, tensors: list[Tensor], states: Any) -> Any:
+        """The result, and why torch gave it if it did."""
         try:
             with internals.without_subclasses():
-                result = self._by_rule(rule, Call(func, args, kwargs), tensors, states)
+                return self._by_rule(rule, call, tensors, states), None
         except Dense as refusal:
             reason = refusal.args[0]
-        if reason is not None:
-            result = self._by_torch(Call(func, args, kwargs), tensors, states)
-        if _listeners and self.is_open:
-            step = _describe(func, result, start, reason, meets_a_map)
-            for listener in list(_listeners):
-                listener(step)
-        return result
+        return self._by_torch(call, tensors, states), reason
 
     def _by_torch(self, call: Call, tensors: list[Tensor], states: list[Any]) -> Any:
         ours, originals = [], {}
@@ -242,9 +226,7 @@ class Pass:
             repeat = _repeater(rule, call, writes)
             output = gradients.record(self.exposed, repeat, tensors, result, writes)
         elif is_map and result.palette.requires_grad:  # an operand's own table, under `no_grad`
-            result = result._replace(
-                palette=result.palette.with_table(result.palette.table.detach())
-            )
+            result = result._replace(palette=result.palette.detached())
         if not is_map:
             output = result if output is None else output
             if kind is not None:
@@ -308,14 +290,23 @@ def _repeater(rule: Rule, call: Call, writes: bool) -> Callable[[Sequence[Tensor
 _BLANK = torch.empty(0, device="cpu")
 
 
-def _describe(func: Any, result: Any, start: float, reason: str | None, met_a_map: bool) -> Step:
-    seconds, name = time.perf_counter() - start, getattr(func, "__name__", str(func))
+def _name_of(func: Any) -> str:
+    name = getattr(func, "__name__", str(func))
     if name in ("__get__", "__set__"):
         name = getattr(func.__self__, "__name__", name)
-    tensors: list[Tensor] = []
-    gather([result], tensors)
-    state = vars(tensors[0]).get(STATE) if tensors else None
-    ids = state.map.palette.ids if state and state.map else None
-    compressed = (ids.grid, ids.count) if ids else (None, 0)
-    name = name.partition(".")[0].strip("_")
-    return Step(name, seconds, *compressed, reason, reason is not None and met_a_map)
+    return name.partition(".")[0].strip("_")
+
+
+def _describe(step: Step, rule: Rule | None, operands: list[Tensor], result: Any) -> None:
+    results: list[Tensor] = []
+    gather([result], results)
+    state = vars(results[0]).get(STATE) if results else None
+    if state is not None and state.map is not None:
+        ids = state.map.palette.ids
+        step.ids, step.entries, step.unnumbered = ids.grid, ids.count, ids.reason
+    if rule is not None and rule.enters and len(operands) > 1 and results[0].dim() == 4:
+        input, weight = operands[:2]
+        transposed = "transpose" in step.operation or len(weight) != results[0].shape[1]
+        positions = (input if transposed else results[0]).shape
+        step.work = weight.numel() * positions[0] * positions[2] * positions[3]
+        step.work_left += step.work if step.reason else 0

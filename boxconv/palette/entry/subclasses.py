@@ -16,7 +16,7 @@ from ... import internals
 _CHECKED_OPERATIONS: list[Callable[[Tensor, Tensor], Tensor]] = [
     lambda x, ones: F.conv2d(x, ones[:1]),
     lambda x, ones: F.conv_transpose2d(x, ones[:1].transpose(0, 1)),
-    lambda x, ones: F.batch_norm(x, ones[0].flatten(), ones[0].flatten()),
+    lambda x, ones: F.batch_norm(x, ones[0, :, 0, 0], ones[0, :, 0, 0]),
     lambda x, ones: F.group_norm(x, 1),
     lambda x, ones: F.interpolate(F.pad(x, (1, 1, 1, 1)), scale_factor=2),
     lambda x, ones: F.avg_pool2d(F.max_pool2d(x, 1), 1),
@@ -33,7 +33,7 @@ def _like(values: Tensor, example: Tensor) -> Tensor:
 
 
 def _leaves_values_alone(example: Tensor) -> bool:
-    shape = *example.shape[:2], 1, 1
+    shape = *example.shape[:2], 2, 2
     ones = torch.ones(shape, dtype=torch.float64, device="cpu")
     values = (ones.flatten().cumsum(0) * 2.7).sin().view(shape)
     for operation in _CHECKED_OPERATIONS:

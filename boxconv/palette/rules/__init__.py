@@ -12,6 +12,7 @@ from . import (  # noqa: F401
     pointwise,
     pooling,
     reduction,
+    resizing,
     synonyms,
 )
 from .registry import RULES, TEMPLATES, Rule

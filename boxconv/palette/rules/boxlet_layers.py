@@ -11,16 +11,12 @@ from ...boxlets import quantize
 from ...functional import boxlet_conv2d, foresee, quantize_and_pad
 from ...layer.dispatch.modes import needs_gradient
 from ...options import checked_options
+from .. import costs
+from ..ids import Dense
 from ..maps import Map
-from ..palette import Dense
-from .convolution import NUMBERING_COST, checked_layout, conv2d
+from .convolution import checked_layout, conv2d
 from .movement import pad
 from .registry import pair, rule
-
-_SMALL_KERNEL = 49  # taps, up to which impulses save too little to give up the next layers' gain
-_FEW_KERNELS = 32  # below which numbering large windows costs more than scattering impulses
-# Half of a multiply-add's time in nanoseconds, as the next layers gain from the palette too.
-_MULTIPLY_ADD = 0.006
 
 
 @rule([quantize_and_pad])
@@ -35,19 +31,20 @@ def layer(func: Any, input: Any, weight: Any, bias: Any, *geometry: Any, **setti
     options = checked_options(**settings)
     if options.backend != "auto" or not isinstance(input, Map | Tensor):
         raise Dense("the layer names its backend, or was given Boxlets")
-    layout, share = checked_layout(input, weight, bias), 1.0
+    layout, most = checked_layout(input, weight, bias), None
     if options.threshold and (isinstance(input, Map) or options.degree):
         raise Dense("the layer's threshold applies to pixels")
     kernels, taps = weight.shape[:2].numel(), weight.shape[2:].numel()
-    if taps > _SMALL_KERNEL:
+    if (
+        taps > costs.LARGE_WINDOW
+    ):  # up to which impulses save too little to give up the next layers' gain
         pixels = input.expanded() if isinstance(input, Map) else input
         choice = foresee(2, pixels, weight, bias, geometry, options)
-        if choice.backend == "cpu" and kernels < _FEW_KERNELS:
+        if choice.backend == "cpu" and kernels < costs.FEW_KERNELS:
             raise Dense("impulses are faster for this layer")
         if choice.backend == "cpu" and choice.nanoseconds:
             positions = layout[:, 0].numel() / math.prod(pair(geometry[0]))
-            all_distinct = positions * taps * (kernels + NUMBERING_COST) * _MULTIPLY_ADD
-            share = choice.nanoseconds / all_distinct
+            most = costs.against_impulses(choice.nanoseconds, positions, kernels, taps)
 
     def quantized(x: Any, threshold: float) -> Any:
         boxes = {name: settings[name] for name in ("degree", "partition", "max_size")}
@@ -56,4 +53,4 @@ def layer(func: Any, input: Any, weight: Any, bias: Any, *geometry: Any, **setti
     if options.threshold and isinstance(input, Tensor) and needs_gradient(input):
         raise Dense("a dense map needs a gradient, which differs between equal pixels")
     operands = quantized(input, options.threshold), quantized(weight, options.kernel_threshold)
-    return conv2d(torch.conv2d, *operands, bias, *geometry, share=share)
+    return conv2d(torch.conv2d, *operands, bias, *geometry, most=most)

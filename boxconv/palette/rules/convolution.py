@@ -8,25 +8,21 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...layer.backends.geometry import Geometry, Unsupported, bias_refusal, resolve
-from .. import layouts, tables
-from ..kernels import Slide
+from ...layer.backends.geometry import Unsupported, bias_refusal, resolve
+from ...layer.dispatch.modes import needs_gradient
+from .. import costs, layouts, ledger, tables
+from ..ids import Dense, Ids
+from ..kernels import Operation, Reading, Slide
 from ..maps import Map
-from ..palette import MOST_AT_ENTRY, MOST_DISTINCT, Dense, Ids, Palette, align, compress, number
+from ..palette import Palette, aligned, compress, numbered_again
+from ..products import Product, bias_stages
 from .movement import interleaved
 from .registry import pair, rehearse, rule
-
-# Numbering one tap of a window costs about as much as this many multiply-adds.
-NUMBERING_COST = 100
-# In the same unit: a step in Python, a pass over one id, and gathering and adding one value.
-_CALL_COST, _POSITION_COST, _SUM_COST = 20e6, 150, 60
-# A wide dense map is compressed only for a layer with this many multiply-adds: per value, in all.
-_WIDE, _LEAST_PER_VALUE, _LEAST_WORK = 8, 64, 5e7
 
 
 def checked_layout(input: Map | Tensor, weight: Any, bias: Any) -> Tensor:
     """The input's layout."""
-    layout = input.layout if isinstance(input, Map) else input
+    layout = input.layout if isinstance(input, Map) else layouts.of(input)
     for operand in (weight,) if bias is None else (weight, bias):
         if not isinstance(operand, Tensor) or operand.dtype != layout.dtype:
             raise Dense("the weight and the bias must be plain tensors of the input's dtype")
@@ -35,36 +31,41 @@ def checked_layout(input: Map | Tensor, weight: Any, bias: Any) -> Tensor:
     return layout
 
 
-def may_enter(input: Any = None, weight: Any = None, *_: Any) -> bool:
-    """Whether a convolution's shapes leave room to pay for compressing a dense input."""
-    if not (isinstance(input, Tensor) and isinstance(weight, Tensor)) or input.is_nested:
-        return True  # the rule will see to it
-    if input.dim() != 4 or (channels := input.shape[1]) <= _WIDE:
-        return True
-    per_value = weight.numel() / channels
-    return per_value >= _LEAST_PER_VALUE and per_value * input.numel() >= _LEAST_WORK
+def _source(
+    input: Map | Tensor, weight: Tensor, work: float, stride: tuple[int, int], learns: bool
+) -> Palette:
+    """Where gradients pass, a map that is not numbered is better left to torch."""
+    side, work = max(weight.shape[2:]), work / (stride[0] * stride[1])
+    if not isinstance(input, Map):
+        return compress(input, work, learns, side, stride)
+    palette = input.planes
+    if learns and palette.ids.numbers is None:
+        raise Dense("its input is unnumbered, and it needs a gradient")
+    return numbered_again(palette, work, side, stride)
 
 
-def _palette_of(input: Map | Tensor, weight: Tensor, stride: tuple[int, int]) -> Palette:
-    if isinstance(input, Map):
-        return input.planes
-    if not may_enter(input, weight):
-        raise Dense("the layer has too little work to pay for compressing its input")
-    return compress(input, max(weight.shape[2:]), stride)
+def _learns(input: Map | Tensor, weight: Tensor, bias: Tensor | None) -> bool:
+    return (isinstance(input, Map) and input.palette.learns) or needs_gradient(weight, bias)
 
 
-def _most_distinct(weight: Tensor) -> float:
-    per_tap = weight.shape[0] * weight.shape[1]
-    return max(MOST_DISTINCT * per_tap / (per_tap + NUMBERING_COST), MOST_AT_ENTRY)
+def _sizes(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return tuple(map(int, value))
+    return value if isinstance(value, str) else int(value)
 
 
-def _geometry(layout: Tensor, weight: Tensor, bias: Tensor | None, *layer: Any) -> Geometry:
-    if bias is not None and (reason := bias_refusal(bias, weight)):
-        raise Dense(reason)
+@functools.lru_cache(maxsize=4096)
+def _plan(layout: Tensor, weight: Tensor, *layer: Any) -> tuple[Slide, Slide, float, Tensor]:
+    """Of two layouts: the window's way, its work, and the result's layout."""
     try:
-        return resolve(2, layout.shape, weight.shape, *layer)
+        g = resolve(2, layout.shape, weight.shape, *layer)
     except Unsupported as reason:
         raise Dense(reason.args[0]) from None
+    shape = g.output_shape(layout.shape, weight.shape)
+    y = Slide(shape[2], weight.shape[2], g.stride_y, g.dilation_y, g.top)
+    x = Slide(shape[3], weight.shape[3], g.stride_x, g.dilation_x, g.left)
+    work = costs.of_product(weight.shape[1], weight.shape[0], y.taps * x.taps)
+    return y, x, work, layouts.like(shape, layout.dtype, layout, weight)
 
 
 @rule([torch.conv2d], enters=True)
@@ -78,44 +79,64 @@ def conv2d(
     dilation: Any = 1,
     groups: int = 1,
     *,
-    share: float = 1,
+    most: float | None = None,
 ) -> Map:
-    """`share` is a further limit on the distinct windows."""
+    """With `most`, the windows have to be numbered, and at most that share of them distinct."""
     layout = checked_layout(input, weight, bias)
-    palette = _palette_of(input, weight, pair(stride))
-    g = _geometry(layout, weight, bias, stride, padding, dilation, groups)
-    shape = g.output_shape(layout.shape, weight.shape)
-    y = Slide(shape[2], weight.shape[2], g.stride_y, g.dilation_y, g.top)
-    x = Slide(shape[3], weight.shape[3], g.stride_x, g.dilation_x, g.left)
-    share = min(share, _most_distinct(weight))
+    if bias is not None and (reason := bias_refusal(bias, weight)):
+        raise Dense(reason)
+    layer = _sizes(stride), _sizes(padding), _sizes(dilation), int(groups)
+    y, x, work, result = _plan(layout, layouts.of(weight), *layer)
+    learns = _learns(input, weight, bias)
+    strict, most = learns or most is not None, 1 if most is None else most
+    source = _source(input, weight, work, (y.stride, x.stride), strict)
+    outputs = weight.shape[0]
 
-    def convolve(ids: Ids, table: Tensor, weight: Tensor, bias: Tensor | None) -> Palette:
-        if (y, x) == (Slide(layout.shape[2]), Slide(layout.shape[3])):
-            windows = tables.each_entry(len(table))
-        else:
-            ids = ids.number(y, x, share)
-            windows = ids.windows
-        return Palette(ids, tables.convolve(table, windows, weight.flatten(2), bias, g.groups))
+    def convolve(source: Palette, weight: Tensor, bias: Tensor | None) -> Palette:
+        ids, reading = source.ids.slide(y, x, work, outputs + source.channels, strict, most)
+        if learns:
+            flat = weight.flatten(2)
+            return Palette(ids, tables.convolve(source.table, reading.listed(), flat, bias, groups))
+        if ids.numbers is None and costs.by_torch(weight.shape[1], outputs, groups):
+            ledger.note_product("by torch", ids.count, weight)
+            pixels = torch.conv2d(source.pixels(), weight, bias, *layer)
+            return Palette(ids, pixels.movedim(1, 3).flatten(0, 2))
+        sliding = Reading(source.ids.numbers, source.ids.shape, y, x)
+        waits = costs.may_wait(weight.numel(), ids.count * outputs)
+        own = weight.clone() if waits else weight  # a later write must not reach it
+        product = Product(source.table, reading, sliding, ids, own, groups, bias_stages(bias))
+        return (
+            Palette.waiting(ids, outputs, source.dtype, product)
+            if waits
+            else Palette(ids, product(()))
+        )
 
-    if isinstance(input, Map) and g.groups == 1 and _parts_save_work(input, weight):
-        weights = weight.split([part.shape[1] for part in input.parts], 1)
+    if isinstance(input, Map) and input.parts and groups == 1 and _parts_save_work(input, weight):
+        weights = weight.split([part.channels for part in input.parts], 1)
         biases = [bias] + [None] * (len(weights) - 1)
-        terms = zip(input.parts, weights, biases, strict=True)
-        ids, summands = align([convolve(*part, w, b) for part, w, b in terms], share)
-        palette = Palette(ids, functools.reduce(Tensor.add_, summands))
-    else:
-        palette = convolve(*palette, weight, bias)
-    return Map(palette, layouts.like(shape, layout.dtype, layout, weight))
+        return Map(_sum(list(map(convolve, input.parts, weights, biases)), learns), result)
+    return Map(convolve(source, weight, bias), result)
+
+
+def _sum(terms: list[Palette], learns: bool) -> Palette:
+    if learns:
+        ids, summands = aligned(terms)
+        return Palette(ids, functools.reduce(Tensor.add_, summands))
+    terms.sort(key=lambda term: term.ids.count)
+    total = terms.pop()  # the largest, which so takes the others while it is in the cache
+    while terms:
+        total = total.combined(Operation.ADD, terms.pop())
+    return total
 
 
 def _parts_save_work(input: Map, weight: Tensor) -> bool:
     """A skip connection has far fewer entries than what it is joined with, so take it by itself."""
-    parts, (ids, table) = input.parts, input.palette
-    if not parts or any(part.table.dtype != table.dtype for part in parts):
+    parts, whole = input.parts, input.palette
+    if any(part.dtype != whole.dtype for part in parts):
         return False
-    saved = (table.numel() - sum(part.table.numel() for part in parts)) * weight[:, 0].numel()
-    per_part = _CALL_COST + _POSITION_COST * ids.grid.numel() + _SUM_COST * len(table) * len(weight)
-    return saved > per_part * (len(parts) - 1)
+    values = whole.ids.count * whole.channels - sum(p.ids.count * p.channels for p in parts)
+    saved, sums = values * weight.numel() // weight.shape[1], whole.ids.count * len(weight)
+    return costs.by_parts(saved, len(parts), whole.ids.positions, sums)
 
 
 def _phases(taps: int, stride: int, dilation: int) -> list[dict[int, int]]:
@@ -141,9 +162,11 @@ def conv_transpose2d(
 ) -> Map:
     """A convolution to each of the stride's phases, whose ids interleave."""
     layout = checked_layout(input, weight, bias)
-    ids, table = _palette_of(input, weight, (1, 1))
     size = rehearse(func, layout, weight, bias, stride, padding, output_padding, groups, dilation)
-    steps, pads, words = pair(stride), pair(padding), ids.grid[:, None]
+    work = costs.of_product(len(weight) // groups, size[0], weight.shape[2:].numel())
+    learns = _learns(input, weight, bias)
+    source, steps, pads = _source(input, weight, work, (1, 1), learns), pair(stride), pair(padding)
+    unread = []
     if any(more >= step for more, step in zip(pair(output_padding), steps, strict=True)):
         raise Dense("the output padding is not less than the stride")
     if min(pair(dilation)) < 1:  # which torch overlooks in an empty batch
@@ -151,16 +174,14 @@ def conv_transpose2d(
     slides, phases = [], []
     for axis, step, before, gap in zip((2, 3), steps, pads, pair(dilation), strict=True):
         reach, skipped = (weight.shape[axis] - 1) * gap // step, before // step
-        unread = max(skipped - reach, 0)
-        words = words.narrow(axis, unread, words.shape[axis] - unread)
+        unread.append(max(skipped - reach, 0))
         outputs = -(-(before + size[axis - 1]) // step) - skipped
         slides.append(Slide(outputs, reach + 1, pad=max(reach - skipped, 0)))
         phases.append(_phases(weight.shape[axis], step, gap))
-    if slides == [Slide(n) for n in layout.shape[2:]] and words.shape[2:] == layout.shape[2:]:
-        windows = tables.each_entry(len(table))
-    else:
-        ids = number(words, slides[0], slides[1], _most_distinct(weight))
-        windows = ids.windows
+    if any(unread):
+        source = source.with_grid(source.ids.grid[:, unread[0] :, unread[1] :], complete=False)
+    ids, reading = source.ids.slide(slides[0], slides[1], work, size[0] + source.channels, learns)
+    table, windows = source.table, reading.listed()
 
     # Phases that read the same places of the window are one convolution with more outputs.
     alike: dict[tuple[int, ...], dict[int, list[int]]] = {}
@@ -172,14 +193,20 @@ def conv_transpose2d(
     parts, first = [], 0
     for places, members in alike.items():
         taps_of_members = torch.tensor(list(members.values()), dtype=torch.int64, device="cpu")
-        own = windows[:, list(places)]
+        own = (
+            windows
+            if len(places) == windows.shape[1] and places == tuple(sorted(places))
+            else windows[:, list(places)]
+        )
         parts.append(_convolve_phases(table, own, weight, bias, groups, taps_of_members))
         numbering |= {phase: (len(members), first + i) for i, phase in enumerate(members)}
         first += len(parts[-1])
     table = parts[0] if len(parts) == 1 else torch.cat(parts)
     whole = interleaved(ids.grid, steps, [numbering[phase] for phase in sorted(numbering)])
     grid = whole[:, pads[0] % steps[0] :, pads[1] % steps[1] :][:, : size[1], : size[2]]
-    palette = Palette(Ids(whole, first), table).with_grid(grid, grid.shape == whole.shape)
+    palette = Palette(Ids.of(whole, first), table)
+    if grid.shape != whole.shape:
+        palette = palette.with_grid(grid, complete=False)
     return Map(palette, layouts.like(palette.shape, table.dtype, layout, weight))
 
 

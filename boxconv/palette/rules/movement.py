@@ -9,10 +9,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...layer.backends.geometry import is_channels_last
-from .. import layouts, tables
-from ..kernels import MOST_POSITIONS, Slide
+from .. import costs, layouts, tables
+from ..ids import Dense, Ids, align
+from ..kernels import MOST_POSITIONS, TABLE_TYPES, Slide
 from ..maps import Map
-from ..palette import Dense, Ids, Palette, align
+from ..palette import Palette, aligned, joined
 from .pointwise import as_palette, one_copy, shape_of
 from .registry import named, rehearse, rule
 
@@ -21,17 +22,20 @@ _EVERYTHING = slice(None)
 
 
 def _like(input: Map, palette: Palette) -> Map:
-    return Map(palette, layouts.like(palette.shape, palette.table.dtype, input.layout))
+    return Map(palette, layouts.like(palette.shape, palette.dtype, input.layout))
 
 
 def _sliced(input: Map, slices: Sequence[slice]) -> View:
     spans = list(slices)
     palette, channels = input.palette, spans.pop(input.channel_axis)
-    grid = palette.ids.grid[tuple(spans)]
-    palette = palette.with_table(palette.table[:, channels])
-    if not palette.table.numel():
+    if channels != _EVERYTHING:
+        palette = palette.with_table(palette.table[:, channels])
+    if not palette.channels:
         raise Dense("the result is empty")
-    if grid.shape != palette.ids.grid.shape:
+    if (
+        spans != [_EVERYTHING] * 3
+        and (grid := palette.ids.grid[tuple(spans)]).shape != palette.ids.shape
+    ):
         palette = palette.with_grid(grid, complete=False)
     return palette, input.channel_axis
 
@@ -82,7 +86,7 @@ def permute(func: Any, input: Map, *args: Any, **kwargs: Any) -> View:
 
 @rule(named("detach"), views=True)
 def detach(func: Any, input: Map) -> View:
-    return input.palette.with_table(input.palette.table.detach()), input.channel_axis
+    return input.palette.detached(), input.channel_axis
 
 
 @rule(named("cat concat concatenate"), joins=True)
@@ -100,13 +104,20 @@ def cat(func: Any, tensors: Sequence[Map | Tensor], dim: int = 0, axis: Any = No
         for x in tensors
     ]
     if not torch.is_grad_enabled():
-        parts = [part.with_table(part.table.detach()) for part in parts]
-    ids, columns = align(parts)
-    palette = Palette(ids, torch.cat(columns, 1))
+        parts = [part.detached() for part in parts]
+    if all(
+        part.dtype == first.palette.dtype and not part.learns and part.dtype in TABLE_TYPES
+        for part in parts
+    ):
+        ids, indices = align([part.ids for part in parts])
+        palette = joined(ids, [(part.table, i) for part, i in zip(parts, indices, strict=True)])
+    else:
+        ids, columns = aligned(parts)
+        palette = Palette(ids, torch.cat(columns, 1))
     deciding = sources if all(map(is_channels_last, sources)) else []
-    layout = layouts.like(shape_of(palette, axis), palette.table.dtype, *deciding)
-    whole = all(part.ids.grid.shape == ids.grid.shape for part in parts)
-    apart = whole and any(part.ids is not ids for part in parts)
+    layout = layouts.like(shape_of(palette, axis), palette.dtype, *deciding)
+    whole = all(part.ids.shape == ids.shape for part in parts)
+    apart = whole and any(part.ids.count < ids.count for part in parts)
     return Map(palette, layout, axis, tuple(parts) if apart else ())
 
 
@@ -115,7 +126,11 @@ def with_border(palette: Palette, sides: Sequence[int], value: float) -> Palette
     ids, table = palette
     if max(sides) > 0:
         table = F.pad(table, (0, 0, 0, 1), value=value)
-    return Palette(ids, table).with_grid(F.pad(ids.grid, sides, value=ids.count), min(sides) >= 0)
+    grid = F.pad(ids.grid, sides, value=ids.count)
+    bordered = Ids.of(grid.contiguous(), len(table))
+    bordered.least_share = ids.least_share
+    palette = Palette(bordered, table)
+    return palette if min(sides) >= 0 else palette.with_grid(grid, complete=False)
 
 
 @rule([F.pad])
@@ -134,27 +149,8 @@ def pad(func: Any, input: Map, pad: Any, mode: str = "constant", value: Any = No
         lambda grid: func(grid.view(torch.float32), sides, mode).view(torch.int32), complete=True
     )
     if mode == "circular":
-        return Map(palette, layouts.like(palette.shape, palette.table.dtype))
+        return Map(palette, layouts.like(palette.shape, palette.dtype))
     return _like(input, palette)
-
-
-@rule([F.interpolate])
-def interpolate(
-    func: Any, input: Map, size: Any, scale_factor: Any, mode: str, **options: Any
-) -> Map:
-    palette, sides = input.planes, input.layout.shape[2:]
-    if mode not in ("nearest", "nearest-exact") or palette.ids.count > 2**24:
-        raise Dense("only nearest resizing keeps the entries")
-    dtype = palette.table.dtype  # torch rounds the source's position in it
-    grid = func(palette.ids.grid[:, None].to(dtype), size, scale_factor, mode, **options)[:, 0]
-    scales = scale_factor if isinstance(scale_factor, list | tuple) else (scale_factor,) * 2
-    for before, after, scale in zip(sides, grid.shape[1:], scales, strict=True):
-        if scale and after in (before, 2 * before) and after != scale * before:
-            raise Dense("torch's kernels disagree on this scale")
-    complete = all(map(operator.le, sides, grid.shape[1:])) and (
-        size is not None or all(scale == int(scale) for scale in scales)
-    )
-    return _like(input, palette.with_grid(grid.int(), complete))
 
 
 @rule(named("flip"))
@@ -184,7 +180,7 @@ def pixel_shuffle(func: Any, input: Map, upscale_factor: int) -> Map:
         raise Dense("the factor does not divide the channels")
     grid = interleaved(ids.grid, (upscale_factor,) * 2, [(area, phase) for phase in range(area)])
     table = table.unflatten(1, (-1, area)).mT.flatten(0, 1)
-    return _like(input, Palette(Ids(grid, len(table)), table))
+    return _like(input, Palette(Ids.of(grid, len(table)), table))
 
 
 @rule([F.pixel_unshuffle])
@@ -193,6 +189,8 @@ def pixel_unshuffle(func: Any, input: Map, downscale_factor: int) -> Map:
     if side < 1 or any(size % side for size in ids.grid.shape[1:]):
         raise Dense("the factor does not divide the sides")
     y, x = (Slide(size // side, side, side) for size in ids.grid.shape[1:])
-    ids = ids.number(y, x)
-    table = tables.take(table, ids.windows.flatten()).unflatten(0, ids.windows.shape).mT.flatten(1)
+    work = costs.of_pooling(table.shape[1] * side**2, 1)
+    ids, reading = ids.slide(y, x, work, table.shape[1] * side**2, input.palette.learns)
+    windows = reading.listed()
+    table = tables.take(table, windows.flatten()).unflatten(0, windows.shape).mT.flatten(1)
     return _like(input, Palette(ids, table))

@@ -1,24 +1,39 @@
 """Norms. Statistics over positions weigh each entry by the number that hold it."""
 
+import functools
+import math
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import layouts
+from ...layer.dispatch.modes import needs_gradient
+from .. import kernels, layouts
+from ..ids import Dense, unnumbered
+from ..kernels import Operation, Stage
 from ..maps import Map
-from ..palette import Dense
+from ..palette import Palette
+from ..products import bias_stages
 from .reduction import Population
 from .registry import rule
+from .stages import takes_stages
 
 
 def _check_per_channel(input: Map, *operands: Tensor | None) -> None:
-    wanted = input.planes.shape[1:2], input.layout.dtype
-    for operand in operands:
-        found = (operand.shape, operand.dtype) if isinstance(operand, Tensor) else None
-        if operand is not None and found != wanted:
+    palette = input.planes
+    for x in operands:
+        if x is not None and not (
+            isinstance(x, Tensor) and x.shape == (palette.channels,) and x.dtype is palette.dtype
+        ):
             raise Dense("a parameter is not one value of the input's dtype for each channel")
+
+
+def _by_group(means: Tensor, groups: int) -> Tensor:
+    if groups == means.shape[1]:
+        return means
+    by_group = means.unflatten(1, (groups, -1))
+    return by_group.mean(2, keepdim=True).expand_as(by_group).flatten(1)
 
 
 def _normalized(
@@ -30,11 +45,7 @@ def _normalized(
         raise Dense("it has a single position, or no epsilon")
 
     def mean_of(rows: Tensor) -> Tensor:
-        means = population.mean(rows)
-        if groups == table.shape[1]:
-            return means
-        by_group = means.unflatten(1, (groups, -1))
-        return by_group.mean(2, keepdim=True).expand_as(by_group).flatten(1)
+        return _by_group(population.mean(rows), groups)
 
     mean = mean_of(table)
     centred = table - population.spread(mean)
@@ -44,14 +55,58 @@ def _normalized(
     return centred * scale if bias is None else torch.addcmul(bias, centred, scale), mean, variance
 
 
-@torch.no_grad()
 def _follow(
     running: tuple[Tensor | None, ...], mean: Tensor, variance: Tensor, size: int, momentum: float
 ) -> None:
     for statistic, seen in zip(running, (mean, variance * (size / (size - 1))), strict=True):
         if statistic is not None:
             # As in torch, the version stays: an earlier step may have saved this for autograd.
-            statistic.data.mul_(1 - momentum).add_(seen.mean(0), alpha=momentum)
+            statistic.data.mul_(1 - momentum).add_(seen.detach().mean(0), alpha=momentum)
+
+
+def _numbered(palette: Palette) -> Palette:
+    if palette.ids.numbers is None:
+        raise Dense("torch is faster at the statistics of an unnumbered map")
+    return palette
+
+
+def _with_fixed_statistics(
+    palette: Palette, mean: Any, variance: Any, weight: Any, bias: Any, eps: float
+) -> Palette:
+    usual = mean is not None and variance is not None and eps >= 0
+    if usual and takes_stages(palette) and not needs_gradient(mean, variance, weight, bias):
+        return palette.then(kernels.fold_norm(mean, variance, weight, bias, eps))
+    table = F.batch_norm(palette.table.contiguous(), mean, variance, weight, bias, False, 0.0, eps)
+    return palette.with_table(table)
+
+
+def _in_each_sample(
+    palette: Palette, groups: int, weight: Any, bias: Any, eps: float
+) -> tuple[Palette, Tensor, Tensor]:
+    """Like `_normalized`. Where no gradient passes, the scales and shifts become stages."""
+    ids, size = palette.ids, palette.ids.positions // palette.ids.shape[0]
+    if palette.learns or needs_gradient(weight, bias) or size < 2 or not eps > 0:
+        population = Population.per_sample(_numbered(palette))
+        table, mean, variance = _normalized(population, groups, weight, bias, eps)
+        return population.palette.with_table(table), mean, variance
+
+    def mean_of(centres: Tensor | None) -> Tensor:
+        sums = kernels.sum_positions(palette.rows, ids.shape, centres)
+        return _by_group(sums / size, groups).to(palette.dtype)
+
+    mean = mean_of(None)
+    variance = mean_of(mean)
+    scale = (variance + eps).rsqrt() * (1 if weight is None else weight)
+    steps = (Operation.SHIFT, Operation.ADD, -mean), (Operation.SCALE, Operation.MULTIPLY, scale)
+    samples = unnumbered((ids.shape[0], 1, 1))
+    for for_one, for_several, rows in steps:
+        if len(rows) == 1:
+            palette = palette.then(Stage(for_one, kernels.constants(rows)))
+        else:
+            palette = palette.combined(for_several, Palette(samples, rows))
+    for stage in bias_stages(bias):
+        palette = palette.then(stage)
+    return palette, mean, variance
 
 
 def _batch_norm_again(x: Tensor, mean: Any, variance: Any, **options: Any) -> Tensor:
@@ -75,15 +130,20 @@ def batch_norm(
     palette, running = input.planes, (running_mean, running_var)
     _check_per_channel(input, *running, weight, bias)
     if not training:
-        table = func(palette.table.contiguous(), *running, weight, bias, False, momentum, eps)
+        palette = _with_fixed_statistics(palette, *running, weight, bias, eps)
     elif (running_mean is None) != (running_var is None):
         raise Dense("it has one running statistic without the other")
     else:
-        population = Population(palette, None)
-        table, mean, variance = _normalized(population, palette.shape[1], weight, bias, eps)
+        population = Population(_numbered(palette), None)
+        table, mean, variance = _normalized(population, palette.channels, weight, bias, eps)
         _follow(running, mean, variance, population.size, momentum)
-    sources = () if input.layout.is_contiguous() else (input.layout,)
-    return Map(palette.with_table(table), layouts.like(palette.shape, table.dtype, *sources))
+        palette = palette.with_table(table)
+    return Map(palette, _layout_after_batch_norm(input.layout))
+
+
+@functools.lru_cache(maxsize=4096)
+def _layout_after_batch_norm(layout: Tensor) -> Tensor:
+    return layouts.like(layout.shape, layout.dtype, *(() if layout.is_contiguous() else (layout,)))
 
 
 def _instance_norm_again(x: Tensor, *, use_input_stats: bool, **options: Any) -> Tensor:
@@ -107,13 +167,11 @@ def instance_norm(
     palette, running = input.planes, (running_mean, running_var)
     _check_per_channel(input, *running, weight, bias)
     if use_input_stats:
-        population = Population.per_sample(palette)
-        table, mean, variance = _normalized(population, palette.shape[1], weight, bias, eps)
-        _follow(running, mean, variance, population.size, momentum)
-        palette = population.palette
+        palette, mean, variance = _in_each_sample(palette, palette.channels, weight, bias, eps)
+        _follow(running, mean, variance, math.prod(palette.shape[2:]), momentum)
     else:
-        table = F.batch_norm(palette.table.contiguous(), *running, weight, bias, False, 0.0, eps)
-    return Map(palette.with_table(table), layouts.like(palette.shape, table.dtype))
+        palette = _with_fixed_statistics(palette, *running, weight, bias, eps)
+    return Map(palette, layouts.like(palette.shape, palette.dtype))
 
 
 @rule([F.group_norm])
@@ -123,10 +181,7 @@ def group_norm(
     _check_per_channel(input, weight, bias)
     if num_groups < 1 or input.planes.shape[1] % num_groups:
         raise Dense("the groups do not divide the channels")
-    population = Population.per_sample(input.planes)
-    palette = population.palette.with_table(
-        _normalized(population, num_groups, weight, bias, eps)[0]
-    )
+    palette = _in_each_sample(input.planes, num_groups, weight, bias, eps)[0]
     return Map(palette, layouts.like(palette.shape, input.layout.dtype, input.layout))
 
 

@@ -1,5 +1,6 @@
 """Deterministic functions of each position by itself, which act on the table alone."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +9,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...layer.backends.geometry import memory_format
-from .. import layouts
+from ...layer.dispatch.modes import needs_gradient
+from .. import costs, kernels, layouts
+from ..ids import Dense, Ids
+from ..kernels import Operation, Stage
 from ..maps import Map
-from ..palette import Dense, Ids, Palette, align, compress, spelled_out
+from ..palette import Palette, aligned, compress, spelled_out
 from .registry import named, rule
+from .stages import name_of, staged, takes_stages
 
 _WITH_IN_PLACE_FORM = """relu leaky_relu elu selu celu hardtanh threshold sigmoid tanh abs neg exp
     expm1 log log1p log2 log10 sqrt rsqrt square reciprocal sin cos erf sign floor ceil round clamp
@@ -34,10 +39,23 @@ def one_copy(x: Tensor, beside: Palette) -> Tensor:
 def as_palette(x: Tensor) -> Palette:
     """Of a plain (N, C, H, W) operand that varies from position to position."""
     # A copy, as `cat` keeps it, and the tensor may be written to.
-    return spelled_out(x.clone()) if 1 in x.shape[2:] else compress(x)
+    return (
+        spelled_out(x.clone())
+        if 1 in x.shape[2:]
+        else compress(x, costs.of_pooling(x.shape[1], 9), False)
+    )
 
 
-def aligned(operands: Sequence[Map | Tensor], first: Map) -> tuple[Ids, list[Tensor]]:
+def _palette_or_row(operand: Tensor, beside: Map) -> Palette | Tensor:
+    if operand.dim() > 4:
+        raise Dense("an operand has over four axes")
+    if operand.dim() < 4:
+        operand = operand[(None,) * (4 - operand.dim())]
+    x = one_copy(operand if beside.channel_axis == 1 else operand.movedim(3, 1), beside.palette)
+    return x.reshape(1, -1) if x.numel() == x.shape[1] else as_palette(x)
+
+
+def _tables(operands: Sequence[Map | Tensor], first: Map) -> tuple[Ids, list[Tensor]]:
     """Each operand as something that broadcasts with a table."""
     parts: list[Any] = []
     axis = first.channel_axis
@@ -46,14 +64,11 @@ def aligned(operands: Sequence[Map | Tensor], first: Map) -> tuple[Ids, list[Ten
             if operand.channel_axis != axis:
                 raise Dense("the operands' axes are in different orders")
             parts.append(operand.palette)
-        elif operand.dim() > 4:
-            raise Dense("an operand has over four axes")
         elif operand.dim() == 0:
             parts.append(operand)
         else:
-            x = one_copy(operand[(None,) * (4 - operand.dim())].movedim(axis, 1), first.palette)
-            parts.append(x[:, :, 0, 0] if x[:, :1].numel() == 1 else as_palette(x))
-    ids, tables = align([part for part in parts if isinstance(part, Palette)])
+            parts.append(_palette_or_row(operand, first))
+    ids, tables = aligned([part for part in parts if isinstance(part, Palette)])
     queue = iter(tables)
     return ids, [next(queue) if isinstance(part, Palette) else part for part in parts]
 
@@ -70,20 +85,34 @@ def in_place(func: Any, *args: Any, **kwargs: Any) -> Map:
 
 
 def _apply(func: Any, args: Sequence[Any], kwargs: dict[str, Any], writes: bool) -> Map:
+    operands = [x for x in (*args, *kwargs.values()) if isinstance(x, (Map, Tensor))]
+    first = operands[0] if type(operands[0]) is Map else next(x for x in operands if type(x) is Map)
+    palette = staged(func, args, kwargs, _palette_or_row)
+    if palette is None:
+        palette = _on_tables(func, args, kwargs, first, writes)
+    if writes:
+        if palette.ids.shape != first.palette.ids.shape:
+            raise Dense("the result is larger than the tensor that it is written to")
+        return Map(palette, first.layout, first.channel_axis)
+    sources = [x.layout if type(x) is Map else layouts.of(x) for x in operands]
+    shape, leads = shape_of(palette, first.channel_axis), bool(args) and args[0] is operands[0]
+    return Map(
+        palette, _layout(name_of(func), leads, shape, palette.dtype, *sources), first.channel_axis
+    )
+
+
+def _on_tables(
+    func: Any, args: Sequence[Any], kwargs: dict[str, Any], first: Map, writes: bool
+) -> Palette:
     values = [*args, *kwargs.values()]
     places = [i for i, value in enumerate(values) if isinstance(value, Map | Tensor)]
-    operands = [values[i] for i in places]
-    first = next(operand for operand in operands if isinstance(operand, Map))
     if func is torch.where and len(values) == 1:
         raise Dense("indices differ from position to position")
-    ids, tables = aligned(operands, first)
-    if writes:
-        if ids.grid.shape != first.palette.ids.grid.shape:
-            raise Dense("the result is larger than the tensor that it is written to")
-        if kwargs.get("inplace"):
-            values[len(args) + list(kwargs).index("inplace")] = False
-        else:
-            tables[0] = tables[0].clone()
+    ids, tables = _tables([values[i] for i in places], first)
+    if kwargs.get("inplace"):
+        values[len(args) + list(kwargs).index("inplace")] = False
+    elif writes:
+        tables[0] = tables[0].clone()
     for place, table in zip(places, tables, strict=True):
         values[place] = table
     table = func(*values[: len(args)], **dict(zip(kwargs, values[len(args) :], strict=True)))
@@ -91,36 +120,27 @@ def _apply(func: Any, args: Sequence[Any], kwargs: dict[str, Any], writes: bool)
         raise Dense("torch does not take the other operand")
     if table.dtype.is_complex or (table.requires_grad and table.element_size() < 4):
         raise Dense(f"the result is {table.dtype}")
-    palette = Palette(ids, table)
-    if writes:
-        return Map(palette, first.layout, first.channel_axis)
-    sources = [operand.layout if isinstance(operand, Map) else operand for operand in operands]
-    layout = _layout(func, values[0], shape_of(palette, first.channel_axis), table.dtype, sources)
-    return Map(palette, layout, first.channel_axis)
+    return Palette(ids, table)
 
 
+@functools.lru_cache(maxsize=4096)
 def _layout(
-    func: Any, first: Any, shape: Sequence[int], dtype: torch.dtype, sources: list[Tensor]
+    name: str, tensor_leads: bool, shape: tuple[int, ...], dtype: torch.dtype, *sources: Tensor
 ) -> Tensor:
-    if func in (Tensor.__rsub__, Tensor.__rpow__):
+    if name in ("rsub", "rpow"):
         sources = sources[::-1]
-    power_of_number = func is (Tensor.__rpow__ if isinstance(first, Tensor) else torch.pow)
-    if func in _CONTIGUOUS or (power_of_number and len(sources) == 1):
+    power_of_number = name == ("rpow" if tensor_leads else "pow") and len(sources) == 1
+    if power_of_number or name in ("masked_fill", "logsigmoid", "log_sigmoid"):
         return layouts.like(shape, dtype)
-    if func in _LIKE_A_COPY:
+    if name in ("hardtanh", "relu6", "nan_to_num"):
         return layouts.copied(sources[0], torch.preserve_format, dtype)
-    scalar = [_SCALAR] if len(sources) < _TENSOR_OPERANDS.get(func, 0) else []
-    return layouts.pointwise(shape, dtype, sources + scalar)
+    scalar = [_SCALAR] if len(sources) < _TENSOR_OPERANDS.get(name, 0) else []
+    return layouts.pointwise(shape, dtype, [*sources, *scalar])
 
 
-_CONTIGUOUS = frozenset(named("masked_fill logsigmoid"))
-_LIKE_A_COPY = frozenset(named("hardtanh relu6 nan_to_num"))
 # torch makes a tensor of these functions' number, which has a say in the result's strides.
-_TENSOR_OPERANDS = {
-    **dict.fromkeys(named("add sub mul div subtract multiply divide true_divide"), 2),
-    **dict.fromkeys(named("gt ge lt le eq ne __eq__ __radd__ __rsub__ __rmul__"), 2),
-    **dict.fromkeys(named("where"), 3),
-}
+_BINARY = "add sub mul div subtract multiply divide true_divide gt ge lt le eq ne radd rsub rmul"
+_TENSOR_OPERANDS = dict.fromkeys(_BINARY.split(), 2) | {"where": 3}
 _SCALAR = torch.empty((), device="meta")
 
 
@@ -137,7 +157,17 @@ def same_positions(input: Map, table: Tensor) -> Map:
 
 @rule([F.prelu, Tensor.prelu])
 def prelu(func: Any, input: Map, weight: Tensor) -> Map:
-    palette = input.planes.with_table(func(input.planes.table, weight))
+    palette = input.planes
+    fits = (
+        weight.dim() == 1
+        and weight.numel() in (1, palette.channels)
+        and weight.dtype == palette.dtype
+    )
+    if fits and takes_stages(palette) and not needs_gradient(weight):
+        slopes = kernels.constants(weight) * (palette.channels // weight.numel())
+        palette = palette.then(Stage(Operation.LEAKY, slopes))
+    else:
+        palette = palette.with_table(func(palette.table, weight))
     return Map(palette, layouts.pointwise(palette.shape, weight.dtype, [input.layout, _SCALAR]))
 
 
@@ -162,13 +192,12 @@ def clone(func: Any, input: Map, *, memory_format: Any = torch.preserve_format) 
 
 @rule([Tensor.to, Tensor.float, Tensor.double, Tensor.type_as, Tensor.cpu])
 def cast(func: Any, input: Map, *args: Any, **kwargs: Any) -> Map:
-    layout = kwargs.pop("memory_format", torch.preserve_format)
-    table = func(input.palette.table, *args, **kwargs)
-    if table is input.palette.table and layout in (
-        torch.preserve_format,
-        memory_format(input.layout),
-    ):
+    layout = kwargs.pop("memory_format", None) or torch.preserve_format
+    empty = torch.empty(0, dtype=input.palette.dtype, device="cpu")
+    same_order = layout in (torch.preserve_format, memory_format(input.layout))
+    if same_order and func(empty, *args, **kwargs) is empty:
         return input
+    table = func(input.palette.table, *args, **kwargs)
     if not table.is_cpu or table.dtype not in (torch.float32, torch.float64):
         raise Dense("it leaves float32 and float64, or the CPU")
     result = layouts.copied(input.layout, layout, table.dtype)

@@ -1,5 +1,6 @@
 """Pooling: number the distinct windows, as for a convolution."""
 
+import functools
 import operator
 from typing import Any
 
@@ -7,26 +8,40 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import layouts, tables
-from ..kernels import Slide
+from .. import costs, kernels, layouts, tables
+from ..ids import Dense, number_positions
+from ..kernels import Operation, Slide
 from ..maps import Map
-from ..palette import Dense, Ids, Palette, Windows
-from .movement import with_border
+from ..palette import Palette, aligned
 from .reduction import over_positions
 from .registry import pair, rehearse, rule
+from .stages import for_each_channel
 
-_MOST_DISTINCT = 0.6  # pooling saves little of its own, and the next layer's share is higher
 
-
-def _windows(ids: Ids, size: tuple[int, ...], kernel: Any, stride: Any, *more: Any) -> Windows:
+def _slides(size: tuple[int, ...], kernel: Any, stride: Any, *more: Any) -> list[Slide]:
     """`more` is the dilation and the padding."""
-    y, x = map(Slide, size[1:], pair(kernel), pair(stride or kernel), *map(pair, more))
-    return ids.number(y, x, _MOST_DISTINCT)
+    return list(map(Slide, size[1:], pair(kernel), pair(stride or kernel), *map(pair, more)))
 
 
-def _pooled(input: Map, ids: Ids, table: Tensor) -> Map:
-    palette = Palette(ids, table)
-    return Map(palette, layouts.like(palette.shape, table.dtype, input.layout))
+def _pool(palette: Palette, y: Slide, x: Slide, maximum: bool) -> Palette:
+    """The windows' maxima or sums."""
+    if costs.pools_each_axis_alone(y.taps, x.taps, y.stride):
+        rows = _pool(palette, Slide(palette.shape[2]), x, maximum)
+        return _pool(rows, y, Slide(x.outputs), maximum)
+    work, table = costs.of_pooling(palette.channels, y.taps * x.taps), palette.table
+    ids, reading = palette.ids.slide(y, x, work, 2 * palette.channels, palette.learns)
+    if not palette.learns:
+        kernel = kernels.max_windows if maximum else kernels.sum_windows
+        return Palette.waiting(
+            ids, palette.channels, palette.dtype, functools.partial(kernel, table, reading, None)
+        )
+    if maximum:
+        return Palette(ids, tables.max_windows(table, reading.listed()))
+    return Palette(ids, tables.sum_windows(table, reading.listed(), None))
+
+
+def _pooled(input: Map, palette: Palette) -> Map:
+    return Map(palette, layouts.like(palette.shape, palette.dtype, input.layout))
 
 
 @rule([F.max_pool2d, torch.max_pool2d])
@@ -42,10 +57,9 @@ def max_pool2d(
 ) -> Map:
     if return_indices:
         raise Dense("indices differ from position to position")
-    ids, table = input.planes
     size = rehearse(func, input.layout, kernel_size, stride, padding, dilation, ceil_mode)
-    ids = _windows(ids, size, kernel_size, stride, dilation, padding)
-    return _pooled(input, ids, tables.max_windows(table, ids.windows))
+    y, x = _slides(size, kernel_size, stride, dilation, padding)
+    return _pooled(input, _pool(input.planes, y, x, maximum=True))
 
 
 @rule([F.avg_pool2d])
@@ -64,11 +78,20 @@ def avg_pool2d(
     size = rehearse(func, input.layout, kernel_size, stride, padding, *more)
     if pair(kernel_size) == palette.shape[2:] and not (top or left or divisor_override):
         return _global_mean(input)
-    if count_include_pad and (top or left):
-        palette, padding = with_border(palette, (left, left, top, top), 0.0), 0
-    ids = _windows(palette.ids, size, kernel_size, stride, 1, padding)
-    divisor = divisor_override or (ids.windows >= 0).sum(1, keepdim=True)
-    return _pooled(input, ids, tables.sum_windows(palette.table, ids.windows, None) / divisor)
+    y, x = _slides(size, kernel_size, stride, 1, padding)
+    all_alike = not ceil_mode and (count_include_pad or not (top or left))
+    if divisor_override or all_alike:
+        sums, divisor = _pool(palette, y, x, maximum=False), divisor_override or y.taps * x.taps
+        if sums.learns:
+            return _pooled(input, sums.with_table(sums.table / divisor))
+        return _pooled(input, sums.then(for_each_channel(sums, Operation.DIVIDE, int(divisor))))
+    ones = torch.ones(1, 1, *palette.shape[2:], dtype=palette.dtype, device="cpu")
+    layer = kernel_size, stride or kernel_size, padding, ceil_mode, count_include_pad
+    divisors = (F.avg_pool2d(ones, *layer, 1) / F.avg_pool2d(ones, *layer)).round_()
+    counts = number_positions(kernels.words_of(divisors), 1)
+    each = Palette(counts, counts.windows.view(palette.dtype))
+    ids, (table, column) = aligned([_pool(palette, y, x, maximum=False), each])
+    return _pooled(input, Palette(ids, table / column))
 
 
 def _global_mean(input: Map) -> Tensor:

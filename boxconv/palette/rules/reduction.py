@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...layer.dispatch.modes import needs_gradient
-from .. import layouts, tables
+from .. import kernels, layouts, tables
+from ..ids import Dense
 from ..maps import Map
-from ..palette import Dense, Palette, align, spelled_out
+from ..palette import Palette, aligned, spelled_out
 from .pointwise import same_positions, shape_of
 from .registry import named, rule
 
@@ -24,17 +24,20 @@ class Population(NamedTuple):
         if palette.shape[0] == 1:
             return Population(palette, None)
         numbers = spelled_out(tables.each_entry(palette.shape[0])[:, :, None, None])
-        ids, (table, samples) = align([palette, numbers], share=1)
+        ids, (table, samples) = aligned([palette, numbers], most=1)
         return Population(Palette(ids, table), samples[:, 0])
 
     @property
     def size(self) -> int:
-        grid = self.palette.ids.grid
-        return (grid if self.samples is None else grid[0]).numel()
+        ids = self.palette.ids
+        return ids.positions // (1 if self.samples is None else ids.shape[0])
 
     def mean(self, rows: Tensor) -> Tensor:
-        """Over the positions, of a row for each entry."""
-        weighted = rows * (self.palette.ids.weights / self.size).to(rows.dtype)
+        return self.sum(rows) / self.size
+
+    def sum(self, rows: Tensor) -> Tensor:
+        """Over the positions, of a row for each entry. Whole counts keep exact sums exact."""
+        weighted = rows * self.palette.ids.weights.to(rows.dtype)
         if self.samples is None:
             return weighted.sum(0, keepdim=True)
         return tables.sum_by_id(weighted, self.samples, self.palette.shape[0])
@@ -46,12 +49,18 @@ class Population(NamedTuple):
 
 def over_positions(name: str, palette: Palette) -> Tensor:
     """(N, C)."""
+    ids = palette.ids
+    if name in ("mean", "sum") and not palette.learns:
+        sums = kernels.sum_positions(palette.rows, ids.shape)
+        return (sums if name == "sum" else sums.div_(ids.shape[1] * ids.shape[2])).to(palette.dtype)
+    if name not in ("mean", "sum") and palette.learns:
+        raise Dense("there is no rule for its gradient over positions")
+    if ids.numbers is None:
+        return getattr(palette.table.unflatten(0, (ids.shape[0], -1)), name)(1)
     population = Population.per_sample(palette)
     table, samples = population.palette.table, population.samples
     if name in ("mean", "sum"):
-        return population.mean(table) * (population.size if name == "sum" else 1)
-    if name not in ("amax", "amin") or needs_gradient(table):
-        raise Dense("there is no rule for it over positions, or for its gradient")
+        return getattr(population, name)(table)
     if samples is None:
         return getattr(table, name)(0, keepdim=True)
     result = table.new_empty(palette.shape[:2])
@@ -81,8 +90,10 @@ def reduce(func: Any, input: Map, dim: Any = (0, 1, 2, 3), keepdim: bool = False
         return _over_channels(input, func(input.palette.table, 1, True))
     if not axes >= {2, 3}:
         raise Dense("it keeps the rows or the columns")
-    pixel = over_positions(name, input.planes)[:, :, None, None]
-    return func(pixel, dim, keepdim)
+    if name != "mean":
+        return func(over_positions(name, input.planes)[:, :, None, None], dim, keepdim)
+    sums = over_positions("sum", input.planes)[:, :, None, None].sum(dim, keepdim)
+    return sums / (input.layout.numel() // sums.numel())
 
 
 @rule(named("var std"))

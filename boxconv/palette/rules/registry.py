@@ -57,8 +57,21 @@ def pair(value: Any) -> tuple[int, int]:
     return int(values[0]), int(values[-1])
 
 
+_rehearsed: dict[tuple[Any, ...], tuple[int, int, int]] = {}
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.shape, value.dtype, value.tolist() if value.dtype == torch.int64 else None
+    return repr(value)  # 2.0 equals 2, and torch takes only one of them
+
+
 def rehearse(func: Any, layout: Tensor, *args: Any, **kwargs: Any) -> tuple[int, int, int]:
     """The result's channels, height and width. torch checks the arguments, on an empty batch."""
-    empty = torch.empty((0, *layout.shape[1:]), dtype=layout.dtype, device="cpu")
-    with torch.no_grad():
-        return func(empty, *args, **kwargs).shape[1:]
+    key = func, layout.shape, layout.dtype, *map(_described, (*args, kwargs))
+    if (size := _rehearsed.get(key)) is None:
+        empty = torch.empty((0, *layout.shape[1:]), dtype=layout.dtype, device="cpu")
+        if len(_rehearsed) > 4096:
+            _rehearsed.clear()
+        size = _rehearsed[key] = func(empty, *args, **kwargs).shape[1:]
+    return size

@@ -1,89 +1,28 @@
 // The palette's part of the Python module. Whatever its kernels assume is checked here.
-#include <nanobind/stl/array.h>
-#include <nanobind/stl/optional.h>
-#include <nanobind/stl/string.h>
+#include <cmath>
 
-#include "palette/problem.h"
-#include "shared/binding.h"
+#include "palette/grids.h"
+#include "palette/operands.h"
 
 namespace boxconv::palette {
 namespace {
 
-using Keys = nb::ndarray<nb::numpy, Id>;
-using Steps = std::array<Index, 4>;  // taps, stride, dilation, leading padding
-
-const Kernels& kernels_of(const std::string& isa) {
-  [[maybe_unused]] const int bytes = instruction_set(isa).vector_bytes;
-#ifdef BOXCONV_X86
-  if (bytes > 16) return bytes == 64 ? avx512_palette : avx2_palette;
-#endif
-  return portable_palette;
-}
-
-template <class T>
-Table<T> table_of(const Tensor& tensor) {
-  const Array<T> array = view<T>(tensor, 2);
-  require((array.size[1] == 1 || array.stride[1] == 1) &&
-              (array.size[0] == 1 || array.stride[0] == array.size[1]),
-          "a table must be contiguous");
-  return {array.data, array.size[0], array.size[1]};
-}
-
-template <class T>
-Table<T> output_of(const Tensor& tensor, Index rows, Index cols) {
-  const Table<T> table = table_of<T>(tensor);
-  require(table.rows == rows && table.cols == cols, "a table has the wrong shape");
-  prefer_huge_pages(view<T>(tensor, 2));
-  return table;
-}
-
-Table<const Id> ids_of(const Tensor& tensor, Id least, Index entries) {
-  const Table<const Id> ids = table_of<const Id>(tensor);
-  require(entries <= kLongestSide, "a table must have fewer than 2^31 entries");
-  const uint32_t span = entries - least;
-  Id stray = 0;
-  for (Index i = 0; i < ids.rows * ids.cols; ++i) stray |= uint32_t(ids.data[i]) - least >= span;
-  require(!stray, "an id is not in the table");
-  return ids;
-}
-
-template <class T>
-Pixels<T> pixels_of(const Tensor& tensor, const Tensor& ids, Id least, Index entries,
-                    Index channels) {
-  const Array<T> values = view<T>(tensor);
-  const Table<const Id> table = ids_of(ids, least, entries);
-  require(values.size[0] == table.rows && values.size[1] == channels && values.size[2] == 1 &&
-              values.size[3] == table.cols,
-          "the pixels do not match the ids and the table");
-  return {values, table.data};
-}
-
-Slide slide_of(Index outputs, Steps steps) {
-  const auto [taps, stride, dilation, pad] = steps;
-  for (const Index value : {outputs, taps, stride, dilation, pad + 1})
-    require(value >= 1 && value <= kLongestSide, "a window's geometry is out of range");
-  require(double(outputs) * stride + double(taps) * dilation < 1e15, "the padded map is too large");
-  return {outputs, taps, stride, dilation, pad};
-}
-
-std::optional<Keys> number(const std::string& isa, Index threads, Tensor words, Tensor ids, Steps y,
-                           Steps x, Index limit) {
-  const Table<Id> out = table_of<Id>(ids);
+std::optional<Ids> number(const std::string& isa, Index threads, Tensor words, Tensor ids,
+                          GivenSlide y, GivenSlide x, Index limit) {
   const Array<const Id> source = view<const Id>(words);
-  require(out.rows % source.size[0] == 0 && out.rows * out.cols <= kLongestSide,
-          "the ids must be (samples * rows, columns), and fewer than 2^31");
-  const Windows windows{source, slide_of(out.rows / source.size[0], y), slide_of(out.cols, x)};
-  require(double(y[0]) * x[0] * source.size[1] <= kLongestSide, "a window is too large");
+  const Windows windows{source, slide_of(y), slide_of(x)};
+  Id* const out = flat<Id>(ids, positions_of({source.size[0], y[0], x[0]}));
+  require(double(y[1]) * x[1] * source.size[1] <= kLongestSide, "a window is too large");
   const Kernels& kernels = kernels_of(isa);
   Distinct found;
   {
     const nb::gil_scoped_release release;
-    prefer_huge_pages(view<Id>(ids, 2));
-    found = kernels.number(windows, out.data, limit, threads_of(threads));
+    prefer_huge_pages(view<Id>(ids, 3));
+    found = kernels.number(windows, out, limit, threads_of(threads));
   }
   if (!found.keys) return {};
   const nb::capsule owner(found.keys.get(), [](void* p) noexcept { delete[] static_cast<Id*>(p); });
-  return Keys(found.keys.release(), {size_t(found.count), size_t(windows.key_size())}, owner);
+  return Ids(found.keys.release(), {size_t(found.count), size_t(windows.key_size())}, owner);
 }
 
 double probe(const std::string& isa, Tensor words, Index side, std::array<Index, 2> stride,
@@ -92,27 +31,85 @@ double probe(const std::string& isa, Tensor words, Index side, std::array<Index,
   auto slide = [&](Index size, Index step) {
     require(side >= 1 && step >= 1, "the side and the stride must be positive");
     const Index taps = std::min(side, size);
-    return slide_of((size - taps) / step + 1, {taps, step, 1, 0});
+    return slide_of({(size - taps) / step + 1, taps, step, 1, 0});
   };
   return kernels_of(isa).probe(
       {source, slide(source.size[2], stride[0]), slide(source.size[3], stride[1])}, patterns);
 }
 
-// `weight` is (outputs, inputs of a group * taps), with the taps last or first.
-Index multiply(const std::string& isa, Index threads, Tensor entries, Tensor windows, Tensor weight,
-               bool taps_last, std::optional<Tensor> bias, Index groups, Tensor output) {
-  return dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
+void list_windows(const std::string& isa, Index threads, const GivenReading& given, Tensor windows) {
+  const nb::gil_scoped_release release;
+  const auto& [grid, shape, y, x, places] = given;
+  const Reading reading = reading_of(given, grid ? kLongestSide : positions_of(shape));
+  kernels_of(isa).list_windows(reading, flat<Id>(windows, reading.count * reading.taps()), threads_of(threads));
+}
+
+bool refine(Tensor fine, Tensor coarse, Tensor index) {
+  const nb::gil_scoped_release release;
+  const Table<const Id> ids = flat<const Id>(fine);
+  const Table<Id> to = flat<Id>(index);
+  require_ids(ids.data, ids.rows, 0, to.rows);
+  return refines(ids.data, flat<const Id>(coarse, ids.rows), ids.rows, to.data, to.rows);
+}
+
+Ids cover_by_tiles(Optional grid, GivenShape shape, Index entries, Index down, Index across) {
+  require(down >= 1 && across >= 1 && std::max(down, across) <= kLongestSide, "a dilation is out of range");
+  const Id* const ids = ids_of(grid, positions_of(shape), kPadding, entries);
+  return to_numpy(cover(ids, shape[0], shape[1], shape[2], entries, down, across));
+}
+
+nb::bytes constants(Tensor values) {
+  auto copy = [](auto table) { return nb::bytes(table.data, table.rows * sizeof *table.data); };
+  return values.dtype() == nb::dtype<float>() ? copy(flat<const float>(values)) : copy(flat<const double>(values));
+}
+
+// The scales and then the shifts of a batch norm with fixed statistics.
+nb::bytes fold_norm(Tensor mean, Tensor variance, Optional weight, Optional bias, double eps) {
+  auto fold = [&](auto zero) {
     using T = decltype(zero);
-    const auto table = table_of<const T>(entries), weights = table_of<const T>(weight);
-    const auto ids = ids_of(windows, kPadding, table.rows);
-    require(groups >= 1 && table.cols % groups == 0 && weights.rows % groups == 0 &&
-                weights.cols == table.cols / groups * ids.cols,
-            "the weight does not match the table and the windows");
-    const T* start = bias ? output_of<const T>(*bias, 1, weights.rows).data : nullptr;
-    return kernels.multiply({table, ids, weights.data, taps_last, start, groups,
-                             output_of<T>(output, ids.rows, weights.rows)},
-                            threads_of(threads));
+    const Table<const T> means = flat<const T>(mean);
+    const Index count = means.rows;
+    const T* const variances = flat<const T>(variance, count);
+    const T* const weights = weight ? flat<const T>(*weight, count) : nullptr;
+    const T* const biases = bias ? flat<const T>(*bias, count) : nullptr;
+    std::vector<T> folded(2 * count);
+    for (Index c = 0; c < count; ++c) folded[c] = 1 / std::sqrt(variances[c] + T(eps));
+    for (Index c = 0; weights && c < count; ++c) folded[c] *= weights[c];
+    for (Index c = 0; c < count; ++c)
+      folded[count + c] = (biases ? biases[c] : 0) - double(means.data[c]) * folded[c];
+    return nb::bytes(folded.data(), folded.size() * sizeof(T));
+  };
+  return mean.dtype() == nb::dtype<float>() ? fold(0.f) : fold(0.0);
+}
+
+Index multiply(const std::string& isa, Index threads, Tensor entries, const GivenReading& reading,
+               Tensor weight, Index groups, const GivenStages& stages, Tensor output) {
+  return dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
+    const auto product = product_of<decltype(zero)>(entries, reading, weight, groups, stages, output);
+    require(product.reading.count == product.output.table.rows, "a table has the wrong shape");
+    return kernels.multiply(product, threads_of(threads));
   });
+}
+
+std::optional<Ids> multiply_tiles(const std::string& isa, Index threads, Tensor entries,
+                                  const GivenReading& reading, Tensor tiles, Tensor weight,
+                                  const GivenStages& stages, Tensor output) {
+  auto redo = dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
+    const auto product = product_of<decltype(zero)>(entries, reading, weight, 1, stages, output);
+    const Reading& r = product.reading;
+    require(r.y.taps == 3 && r.x.taps == 3 && r.y.stride == 1 && r.x.stride == 1 && !r.places,
+            "tiles take 3x3 windows at stride 1");
+    const Table<const Id> list = table_of<const Id>(tiles);
+    require(list.cols == sizeof(Tile) / sizeof(Id), "a tile is a position and four entries");
+    Id stray = 0;
+    for (Index i = 0; i < list.rows; ++i)
+      for (Index j = 0; j < list.cols; ++j)
+        stray |= list[i][j] < -(j > 0) || list[i][j] >= (j ? product.output.table.rows : r.count);
+    require(!stray, "a tile is not in the map");
+    return kernels.multiply_tiles(product, reinterpret_cast<const Tile*>(list.data), list.rows, threads_of(threads));
+  });
+  if (redo.empty()) return {};
+  return to_numpy(std::move(redo));
 }
 
 void multiply_gradient(const std::string& isa, Index threads, Tensor entries, Tensor windows,
@@ -135,27 +132,80 @@ void multiply_gradient(const std::string& isa, Index threads, Tensor entries, Te
   });
 }
 
-void sum_windows(const std::string& isa, Index threads, Tensor entries, Tensor windows,
-                 std::optional<Tensor> weights, Tensor output) {
+template <class T>
+Reading channelwise(Table<const T> table, const GivenReading& given, const Output<T>& output) {
+  const Reading reading = reading_of(given, table.rows);
+  require(output.table.rows == reading.count && output.table.cols == table.cols, "a table has the wrong shape");
+  return reading;
+}
+
+void sum_windows(const std::string& isa, Index threads, Tensor entries, const GivenReading& given,
+                 Optional weights, const GivenStages& stages, Tensor sums) {
   dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto table = table_of<const T>(entries);
-    const auto ids = ids_of(windows, kPadding, table.rows);
-    kernels.sum_windows(table, ids,
-                        weights ? output_of<const T>(*weights, ids.cols, table.cols).data : nullptr,
-                        output_of<T>(output, ids.rows, table.cols), threads_of(threads));
+    const auto output = output_of<T>(sums, stages);
+    const Reading reading = channelwise(table, given, output);
+    const T* factors = weights ? flat<const T>(*weights, table.cols * reading.taps()) : nullptr;
+    kernels.sum_windows(table, reading, factors, output, threads_of(threads));
   });
 }
 
-void max_windows(const std::string& isa, Index threads, Tensor entries, Tensor windows,
-                 Tensor output, std::optional<Tensor> winners) {
+void max_windows(const std::string& isa, Index threads, Tensor entries, const GivenReading& given,
+                 Optional winners, const GivenStages& stages, Tensor maxima) {
   dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto table = table_of<const T>(entries);
-    const auto ids = ids_of(windows, kPadding, table.rows);
-    kernels.max_windows(table, ids, output_of<T>(output, ids.rows, table.cols),
-                        winners ? output_of<int64_t>(*winners, ids.rows, table.cols).data : nullptr,
+    const auto output = output_of<T>(maxima, stages);
+    const Reading reading = channelwise(table, given, output);
+    kernels.max_windows(table, reading, output,
+                        winners ? output_of<int64_t>(*winners, reading.count, table.cols).data : nullptr,
                         threads_of(threads));
+  });
+}
+
+void join(const std::string& isa, Index threads, const std::vector<GivenRows>& given,
+          const GivenStages& stages, Tensor joined) {
+  dispatch(kernels_of(isa), joined, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const auto output = output_of<T>(joined, stages);
+    std::vector<Rows<T>> parts;
+    Index cols = 0;
+    for (const GivenRows& part : given) cols += parts.emplace_back(rows_of<T>(part, output.table.rows)).table.cols;
+    require(cols == output.table.cols, "a table has the wrong shape");
+    kernels.join(parts, output, threads_of(threads));
+  });
+}
+
+void sum_positions(const std::string& isa, Index threads, const GivenRows& given, GivenShape shape, Optional centres, Tensor sums) {
+  dispatch(kernels_of(isa), std::get<0>(given), [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const auto rows = rows_of<T>(given, positions_of(shape));
+    const T* const from = centres ? flat<const T>(*centres, shape[0] * rows.table.cols) : nullptr;
+    kernels.sum_positions(rows, shape[1] * shape[2], from, output_of<double>(sums, shape[0], rows.table.cols), threads_of(threads));
+  });
+}
+
+void blend(const std::string& isa, Index threads, const GivenRows& given, GivenShape from, GivenShape to,
+           std::array<double, 2> steps, bool corners_align, const GivenStages& stages, Tensor resized) {
+  dispatch(kernels_of(isa), resized, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const auto rows = rows_of<T>(given, positions_of(from));
+    const auto output = output_of<T>(resized, stages);
+    require(from[0] == to[0] && output.table.rows == positions_of(to) && output.table.cols == rows.table.cols,
+            "a table has the wrong shape");
+    for (const double step : steps) require(step >= 0 && step <= kLongestSide, "a step is out of range");
+    kernels.blend(rows, {from[1], to[1], steps[0], corners_align}, {from[2], to[2], steps[1], corners_align}, output,
+                  threads_of(threads));
+  });
+}
+
+void collect(const std::string& isa, Index threads, Tensor pixels, Tensor output) {
+  dispatch(kernels_of(isa), pixels, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const auto planes = view<const T>(pixels);
+    require(planes.size[2] == 1 && (planes.size[3] == 1 || planes.stride[3] == 1), "positions must be adjacent");
+    kernels.collect(planes, output_of<T>(output, planes.size[0] * planes.size[3], planes.size[1]), threads_of(threads));
   });
 }
 
@@ -168,6 +218,18 @@ void expand(const std::string& isa, Index threads, Tensor entries, Tensor ids, T
             "positions or channels must be adjacent");
     prefer_huge_pages(pixels.values);
     kernels.expand(table, pixels, threads_of(threads));
+  });
+}
+
+void sum_by_window(const std::string& isa, Index threads, Tensor values, Tensor windows, Tensor output) {
+  dispatch(kernels_of(isa), values, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const auto rows = table_of<const T>(values);
+    const auto sums = table_of<T>(output);
+    const auto ids = ids_of(windows, kPadding, sums.rows);
+    require(ids.rows == rows.rows && sums.cols == rows.cols && ids.rows * ids.cols <= kLongestSide,
+            "a table has the wrong shape");
+    kernels.sum_by_window(rows, ids, sums, threads_of(threads));
   });
 }
 
@@ -186,11 +248,22 @@ void sum_by_id(const std::string& isa, Index threads, Tensor values, Tensor ids,
 void bind(nb::module_ m) {
   m.def("number", &number);
   m.def("probe", &probe);
+  m.def("list_windows", &list_windows);
+  m.def("refine", &refine);
+  m.def("cover", &cover_by_tiles);
+  m.def("constants", &constants);
+  m.def("fold_norm", &fold_norm);
   m.def("multiply", &multiply);
+  m.def("multiply_tiles", &multiply_tiles);
+  m.def("join", &join);
+  m.def("sum_positions", &sum_positions);
+  m.def("blend", &blend);
+  m.def("collect", &collect);
   m.def("multiply_gradient", &multiply_gradient);
   m.def("sum_windows", &sum_windows);
   m.def("max_windows", &max_windows);
   m.def("expand", &expand);
+  m.def("sum_by_window", &sum_by_window);
   m.def("sum_by_id", &sum_by_id);
 }
 

@@ -50,7 +50,7 @@ class TileMultiplier {
 
  public:
   static constexpr Index kWidth = 256 / sizeof(T);  // outputs at a time
-  // Inputs at a time. Odd, so that a kernel's 16 products fall into different sets of the cache.
+  // Inputs at a time: of weights that were packed before, and of those that are packed in passing.
   static constexpr Index kLongestSum = 256, kPackedInPassing = 48;
 
   // `packed` has all weights, or is null if each task is to pack its own as it goes.

@@ -1,7 +1,7 @@
-// From a table to pixels.
+// From a table to pixels, and back.
 #pragma once
 
-#include "palette/combine.h"
+#include "palette/rows.h"
 
 namespace boxconv::BOXCONV_ISA {
 
@@ -54,6 +54,34 @@ void expand(Table<const T> table, palette::Pixels<T> pixels, Threads threads) {
         for (Index j = c; j < c + vectors() * kLanes<T>; j += kLanes<T>)
           put(to + x * out.stride[3] + j, get(table[ids[x]] + j));
       });
+  });
+}
+
+// Gives each position of (sample, channel, 0, position) planes a row of its own.
+template <class T>
+void collect(Array<const T> planes, Table<T> table, Threads threads) {
+  constexpr int N = kLanes<T>;
+  constexpr Index kPiece = 1024;
+  const Index positions = planes.size[3], pieces = ceil_div(positions, kPiece), cols = table.cols;
+  share_range(threads, planes.size[0] * pieces, 1, [=](Index task, Index) {
+    const Index n = task / pieces, begin = task % pieces * kPiece;
+    const Index end = std::min(begin + kPiece, positions), pitch = planes.stride[1];
+    for (Index first = 0; first < cols; first += N) {
+      const int channels = lanes_for<T>(cols - first);
+      const T* const from = planes.at(n, first, 0, 0);
+      T* const to = table[n * positions] + first;
+      Index x = begin;
+      for (; 4 * channels > N && x + N <= end; x += N) {
+        Vec<T> block[N];
+        BOXCONV_UNROLL
+        for (int c = 0; c < N; ++c) block[c] = load(from + std::min(c, channels - 1) * pitch + x);
+        transpose(block);
+        BOXCONV_UNROLL
+        for (int i = 0; i < N; ++i) store_first(to + (x + i) * cols, block[i], channels);
+      }
+      for (int c = 0; c < channels; ++c)
+        for (Index i = x; i < end; ++i) to[i * cols + c] = from[c * pitch + i];
+    }
   });
 }
 

@@ -50,6 +50,9 @@ BOXCONV_INLINE void apply_stages(const palette::Output<T>& output, Index row, In
       case Operation::shift:
         each([&](V x, Index at) { return x + get(constants + at); });
         break;
+      case Operation::divide:
+        each([&](V x, Index at) { return x / get(constants + at); });
+        break;
       case Operation::scale_shift:
         each([&, shifts = constants + output.table.cols](V x, Index at) {
           return multiply_add(x, get(constants + at), get(shifts + at));
@@ -91,12 +94,13 @@ __attribute__((noinline)) void finish(const palette::Output<T>& output, Index ro
   for (const Index end = row + count; row < end; ++row, sums += pitch) {
     T* const to = output.table[row] + first;
     for_each_vectors<T>(cols, [&](Index c, auto vectors, auto get, auto put) BOXCONV_INLINED {
-      Vec<T> values[vectors()];
+constexpr int kCount = decltype(vectors)::value;
+      Vec<T> values[kCount];
       BOXCONV_UNROLL
-      for (int j = 0; j < vectors(); ++j) values[j] = get(sums + c + j * N);
-      apply_stages<vectors()>(output, row, first + c, get, values);
+      for (int j = 0; j < kCount; ++j) values[j] = get(sums + c + j * N);
+      apply_stages<kCount>(output, row, first + c, get, values);
       BOXCONV_UNROLL
-      for (int j = 0; j < vectors(); ++j) put(to + c + j * N, values[j]);
+      for (int j = 0; j < kCount; ++j) put(to + c + j * N, values[j]);
     });
   }
 }

@@ -4,12 +4,14 @@
 #pragma once
 
 #include "palette/sum_by_id.h"
-#include "palette/tile.h"
+#include "palette/registers.h"
 
 namespace boxconv::BOXCONV_ISA {
 
 template <class T>
 class GradientOfProduct {
+  static constexpr int kRows = kVectorBytes == 64 ? 8 : 6;  // of the sums in registers
+  static constexpr Index kColumns = 2 * kLanes<T>;
   static constexpr Index kChunk = 192;  // entries at a time
   static constexpr Index kMostPartialBytes = 256 << 20;
 
@@ -21,7 +23,7 @@ class GradientOfProduct {
         outputs_(p_.upstream.cols),
         group_outputs_(outputs_ / p_.groups),
         inputs_(p_.table.cols / p_.groups),
-        width_(round_up(inputs_, kPanel<T>)),
+        width_(round_up(inputs_, kColumns)),
         weights_(checked_product(taps_, outputs_, width_)),
         sorted_(taps_) {}
 
@@ -55,24 +57,24 @@ class GradientOfProduct {
   template <class Left, class To>
   static void accumulate(Index rows, Left left_row, Index step, const T* panels, Index depth,
                          Index width, To to_row, T* unused) {
-    for (Index i = 0; i < rows; i += kTileRows) {
-      const T* left[kTileRows];
-      T* to[kTileRows];
-      for (Index r = 0; r < kTileRows; ++r) {
+    for (Index i = 0; i < rows; i += kRows) {
+      const T* left[kRows];
+      T* to[kRows];
+      for (Index r = 0; r < kRows; ++r) {
         left[r] = left_row(std::min(i + r, rows - 1));
         to[r] = i + r < rows ? to_row(i + r) : unused;
       }
-      for (Index column = 0; column < width; column += kPanel<T>)
+      for (Index column = 0; column < width; column += kColumns)
         add_tile(left, step, panels + column * depth, depth, to, column);
     }
   }
 
   static __attribute__((noinline)) void add_tile(const T* const* left, Index step, const T* panel,
                                                  Index depth, T* const* to, Index column) {
-    ProductTile<T> tile;
-    tile.add(left, step, panel, depth);
+    Sums<T, kRows, 2> tile;
+    tile.add(left, 0, step, panel, depth);
     BOXCONV_UNROLL
-    for (int i = 0; i < 2 * kTileRows; ++i) {
+    for (int i = 0; i < 2 * kRows; ++i) {
       T* const sum = to[i / 2] + column + i % 2 * kLanes<T>;
       store(sum, load(sum) + tile.sums[i / 2][i % 2]);
     }
@@ -80,7 +82,7 @@ class GradientOfProduct {
 
   void chunk(Index begin, Index end, T* partial, Scratch& scratch) const {
     constexpr int N = kLanes<T>;
-    const Index pitch = round_up(outputs_, kPanel<T>) + kPanel<T>;  // seldom a power of two
+    const Index pitch = round_up(outputs_, kColumns) + kColumns;  // seldom a power of two
     const Index table_pitch = p_.groups * width_;
     T* const summed = scratch.summed.reserve(kChunk * pitch);
     T* const panels = scratch.panels.reserve(kChunk * width_);
@@ -122,7 +124,7 @@ class GradientOfProduct {
 
   // Of an element in panels of `depth` rows.
   static Index place(Index row, size_t column, Index depth) {
-    return (column / kPanel<T> * depth + row) * kPanel<T> + column % kPanel<T>;
+    return (column / kColumns * depth + row) * kColumns + column % kColumns;
   }
 
   // As [tap][group][panel][output][lane].

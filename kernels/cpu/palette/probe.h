@@ -9,12 +9,12 @@ namespace boxconv::BOXCONV_ISA {
 
 // Takes windows without padding or dilation.
 inline double probe(const palette::Windows& w, bool patterns) {
-  constexpr Index kGlance = 64, kLongestHashedKey = 512;
+  constexpr Index kGlance = 64, kFramesBack = 32, kLongestHashedKey = 512;
   // A sample this small sees few of a pattern's repeats, so each stands for several.
   constexpr double kWeightOfRepeats = 5;
   const Array<const Id>& words = w.words;
 
-  auto repeats = [&](Index n, Index y, Index x, Index back) {
+  auto equals = [&](Index n, Index y, Index x, Index back) {
     for (Index i = 0; i < w.y.taps; ++i)
       for (Index j = 0; j < w.x.taps; ++j) {
         const Id* pixel = words.at(n, 0, w.y.input(y, i), w.x.input(x, j));
@@ -22,15 +22,23 @@ inline double probe(const palette::Windows& w, bool patterns) {
       }
     return true;
   };
-  // Calls visit(n, y, x) for the samples that equal neither neighbour.
+  // Frames of one scene, and copies of one picture, repeat at the same place.
+  auto repeats = [&](Index n, Index y, Index x) {
+    for (const Index back : {1, 2}) {  // tiles round a flat area in a pattern of two
+      if (x >= back && equals(n, y, x, back * w.x.stride * words.stride[3])) return true;
+      if (y >= back && equals(n, y, x, back * w.y.stride * words.stride[2])) return true;
+    }
+    for (Index back = 1; back <= std::min(n, kFramesBack); ++back)
+      if (equals(n, y, x, back * words.stride[0])) return true;
+    return false;
+  };
+  // Calls visit(n, y, x) for the samples that equal no neighbour.
   auto sample = [&](Index begin, Index end, auto&& visit) {
     for (Index i = begin; i < end; ++i) {
       const Index n = spread_evenly(i, 0.8191725134, words.size[0]);
       const Index y = spread_evenly(i, 0.6710436067, w.y.outputs);
       const Index x = spread_evenly(i, 0.5497004779, w.x.outputs);
-      if (!(x && repeats(n, y, x, w.x.stride * words.stride[3])) &&
-          !(y && repeats(n, y, x, w.y.stride * words.stride[2])))
-        visit(n, y, x);
+      if (!repeats(n, y, x)) visit(n, y, x);
     }
   };
 

@@ -1,7 +1,9 @@
 // What the palette's bindings hand to its kernels. Nothing here depends on the instruction set.
 #pragma once
 
+#include <array>
 #include <memory>
+#include <vector>
 
 #include "shared/problem.h"
 
@@ -40,17 +42,84 @@ struct Table {
   T* operator[](Index row) const { return data + row * cols; }
 };
 
+// Which entries of a table each output reads: windows that slide over a grid of ids.
+struct Reading {
+  const Id* grid;  // or null, if each position is its own entry
+  Index samples, height, width;
+  Slide y, x;
+  const Id* places;  // the output positions that are wanted, or null for all
+  Index count;
+
+  Index taps() const { return y.taps * x.taps; }
+};
+
+// Bilinear resizing along one axis.
+struct Resizing {
+  Index inputs, outputs;
+  double step;  // between two outputs, in inputs
+  bool corners_align;
+};
+
+// What can be done to an output while it is still in the cache.
+enum class Operation {
+  scale,        // a constant for each channel
+  shift,        // likewise
+  divide,       // likewise
+  scale_shift,  // all scales, then all shifts
+  leaky,        // a slope for each channel
+  clamp,        // two constants
+  add,          // a row of another table
+  multiply,     // likewise
+  sigmoid,
+  silu,
+  hardsigmoid,
+  hardswish,
+};
+
+// Rows of a table: row `index[i]` for output i, or row i without an index.
+template <class T>
+struct Rows {
+  Table<const T> table;
+  const Id* index = nullptr;
+
+  const T* operator[](Index i) const { return table[index ? index[i] : i]; }
+};
+
+template <class T>
+struct Stage {
+  Operation operation;
+  const T* constants;
+  Rows<T> other;
+};
+
+// A table to fill, and the stages that each of its values goes through first.
+template <class T>
+struct Output {
+  Table<T> table;
+  std::vector<Stage<T>> stages;
+};
+
 template <class T>
 struct Product {
   Table<const T> table;
-  Table<const Id> windows;
+  Reading reading;
   // (outputs, inputs of a group, taps), whose last two axes are dense in either order.
   const T* weight;
   bool taps_last;
-  const T* bias;  // or null
   Index groups;
-  Table<T> output;
+  Output<T> output;
+
+  Index inputs() const { return table.cols / groups; }
 };
+
+// Two by two outputs, which lie the dilation apart.
+struct Tile {
+  Id position;    // of the first
+  Id entries[4];  // that they fill, in reading order; -1 for none
+};
+
+// An entry that has to be computed again by its window, and a position that holds it.
+using Redo = std::array<Id, 2>;
 
 // Either result may have no data. Weights are (outputs, inputs of a group, taps, 1).
 template <class T>
@@ -75,16 +144,23 @@ template <class T>
 struct TableKernels {
   // Returns the number of (entry, tap) pairs whose product was shared among windows.
   Index (*multiply)(const Product<T>&, Threads);
+  std::vector<Redo> (*multiply_tiles)(const Product<T>&, const Tile*, Index tiles, Threads);
   void (*multiply_gradient)(const ProductGradient<T>&, Threads);
-  void (*sum_windows)(Table<const T>, Table<const Id>, const T* weights, Table<T>, Threads);
-  void (*max_windows)(Table<const T>, Table<const Id>, Table<T>, int64_t* winners, Threads);
+  void (*sum_windows)(Table<const T>, const Reading&, const T* weights, const Output<T>&, Threads);
+  void (*max_windows)(Table<const T>, const Reading&, const Output<T>&, int64_t* winners, Threads);
+  void (*join)(const std::vector<Rows<T>>&, const Output<T>&, Threads);
+  void (*blend)(Rows<T>, Resizing y, Resizing x, const Output<T>&, Threads);
+  void (*collect)(Array<const T> planes, Table<T>, Threads);
+  void (*sum_positions)(Rows<T>, Index positions, const T* centres, Table<double>, Threads);
   void (*expand)(Table<const T>, Pixels<T>, Threads);
+  void (*sum_by_window)(Table<const T>, Table<const Id>, Table<T>, Threads);
   void (*sum_by_id)(Pixels<const T>, Table<T>, Threads);
 };
 
 struct Kernels {
   Distinct (*number)(const Windows&, Id* ids, Index limit, Threads);
   double (*probe)(const Windows&, bool patterns);
+  void (*list_windows)(const Reading&, Id* windows, Threads);
   TableKernels<float> float32;
   TableKernels<double> float64;
 };

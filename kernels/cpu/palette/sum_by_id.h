@@ -1,7 +1,7 @@
 // The transpose of a look-up: for each entry, the sum of the values at the positions that hold it.
 #pragma once
 
-#include "palette/combine.h"
+#include "palette/rows.h"
 #include "shared/buffer.h"
 
 namespace boxconv::BOXCONV_ISA {
@@ -9,14 +9,16 @@ namespace boxconv::BOXCONV_ISA {
 // The positions of each id, by a counting sort. Padding is id -1.
 class SortedById {
  public:
-  void sort(const Id* ids, Index step, Index positions, Index entries) {
+  // Each `taps` ids in a row count as one position.
+  void sort(const Id* ids, Index step, Index positions, Index entries, Index taps = 1) {
     starts_.assign(entries + 3, 0);
     order_.resize(positions);
     Id* const starts = starts_.data() + 2;
     for (Index x = 0; x < positions; ++x) ++starts[ids[x * step] + 1];
     std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
     // Filling moves each start up to the next.
-    for (Index x = 0; x < positions; ++x) order_[starts[ids[x * step]]++] = x;
+    for (Index x = 0, position = 0; x < positions; ++position)
+      for (Index t = 0; t < taps; ++t, ++x) order_[starts[ids[x * step]]++] = position;
   }
 
   Index count(Index id) const { return starts_[id + 2] - starts_[id + 1]; }
@@ -81,6 +83,15 @@ void sum_planes(palette::Pixels<const T> pixels, Table<T> sums, Threads threads)
   });
 }
 
+template <class T>
+void sum_by_window(Table<const T> rows, Table<const Id> windows, Table<T> sums, Threads threads) {
+  SortedById sorted;
+  sorted.sort(windows.data, 1, windows.rows * windows.cols, sums.rows, windows.cols);
+  share_range(threads, sums.rows, 256, [&](Index begin, Index end) {
+    for (Index id = begin; id < end; ++id) sorted.sum(id, rows.data, rows.cols, sums.cols, sums[id]);
+  });
+}
+
 // In double, as a background's entry sums millions of pixels. Padding is left out.
 template <class T>
 void sum_by_id(palette::Pixels<const T> pixels, Table<T> sums, Threads threads) {
@@ -93,6 +104,49 @@ void sum_by_id(palette::Pixels<const T> pixels, Table<T> sums, Threads threads) 
     for (Index id = begin; id < end; ++id)
       sorted.sum(id, values.data, values.stride[3], sums.cols, sums[id]);
   });
+}
+
+// For each sample, the sum of the rows that its positions hold. With `centres`, a row for
+// each sample, it is the sum of their squared distances from that.
+template <class T>
+void sum_positions(palette::Rows<T> rows, Index positions, const T* centres, Table<double> sums, Threads threads) {
+  constexpr Index kPiece = 2048, kShortRun = 16;  // summed in T before they join a total in double
+  const Index pieces = ceil_div(positions, kPiece), cols = sums.cols;
+  Buffer<double> partials;
+  partials.zeros(checked_product(sums.rows, pieces, cols));
+  share_range(threads, sums.rows * pieces, 1, [&](Index task, Index) {
+    Index x = task / pieces * positions + task % pieces * kPiece;
+    const Index end = std::min(x + kPiece, (task / pieces + 1) * positions);
+    double* const totals = partials.data() + task * cols;
+    const T* const centre = centres ? centres + task / pieces * cols : nullptr;
+    Buffer<T> buffer;
+    T* const run = buffer.reserve(cols);
+    while (x < end) {
+      const T* from[kShortRun];
+      T times[kShortRun];
+      Index count = 0;
+      for (; count < kShortRun && x < end; ++count) {
+        const Index start = x++;
+        while (rows.index && x < end && rows.index[x] == rows.index[start]) ++x;
+        from[count] = rows[start];
+        times[count] = x - start;
+      }
+      for_each_vectors<T>(cols, [&](Index c, auto vectors, auto get, auto put) {
+        Vec<T> sum[vectors()] = {};
+        for (Index i = 0; i < count; ++i)
+          for (int j = 0; j < vectors(); ++j) {
+            Vec<T> value = get(from[i] + c + j * kLanes<T>);
+            if (centre) value -= get(centre + c + j * kLanes<T>), value *= value;
+            sum[j] = multiply_add(splat(times[i]), value, sum[j]);
+          }
+        for (int j = 0; j < vectors(); ++j) put(run + c + j * kLanes<T>, sum[j]);
+      });
+      for (Index c = 0; c < cols; ++c) totals[c] += run[c];
+    }
+  });
+  std::fill_n(sums.data, sums.rows * cols, 0.0);
+  for (Index task = 0; task < sums.rows * pieces; ++task)
+    for (Index c = 0; c < cols; ++c) sums[task / pieces][c] += partials.data()[task * cols + c];
 }
 
 }  // namespace boxconv::BOXCONV_ISA

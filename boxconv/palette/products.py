@@ -1,0 +1,74 @@
+"""The ways to compute a convolution's table, and the choice among them. No gradient passes."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import costs, kernels, ledger
+from .ids import Ids
+from .kernels import Operation, Reading, Stage, Stages
+
+
+def bias_stages(bias: Tensor | None) -> Stages:
+    return () if bias is None else (Stage(Operation.SHIFT, kernels.constants(bias)),)
+
+
+def by_window(
+    table: Tensor, reading: Reading, weight: Tensor, groups: int, stages: Stages
+) -> Tensor:
+    """Or by entry, in the stretches where the kernel finds that listed windows share enough."""
+    output, shared = kernels.multiply(table, reading, weight, groups, stages)
+    ledger.note_product("by entry" if shared else "by window", len(output), weight)
+    return output
+
+
+def _by_tap(table: Tensor, reading: Reading, weight: Tensor, stages: Stages) -> Tensor:
+    outputs, inputs, rows, columns = weight.shape
+    per_tap = weight.permute(2, 3, 0, 1).reshape(-1, inputs, 1, 1)
+    products = kernels.multiply(table, Reading.each(len(table)), per_tap, 1)[0]
+    taps = torch.arange(rows * columns, dtype=torch.int32, device="cpu")
+    places = torch.add(taps, reading.listed(), alpha=rows * columns).clamp_(min=-1)
+    ledger.note_product("by tap", len(places), weight)
+    return kernels.sum_windows(products.view(-1, outputs), Reading.of(places), None, stages)
+
+
+class Product(NamedTuple):
+    """A kernel for a waiting table."""
+
+    table: Tensor
+    reading: Reading  # of each of the result's entries
+    sliding: Reading  # of each of its positions
+    ids: Ids  # of the result
+    weight: Tensor
+    groups: int
+    bias: Stages
+
+    def __call__(self, stages: Stages) -> Tensor:
+        table, reading, sliding, ids, weight, groups, bias = self
+        outputs, inputs, rows, columns = weight.shape
+        stages, taps = (*bias, *stages), rows * columns
+        if inputs == 1 and outputs == groups > 1:
+            ledger.note_product("depthwise", ids.count, weight)
+            return kernels.sum_windows(table, reading, weight, stages)
+        if groups == 1 and taps > 1:
+            fits = len(table) * taps <= kernels.MOST_POSITIONS
+            if fits and costs.by_tap(outputs, inputs, taps, len(table), ids.count):
+                return _by_tap(table, reading, weight, stages)
+            if (tiles := self._tiles()) is not None:
+                ledger.note_product("by tile", ids.count, weight)
+                return kernels.multiply_tiles(table, sliding, tiles, ids.count, weight, stages)
+        return by_window(table, reading, weight, groups, stages)
+
+    def _tiles(self) -> Tensor | None:
+        """If they are the cheaper way."""
+        ids, y, x = self.ids, self.sliding.y, self.sliding.x
+        if (y.taps, x.taps, y.stride, x.stride) != (3, 3, 1, 1):
+            return None
+        outputs, inputs = self.weight.shape[:2]
+        entries = None if ids.numbers is None else len(self.table)
+        rival = costs.by_window(ids.count, entries, inputs, outputs, 9)
+        if costs.by_tile(ids.count / 4, ids.positions, inputs, outputs) > rival:
+            return None
+        tiles = kernels.cover(ids.numbers, ids.shape, ids.count, (y.dilation, x.dilation))
+        return tiles if costs.by_tile(len(tiles), 0, inputs, outputs) < rival else None

@@ -1,0 +1,80 @@
+"""`interpolate`. Nearest resizing moves ids, and bilinear resizing gives an unnumbered map."""
+
+import functools
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import kernels, layouts
+from ..ids import Dense, Refusal, unnumbered
+from ..maps import Map
+from ..palette import Palette
+from .registry import rehearse, rule
+
+_DECIDING_CHANNELS = 8  # torch picks its kernel by whether there are more than a few
+
+
+@functools.lru_cache(maxsize=64)
+def _nearest_sources(
+    layout: Tensor, size: Any, scales: Any, mode: str
+) -> tuple[Tensor, Tensor, bool]:
+    """Each output's row and column, and whether all are used.
+
+    torch's kernels round differently, so it is asked on a map of this size and memory format.
+    """
+    last = layout.is_contiguous(memory_format=torch.channels_last)
+    order = torch.channels_last if last else torch.contiguous_format
+    shape, sources = (1, min(layout.shape[1], _DECIDING_CHANNELS), *layout.shape[2:]), []
+    for axis in 2, 3:
+        ramp = torch.arange(shape[axis], dtype=layout.dtype, device="cpu")
+        ramp = (ramp[:, None] if axis == 2 else ramp).expand(shape).clone(memory_format=order)
+        picked = F.interpolate(ramp, size, scales, mode)[0, 0]
+        sources.append((picked[:, 0] if axis == 2 else picked[0]).long())
+    complete = all(len(own.unique()) == side for own, side in zip(sources, shape[2:], strict=True))
+    return sources[0], sources[1], complete
+
+
+def _bilinear(palette: Palette, size: tuple[int, ...], scales: Any, corners: bool) -> Palette:
+    if palette.learns:
+        raise Dense("bilinear resizing has no rule for its gradient")
+    source, steps = palette.ids, []
+    for before, after, scale in zip(source.shape[1:], size, scales or (None, None), strict=True):
+        between_corners = (before - 1) / max(after - 1, 1)
+        steps.append(between_corners if corners else 1 / scale if scale else before / after)
+    known = source.least_share if source.numbers is None else source.share
+    ids = unnumbered((source.shape[0], size[0], size[1]), Refusal("it blends its entries", known))
+    kernel = functools.partial(
+        kernels.blend, palette.rows, (source.shape, ids.shape), steps, corners
+    )
+    return Palette.waiting(ids, palette.channels, palette.dtype, kernel)
+
+
+@rule([F.interpolate])
+def interpolate(
+    func: Any, input: Map, size: Any, scale_factor: Any, mode: str, **options: Any
+) -> Map:
+    palette = input.planes
+    if mode not in ("nearest", "nearest-exact", "bilinear") or options.get("antialias"):
+        raise Dense("it is neither nearest nor bilinear resizing")
+    sides = rehearse(func, input.layout, size, scale_factor, mode, **options)[1:]
+    scales = scale_factor if isinstance(scale_factor, list | tuple) else (scale_factor,) * 2
+    if scale_factor is None or options.get("recompute_scale_factor"):
+        scales = None
+    else:
+        scales = tuple(map(float, scales))
+    if mode == "bilinear":
+        palette = _bilinear(palette, sides, scales, bool(options.get("align_corners")))
+    elif max(palette.shape[2:]) > 2**24:
+        raise Dense("a side is too long for float32 to number")
+    else:
+        for before, after, scale in zip(palette.shape[2:], sides, scales or (), strict=False):
+            if palette.learns and after in (before, 2 * before) and after != scale * before:
+                raise Dense("torch's kernels disagree on this scale")  # forward and backward
+        rows, columns, complete = _nearest_sources(
+            input.layout, None if scales else sides, scales, mode
+        )
+        grid = torch.gather(palette.ids.grid, 2, columns.expand(*palette.ids.shape[:2], -1))
+        palette = palette.with_grid(grid.index_select(1, rows), complete)
+    return Map(palette, layouts.like(palette.shape, palette.dtype, input.layout))

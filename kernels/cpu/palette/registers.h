@@ -1,0 +1,79 @@
+// The innermost loop of the palette's products: a block of sums in registers.
+#pragma once
+
+#include "palette/rows.h"
+
+namespace boxconv::BOXCONV_ISA {
+
+template <class T, int Rows, int Vectors>
+struct Sums {
+  static constexpr int N = kLanes<T>;
+  // Bytes for each step of the depth: enough for the next block's rows.
+  static constexpr Index kAheadStep = 8 * sizeof(T);
+  Vec<T> sums[Rows][Vectors] = {};
+
+  // Adds the product of `left` and a packed panel of `depth` rows. The rows of `left` lie anywhere,
+  // and are read from `offset` on, `step` apart. Meanwhile it asks for the memory at `ahead`.
+  template <bool Prefetch = false>
+  BOXCONV_INLINE void add(const T* const* left, Index offset, Index step, const T* panel,
+                          Index depth, const T* ahead = nullptr) {
+    const T* rows[Rows];
+    BOXCONV_UNROLL
+    for (int i = 0; i < Rows; ++i) rows[i] = left[i] + offset;
+    _Pragma("GCC unroll 4")
+    for (Index k = 0; k < depth; ++k, panel += Vectors * N) {
+      if (Prefetch) prefetch(ahead, k * kAheadStep / sizeof(T));
+      Vec<T> weights[Vectors];
+      BOXCONV_UNROLL
+      for (int j = 0; j < Vectors; ++j) weights[j] = load(panel + j * N);
+      BOXCONV_UNROLL
+      for (int i = 0; i < Rows; ++i) {
+        const Vec<T> value = splat(rows[i][k * step]);
+        BOXCONV_UNROLL
+        for (int j = 0; j < Vectors; ++j) sums[i][j] = multiply_add(value, weights[j], sums[i][j]);
+      }
+    }
+  }
+};
+
+// The forward products' block. Its columns are a panel of the weights; the last may be narrower.
+constexpr int kBlockRows = 6, kPanelVectors = kVectorBytes == 64 ? 4 : 2;
+template <class T>
+constexpr Index kPanel = kPanelVectors * kLanes<T>;
+
+// A block's operands: `taps` times, kBlockRows pointers and `depth` rows of a panel.
+template <class T>
+struct Block {
+  const T* const* rows;
+  Index offset;  // into each row
+  const T* panel;
+  Index taps, tap_rows, depth;  // a tap has `tap_rows` rows of the panel, of which `depth` are read
+  const T* const* ahead;        // kBlockRows apart, what to prefetch during each tap
+};
+
+template <class T, int Vectors>
+__attribute__((noinline)) void multiply_block(const Block<T>& b, bool adds, T* to, Index pitch) {
+  constexpr int N = kLanes<T>;
+  Sums<T, kBlockRows, Vectors> block;
+  for (Index t = 0; t < b.taps; ++t)
+    block.template add<true>(b.rows + t * kBlockRows, b.offset, 1,
+                             b.panel + t * b.tap_rows * Vectors * N, b.depth,
+                             b.ahead[t * kBlockRows]);
+  BOXCONV_UNROLL
+  for (int i = 0; i < kBlockRows; ++i, to += pitch) {
+    BOXCONV_UNROLL
+    for (int j = 0; j < Vectors; ++j)
+      store(to + j * N, adds ? load(to + j * N) + block.sums[i][j] : block.sums[i][j]);
+  }
+}
+
+// Writes its sums, or adds them to what is there. The panel has `cols` columns.
+template <class T>
+BOXCONV_INLINE void multiply_block(const Block<T>& block, Index cols, bool adds, T* to,
+                                   Index pitch) {
+  with_constant<kPanelVectors>(cols / kLanes<T>, [&](auto vectors) BOXCONV_INLINED {
+    multiply_block<T, vectors()>(block, adds, to, pitch);
+  });
+}
+
+}  // namespace boxconv::BOXCONV_ISA
