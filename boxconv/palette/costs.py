@@ -6,16 +6,17 @@ about the same.
 
 _WRITING = 25  # one value of a table, to memory and back
 _COMBINING = 4  # one value of a window, in pooling or a depthwise convolution
-_HASHING, _HASHING_A_WORD = 600, 100  # a window that equals no neighbour
+_HASHING, _HASHING_A_WORD = 1500, 200  # a window that equals no neighbour
 _COMPARING_A_WORD = 10  # at any position
-_CALL = 2e6  # what Python takes to number a map
+_CALL = 1e7  # what Python takes to number a map
 _LATER_LAYERS = 4  # a repeat that is found saves this many times a layer's own work
-_LEAST_SAVING = 3000  # for each repeat, as even a thin layer is followed by others
+_LEAST_SAVING = 8000  # for each repeat, as even a thin layer is followed by others
 _LANES = 16  # fewer outputs take as long as this many
 
 SMALLEST_IMAGE = 2  # positions; a gate's single one is left to torch
 LEAST_POSITIONS = 2048  # of a dense map that is worth a search for repeats
-PROBED_SIDE = 5  # deeper layers see wider windows: binary noise has few distinct 3x3 ones
+# Deeper layers see wider windows. So either few small windows are distinct, or some wide ones repeat.
+PROBED_SIDES = {5: 0.42, 15: 0.8}
 MOST_DISTINCT = 0.85  # past this share, ids are dropped
 LONGEST_WAIT = 12  # stages, each of which may keep a table alive
 
@@ -36,11 +37,10 @@ def most_distinct(work: float, words: int, positions: int) -> float:
     return min(spare / (saving + _HASHING + _HASHING_A_WORD * words), MOST_DISTINCT)
 
 
-def most_at_entry(work: float, channels: int, training: bool) -> float:
-    """The same for a sample of a dense map's wide windows. `work` is for one of its positions."""
+def most_at_entry(work: float, channels: int, side: int) -> float:
+    """The same for a sample of a dense map's windows. `work` is for one of its positions."""
     saving = _LATER_LAYERS * work + _LEAST_SAVING
-    share = 0.65 * saving / (saving + _HASHING + _HASHING_A_WORD * channels)
-    return min(share, 0.3) if training else share
+    return PROBED_SIDES[side] * saving / (saving + _HASHING + _HASHING_A_WORD * channels)
 
 
 def pays_to_search(work: float, channels: int, positions: int) -> bool:
@@ -94,7 +94,7 @@ def by_torch(inputs: int, outputs: int, groups: int) -> bool:
 
 def by_parts(saved: float, parts: int, positions: int, values: int) -> bool:
     """Whether to convolve what a map was joined from, and add the results' `values`."""
-    return saved > (10 * _CALL + 150 * positions + 60 * values) * (parts - 1)
+    return saved > (2 * _CALL + 150 * positions + 60 * values) * (parts - 1)
 
 
 def may_wait(weights: int, values: int) -> bool:
@@ -105,7 +105,17 @@ def may_wait(weights: int, values: int) -> bool:
 def against_impulses(nanoseconds: float, positions: float, kernels: int, taps: int) -> float:
     """The share of distinct windows up to which a boxlet layer is better off with the palette."""
     multiply_add = 0.006  # half of its nanoseconds, as the next layers gain too
-    return nanoseconds / (positions * taps * (kernels + _HASHING_A_WORD) * multiply_add)
+    return nanoseconds / (positions * taps * (kernels + 100) * multiply_add)
 
 
 FEW_KERNELS = 32  # below which numbering large windows costs more than scattering impulses
+
+# Where nothing repeats, a pass gains on large layers and loses on small ones. It keeps a balance.
+MOST_BALANCE, FIRST_BALANCE = 2e8, 1e7
+LARGE_MAP = 2**19  # values, which bring a pass back that has given up
+
+
+def gain(values: int, weight: tuple[int, ...], steps: int) -> float:
+    """Of a convolution that gives that many values, and of the steps that led to it."""
+    by_tile = 0.4 * weight[1] * 9 if weight[2:] == (3, 3) else 0
+    return values * (2 * _WRITING + by_tile) + 4e6 - 3e6 * steps

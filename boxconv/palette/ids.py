@@ -88,18 +88,26 @@ class Ids:
         found = self._numbered[y, x] = number(grid, y, x, limit)
         return found
 
+    def unnumbered_at(self, shape: Shape) -> "Ids":
+        return unnumbered(
+            shape, Refusal(self.reason or "its input is unnumbered", self.least_share)
+        )
+
     def slide(
         self, y: Slide, x: Slide, work: float, channels: int, strict: bool, most: float = 1
     ) -> tuple["Ids", Reading]:
         """A layer's ids, and what its entries read. If `strict`, they have to be numbered."""
-        if y == Slide(self.shape[1]) and x == Slide(self.shape[2]):
+        if y == (self.shape[1], 1, 1, 1, 0) and x == (self.shape[2], 1, 1, 1, 0):
             return self, Reading.each(self.count)
+        shape = self.shape[0], y.outputs, x.outputs
+        if self.numbers is None and not strict:
+            ids = self if shape == self.shape else self.unnumbered_at(shape)
+            return ids, Reading(None, self.shape, y, x)
         try:
             windows = self.number(y, x, work, channels, most)
         except Refusal as refusal:
             if strict:
                 raise
-            shape = self.shape[0], y.outputs, x.outputs
             return unnumbered(shape, refusal), Reading(self.numbers, self.shape, y, x)
         return windows, Reading.of(windows.windows)
 
@@ -140,9 +148,9 @@ def align(maps: Sequence[Ids], most: float | None = None) -> tuple[Ids, list[Ten
     That is None for a map whose own ids they are.
     """
     sources = list(dict.fromkeys(maps))
-    if len(sources) == 1:
-        return sources[0], [None] * len(maps)
     shape = sources[0].shape
+    if len(sources) == 1 or all([s.numbers is None and s.shape == shape for s in sources]):
+        return sources[0], [None] * len(maps)
     if any(source.shape != shape for source in sources):
         samples, height, width = torch.broadcast_shapes(*(source.shape for source in sources))
         shape = samples, height, width

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import core
 from ..core import share
+from .pool import new_table
 
 TABLE_TYPES = (torch.float32, torch.float64)
 MOST_POSITIONS = 2**31 - 1  # ids have 32 bits
@@ -108,10 +109,6 @@ def _weight(weight: Tensor) -> object:
     if weight.is_contiguous() or weight.is_contiguous(memory_format=torch.channels_last):
         return share(weight)
     return share(weight.contiguous())
-
-
-def new_table(entries: int, channels: int, dtype: torch.dtype) -> Tensor:
-    return torch.empty(entries, channels, dtype=dtype, device="cpu")
 
 
 def constants(values: Tensor) -> bytes:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from . import pool
 from .ids import Dense
 from .palette import Palette
 
@@ -26,7 +27,8 @@ class Map(NamedTuple):
 
     def expanded(self) -> Tensor:
         """Fresh pixels, without a history."""
-        layout = self.layout
+        layout, _ = self.layout, self.palette.table
+        pool.release_free_blocks()
         pixels = torch.empty_strided(
             layout.shape, layout.stride(), dtype=layout.dtype, device="cpu"
         )

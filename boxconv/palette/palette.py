@@ -123,14 +123,18 @@ def joined(ids: Ids, parts: Sequence[Rows]) -> Palette:
     return Palette.waiting(ids, channels, parts[0][0].dtype, kernel)
 
 
-def search(x: Tensor, work: float, side: int, stride: tuple[int, int], training: bool) -> Palette:
+def search(x: Tensor, work: float, side: int, stride: tuple[int, int]) -> Palette:
     """Numbers the pixels of an (N, C, H, W) tensor, for windows of about that side, if that pays."""
     positions = x.numel() // x.shape[1]
     if not costs.pays_to_search(work, x.shape[1], positions):
         raise Refusal("the map is too small, or the layer too light, to repay a search", 0)
-    words, limit = kernels.words_of(x), costs.most_at_entry(work, x.shape[1], training)
-    share = kernels.probe(words, min(max(side, costs.PROBED_SIDE), 2 * costs.PROBED_SIDE), stride)
-    if share > limit:
+    words = kernels.words_of(x)
+    for least_side in costs.PROBED_SIDES:
+        limit = costs.most_at_entry(work, x.shape[1], least_side)
+        share = kernels.probe(words, max(min(side, 10), least_side), stride, least_side < 10)
+        if share <= limit:
+            break
+    else:
         reason = f"{share:.0%} of a sample of the windows are distinct; the limit is {limit:.0%}"
         raise Refusal(reason, share)
     ids = number_positions(words, costs.MOST_DISTINCT)
@@ -148,7 +152,7 @@ def compress(
     if x.numel() > MOST_POSITIONS * x.shape[1]:
         raise Dense("the map is too large for 32-bit ids")
     try:
-        return search(x, work, side, stride, strict)
+        return search(x, work, side, stride)
     except Refusal as refusal:
         if strict:
             raise
@@ -161,10 +165,10 @@ def numbered_again(palette: Palette, work: float, side: int, stride: tuple[int, 
     ids = palette.ids
     if ids.numbers is not None or palette.learns or ids.positions < costs.LEAST_POSITIONS:
         return palette
-    if ids.least_share >= costs.most_at_entry(work, palette.channels, False):
+    if ids.least_share >= costs.most_at_entry(work, palette.channels, max(costs.PROBED_SIDES)):
         return palette
     try:
-        return search(palette.pixels(), work, side, stride, False)
+        return search(palette.pixels(), work, side, stride)
     except Refusal as refusal:
         ids.least_share = max(ids.least_share, refusal.share)
         return palette

@@ -44,6 +44,7 @@ def whatever_it_gains():
             most_windows=lambda *_: kernels.MOST_POSITIONS,
             hashing_is_too_slow=lambda *_: False,
             by_parts=lambda *_: True,
+            gain=lambda *_: 0,
         ),
         mock.patch.object(kernels, "probe", lambda *_: 0.0),
         mock.patch.object(kernels, "number", lambda *a: number(*a[:3], kernels.MOST_POSITIONS)),

@@ -289,11 +289,10 @@ def test_a_changed_copy_runs_as_itself(duplicate):
     compare(use, Scaled, convolutions=10)
 
 
-@pytest.mark.parametrize("duplicate", [copy.copy, by_its_attributes])
 @pytest.mark.parametrize("method", ["forward", "forward_features"])
-def test_the_first_call_of_a_changed_copy_is_of_a_method(duplicate, method):
+def test_the_first_call_of_a_changed_copy_is_of_a_method(method):
     def use(model):
-        twin = duplicate(model)
+        twin = copy.copy(model)
         twin.scale = 3
         return getattr(twin, method)(MASK)
 

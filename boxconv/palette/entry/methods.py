@@ -7,12 +7,12 @@ from types import MethodType
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ... import core, internals
 from . import passes, self_check
 from .passes import Pass
-from .tensor import STATE, PaletteTensor, gather, make_plain
+from .tensor import make_all_plain
 
 _MODULE_SOURCE = nn.Module.__init__.__code__.co_filename
 
@@ -52,6 +52,8 @@ class Method:
 class Entrance(Method):
     """Opens a pass, unless one is open. The outermost caller so gets plain tensors."""
 
+    unshared_references = 0  # during a call, if only its own module holds it
+
     def __init__(
         self, module: nn.Module, name: str, replaced: Any = None, convolves: bool = False
     ) -> None:
@@ -64,24 +66,31 @@ class Entrance(Method):
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         if torch.compiler.is_compiling():
             return self.hidden(self.module)(*args, **kwargs)
-        module, caller = self.module, sys._getframe(1)
-        if caller.f_code.co_filename == _MODULE_SOURCE:
-            called = caller.f_locals.get("self", module)
-            if called is not module and vars(called).get(self.name) is self:
-                module = _take_over(called, module)
-        del caller
-        method = self.hidden(module)
-        is_ours = len(args) == 1 and type(args[0]) is PaletteTensor and not kwargs
-        if is_ours and not torch.is_grad_enabled() and vars(args[0])[STATE].owner.is_open:
-            return method(*args)
-        outer = passes.current()
+        module = self.module
+        if sys.getrefcount(self) != self.unshared_references:
+            module = self._called_module()
+        outer = passes.thread.latest
+        is_inside = outer.body.gi_running and self.replaced is None
+        is_inside = is_inside and not (torch.is_grad_enabled() and outer.is_in_checkpoint())
+        if is_inside and not (self.convolves and (kwargs or any(map(outer.wants, args)))):
+            return getattr(type(module), self.name)(module, *args, **kwargs)
+        method, outer = self.hidden(module), passes.current()
         if outer is not None and (outer.dense or not outer.is_in_checkpoint()):
             return self._within(outer, method, args, kwargs)
         if not _may_open_a_pass(module):
             return passes.densely(method, *args, **kwargs)
-        _make_all_plain(args, kwargs)
+        make_all_plain(args, kwargs)
         own = Pass()
         return own.run(lambda: self._within(own, method, args, kwargs))
+
+    def _called_module(self) -> nn.Module:
+        """A clone that copied the original's `__dict__`, as `DataParallel` makes, holds this too."""
+        caller = sys._getframe(2)
+        if caller.f_code.co_filename == _MODULE_SOURCE:
+            called = caller.f_locals.get("self", self.module)
+            if called is not self.module and vars(called).get(self.name) is self:
+                return _take_over(called, self.module)
+        return self.module
 
     def _within(self, current: Pass, method: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if self.convolves and not current.dense:
@@ -92,21 +101,28 @@ class Entrance(Method):
         return method(*args, **kwargs)
 
 
+class _Counting(Entrance):
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        return sys.getrefcount(self)
+
+
+def _count_references() -> int:
+    module = nn.Identity()
+    vars(module)["forward"] = _Counting(module, "forward")
+    return module(0)
+
+
+Entrance.unshared_references = _count_references()
+
+
 class Exit(Method):
     """For compiled code, which takes plain tensors."""
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         if torch.compiler.is_compiling():
             return self.hidden(self.module)(*args, **kwargs)
-        _make_all_plain(args, kwargs)
+        make_all_plain(args, kwargs)
         return passes.densely(self.hidden(self.module), *args, **kwargs)
-
-
-def _make_all_plain(args: Any, kwargs: dict[str, Any]) -> None:
-    tensors: list[Tensor] = []
-    gather((*args, *kwargs.values()), tensors)
-    for tensor in tensors:
-        make_plain(tensor)
 
 
 def _may_open_a_pass(module: nn.Module) -> bool:
@@ -121,7 +137,6 @@ def _may_open_a_pass(module: nn.Module) -> bool:
 
 
 def _take_over(clone: nn.Module, original: nn.Module) -> nn.Module:
-    """For a clone that copied the original's `__dict__`, as `DataParallel` makes."""
     for name, value in list(vars(clone).items()):
         if isinstance(value, Method) and value.module is original:
             kind, (_, *arguments) = value.__reduce__()

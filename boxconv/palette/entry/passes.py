@@ -1,12 +1,12 @@
 """A pass: one outermost call of an accelerated model, in which torch functions go by rule or dense.
 
-A pass is found by its frame on the call stack. So nothing has to be undone, whatever ends it.
+A pass is open while its body, a generator, runs. Python itself keeps track of that, so nothing has
+to be undone, whatever ends it.
 """
 
-import sys
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -14,18 +14,28 @@ from torch import Tensor
 
 from ... import internals
 from ...layer.dispatch.modes import is_transformed, needs_gradient
-from .. import costs, layouts, ledger
+from .. import costs, layouts, ledger, pool
 from ..ids import Dense
 from ..ledger import Step
 from ..maps import Map
-from ..rules import TEMPLATES, Rule, rule_for
+from ..rules import RULES, TEMPLATES, Rule, rule_for
 from . import gradients, hollow, subclasses
 from .calls import Call
-from .tensor import DESCRIBING, STATE, Family, PaletteTensor, State, gather, make_plain
+from .tensor import (
+    DESCRIBING,
+    STATE,
+    Family,
+    PaletteTensor,
+    State,
+    is_compressed,
+    make_plain,
+    tensors_in,
+)
 
 # What a rule raises if torch would refuse the arguments too, or if only torch takes them.
-_BAD_ARGUMENTS = (RuntimeError, TypeError, ValueError, LookupError, ArithmeticError)
+_BAD_ARGUMENTS = (RuntimeError, TypeError, ValueError, LookupError, ArithmeticError, BufferError)
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+_SIMPLE_TYPES = frozenset([*_PLAIN_TYPES, int, float, bool, str, tuple, type(None)])
 _GRAD_FN = Tensor.grad_fn.__get__  # type: ignore[attr-defined]
 
 
@@ -41,10 +51,10 @@ def obstacle() -> str | None:
 
 
 def current() -> "Pass | None":
-    frame: Any = sys._getframe(1)
-    while frame is not None and frame.f_code is not _RUN:
-        frame = frame.f_back
-    return None if frame is None else frame.f_locals["self"]
+    found: Pass | None = thread.latest
+    while found is not None and not found.is_open:
+        found = found.outer
+    return found
 
 
 def densely(call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
@@ -54,29 +64,52 @@ def densely(call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
 
 class Pass:
     def __init__(self, dense: bool = False) -> None:
-        self.dense, self.is_open = dense, False
+        self.dense = dense
+        self.outer: Pass | None = None
+        self.body: Any = (_ for _ in ())
+        self._balance, self._steps = costs.FIRST_BALANCE, 0
         self.exposed = gradients.Exposed()
         self.expanding = threading.RLock()  # a model may hand a map to another thread
         self._tensors: list[weakref.ref[Tensor]] = []
         self._room = 1024
         self._saving_hooks = None if dense else internals.saving_hooks(True)
 
+    @property
+    def is_open(self) -> bool:
+        return self.body.gi_running
+
     def run(self, call: Callable[[], Any]) -> Any:
-        grad_was_enabled = torch.is_grad_enabled()
+        outcome: list[Any] = []
+
+        def body() -> Iterator[None]:
+            try:
+                outcome.extend((call(), None))
+            except StopIteration as stop:  # which a generator would turn into another error
+                outcome.extend((None, stop))
+            yield
+
+        grad_was_enabled, self.outer, self.body = torch.is_grad_enabled(), current(), body()
         try:
-            self.is_open = not self.dense
-            result = call()
+            thread.latest = self
+            next(self.body)
+            self.body.close()
+            if outcome[1] is not None:
+                raise outcome.pop()
+            self._make_the_rest_plain()
         except KeyboardInterrupt:  # which may strike between a `no_grad` of ours and its end
             torch.set_grad_enabled(grad_was_enabled)
             raise
         finally:
-            self.is_open = False
+            thread.latest = self.outer or _Thread.latest
+            pool.forget_all_blocks()
+        return outcome[0]
+
+    def _make_the_rest_plain(self) -> None:
         for reference in self._tensors:  # the outputs, and what the model or a hook has kept
             if (tensor := reference()) is not None:
                 make_plain(tensor)
                 self.exposed.outlived_the_pass |= tensor in self.exposed
         self._tensors.clear()
-        return result
 
     def is_in_checkpoint(self) -> bool:
         """What runs there is repeated after this pass, and must then save the same tensors."""
@@ -87,15 +120,21 @@ class Pass:
             self._tensors = [reference for reference in self._tensors if reference() is not None]
             self._room = 2 * len(self._tensors) + 1024
         self._tensors.append(weakref.ref(tensor))
-        vars(tensor)[STATE] = State(self, map, kind)
+        tensor._boxconv = State(self, map, kind)  # type: ignore[attr-defined]
         tensor.__class__ = PaletteTensor
         return tensor
 
+    def wants(self, value: Any) -> bool:
+        """Whether it is a plain tensor whose convolution may gain."""
+        if type(value) is PaletteTensor or self.dense or not isinstance(value, Tensor):
+            return False
+        if self._balance < 0 and value.numel() < costs.LARGE_MAP:
+            return False
+        return _is_image(value) and not needs_gradient(value)
+
     def alias(self, value: Any) -> Any:
         """In place of a caller's tensor, one whose convolution this pass will see."""
-        if type(value) is PaletteTensor or not (isinstance(value, Tensor) and _is_image(value)):
-            return value
-        if needs_gradient(value) or obstacle():
+        if not self.wants(value) or obstacle():
             return value
         if type(value) not in _PLAIN_TYPES and not subclasses.only_carries_metadata(value):
             return value
@@ -106,45 +145,50 @@ class Pass:
         vars(alias)[STATE].original = value
         return alias
 
-    def call(self, func: Any, args: Any, kwargs: dict[str, Any], tensors: list[Tensor]) -> Any:
-        """`tensors` are all that the arguments hold."""
-        if func in DESCRIBING:
-            with internals.without_subclasses():
-                return func(*args, **kwargs)
+    def call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        rule = RULES.get(func)
+        if rule is None:
+            if func in DESCRIBING:
+                with internals.without_subclasses():
+                    return func(*args, **kwargs)
+            rule = rule_for(func)
         place = TEMPLATES.get(func)
         if place is not None and place < len(args) and type(args[place]) is PaletteTensor:
             # It lends only its shape and dtype, so it is neither expanded nor part of the graph.
             template = torch.empty((), dtype=args[place].dtype, device="cpu")
             args = *args[:place], template.expand(args[place].shape), *args[place + 1 :]
             return func(*args, **kwargs)
-        rule, states = rule_for(func), [vars(tensor).get(STATE) for tensor in tensors]
-        meets_a_map = any([state is not None and state.map is not None for state in states])
-        if not (meets_a_map or (rule is not None and rule.enters)):
-            return self._by_torch(Call(func, args, kwargs), tensors, states)
-        if not (ledger.listeners and self.is_open):
-            return self._step(rule, Call(func, args, kwargs), tensors, states)[0]
-        step = Step(_name_of(func))
-        result, step.reason = ledger.charge(
-            step, self._step, rule, Call(func, args, kwargs), tensors, states
-        )
-        step.expanded = step.reason is not None and meets_a_map
-        _describe(step, rule, tensors, result)
-        for listener in list(ledger.listeners):
-            listener(step)
+        if ledger.listeners and self.is_open:
+            return self._logged_step(rule, Call(func, args, kwargs))
+        return self._step(rule, func, args, kwargs)[0]
+
+    def _logged_step(self, rule: Rule | None, call: Call) -> Any:
+        step, tensors = Step(_name_of(call.func)), tensors_in(call.args, call.kwargs)
+        meets_a_map = any(map(is_compressed, tensors))
+        result, step.reason = ledger.charge(step, self._step, rule, *call)
+        if meets_a_map or (rule is not None and rule.enters):
+            step.expanded = step.reason is not None and meets_a_map
+            _describe(step, rule, tensors, result)
+            for listener in list(ledger.listeners):
+                listener(step)
         return result
 
-    def _step(self, rule: Rule | None, call: Call, tensors: list[Tensor], states: Any) -> Any:
+    def _step(self, rule: Rule | None, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         """The result, and why torch gave it if it did."""
-        try:
-            with internals.without_subclasses():
-                return self._by_rule(rule, call, tensors, states), None
-        except Dense as refusal:
-            reason = refusal.args[0]
-        return self._by_torch(call, tensors, states), reason
+        self._steps += 1
+        reason = "there is no rule for it"
+        if rule is not None:
+            try:
+                with internals.without_subclasses():
+                    return self._by_rule(rule, func, args, kwargs), None
+            except Dense as refusal:
+                reason = refusal.args[0]
+        return self._by_torch(Call(func, args, kwargs)), reason
 
-    def _by_torch(self, call: Call, tensors: list[Tensor], states: list[Any]) -> Any:
-        ours, originals = [], {}
-        for tensor, state in zip(tensors, states, strict=True):
+    def _by_torch(self, call: Call) -> Any:
+        tensors, ours, originals = tensors_in(call.args, call.kwargs), [], {}
+        for tensor in tensors:
+            state = vars(tensor).get(STATE)
             if state is not None and state.original is not None:
                 originals[id(tensor)] = state.original
             elif state is not None:
@@ -163,7 +207,7 @@ class Pass:
 
     def _follow(self, tensors: list[Tensor]) -> None:
         """Keeps an eye on dense maps, as a later convolution may compress them again."""
-        if tensors and not (obstacle() or self.is_in_checkpoint()):
+        if tensors and self._balance >= 0 and not (obstacle() or self.is_in_checkpoint()):
             for tensor in tensors:
                 if type(tensor) is Tensor:
                     self.adopt(tensor, None, None)
@@ -188,42 +232,52 @@ class Pass:
             raise Dense("an expanded leaf needs a gradient for each of its copies")
         return tensor
 
-    def _by_rule(self, rule: Rule | None, given: Call, tensors: list[Tensor], states: Any) -> Any:
-        func, args, kwargs = given
-        if rule is None or kwargs.get("out") is not None:
-            raise Dense("there is no rule for it")
+    def _by_rule(self, rule: Rule, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        learning = torch.is_grad_enabled()
         if reason := obstacle():
             raise Dense(reason)
-        if not self.is_open or self.is_in_checkpoint():
+        if not self.body.gi_running or (learning and self.is_in_checkpoint()):
             raise Dense("it is in a checkpoint, or the pass has ended")
-        operands = list(map(self._operand, tensors, states))
-        first, kind = states[0], None
-        for state in states:
-            if kind is None and state is not None:
-                kind = state.kind
-        if args and args[0] is tensors[0] and not any(states[1:]):
-            call = Call(func, (operands[0], *args[1:]), kwargs)
-        elif rule.joins or Map not in map(type, operands[1:]):
-            call = given.on(operands)
+        leads = bool(args) and type(args[0]) is PaletteTensor
+        others = map(type, (*args[1:], *kwargs.values()))
+        if leads and not learning and _SIMPLE_TYPES.issuperset(others) and "out" not in kwargs:
+            # The usual step. Rules look at the plain operands that they use.
+            tensors, first = args[:1], args[0]._boxconv
+            kind, operands = first.kind, [self._operand(args[0], first)]
+            own_args, own_kwargs = (operands[0], *args[1:]), kwargs
         else:
-            raise Dense("an operand other than the input is a compressed map")
-        writes = rule.writes or bool(kwargs.get("inplace"))
+            tensors = tensors_in(args, kwargs)
+            states = [vars(tensor).get(STATE) for tensor in tensors]
+            operands, first = list(map(self._operand, tensors, states)), states[0]
+            kind = next((s.kind for s in states if s is not None and s.kind is not None), None)
+            if kwargs.get("out") is not None or not (
+                rule.joins or Map not in map(type, operands[1:])
+            ):
+                raise Dense("it writes to `out`, or an operand other than the input is compressed")
+            _, own_args, own_kwargs = Call(func, args, kwargs).on(operands)
+        if rule.enters:
+            self._weigh(operands[0])
+        elif type(operands[0]) is not Map and Map not in map(type, operands):
+            raise Dense("it meets no map")
+        writes = rule.writes or ("inplace" in kwargs and kwargs["inplace"])
         if writes or rule.views:
-            _check_aliasing(tensors[0], first if args and args[0] is tensors[0] else None, writes)
+            _check_aliasing(tensors[0], first if leads else None, writes)
         try:
-            result = rule.apply(func, *call.args, **call.kwargs)
+            result = rule.apply(func, *own_args, **own_kwargs)
         except _BAD_ARGUMENTS as error:
             raise Dense(f"the rule does not take these arguments: {error}") from None
+        if rule.enters and len(args) > 1:
+            self._note_gain(result, args[1])
         if rule.views:
-            return self._views(given, tensors[0], first, result)
+            return self._views(Call(func, args, kwargs), tensors[0], first, result)
         if result is operands[0]:
             return tensors[0]
 
         is_map, output = type(result) is Map, None
-        if is_map and not result.layout.numel():
+        if is_map and not result.palette.channels:
             raise Dense("the result is empty")
-        if torch.is_grad_enabled() and (result.palette if is_map else result).requires_grad:
-            repeat = _repeater(rule, call, writes)
+        if learning and (result.palette if is_map else result).requires_grad:
+            repeat = _repeater(rule, Call(func, args, kwargs), writes)
             output = gradients.record(self.exposed, repeat, tensors, result, writes)
         elif is_map and result.palette.requires_grad:  # an operand's own table, under `no_grad`
             result = result._replace(palette=result.palette.detached())
@@ -239,6 +293,19 @@ class Pass:
         if rule.empty_results:
             return output, *(result.layout.new_empty(0, device="cpu"),) * rule.empty_results
         return output
+
+    def _weigh(self, input: Map | Tensor) -> None:
+        """Before a convolution, where a pass may leave the rest to torch."""
+        is_map = type(input) is Map
+        if self._balance < 0 and not (is_map and input.palette.ids.numbers is not None):
+            if (input.layout if is_map else input).numel() < costs.LARGE_MAP:
+                raise Dense("the layers are too light to repay their steps in Python")
+            self._balance, self._steps = costs.FIRST_BALANCE, 0
+
+    def _note_gain(self, result: Map, weight: Tensor) -> None:
+        palette = result.palette
+        gain = costs.gain(palette.ids.positions * palette.channels, weight.shape, self._steps)
+        self._balance, self._steps = min(self._balance + gain, costs.MOST_BALANCE), 0
 
     def _views(self, call: Call, base: Tensor, state: State, result: Any) -> Any:
         """torch itself works out their strides, and ties them to the base."""
@@ -259,7 +326,11 @@ class Pass:
         return views
 
 
-_RUN = Pass.run.__code__
+class _Thread(threading.local):
+    latest = Pass(dense=True)  # the last that began. It may have ended.
+
+
+thread = _Thread()
 
 
 def _is_image(x: Tensor) -> bool:
@@ -298,8 +369,7 @@ def _name_of(func: Any) -> str:
 
 
 def _describe(step: Step, rule: Rule | None, operands: list[Tensor], result: Any) -> None:
-    results: list[Tensor] = []
-    gather([result], results)
+    results = tensors_in([result], {})
     state = vars(results[0]).get(STATE) if results else None
     if state is not None and state.map is not None:
         ids = state.map.palette.ids

@@ -58,18 +58,18 @@ def _describing(name: str) -> Any:
 class PaletteTensor(Tensor):
     """Hands each torch function to its pass. An ordinary tensor gets this class for a while."""
 
+    _boxconv: State
+
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if torch.compiler.is_dynamo_compiling():
             internals.break_graph()
         kwargs = kwargs or {}
-        tensors: list[Tensor] = []
-        gather(args, tensors)
-        if kwargs:
-            gather(kwargs.values(), tensors)
-        for tensor in tensors:
-            if type(tensor) is PaletteTensor and (state := vars(tensor).get(STATE)):
-                return state.owner.call(func, args, kwargs, tensors)
+        if args and type(args[0]) is PaletteTensor:
+            return args[0]._boxconv.owner.call(func, args, kwargs)
+        for tensor in tensors_in(args, kwargs):
+            if type(tensor) is PaletteTensor:
+                return tensor._boxconv.owner.call(func, args, kwargs)
         with internals.without_subclasses():  # in some other container; `intercept` will see them
             return func(*args, **kwargs)
 
@@ -102,8 +102,14 @@ DESCRIBING = frozenset(
 )
 
 
-def gather(values: Iterable[Any], tensors: list[Tensor]) -> None:
-    """Appends the tensors among the values, and in their lists and tuples."""
+def tensors_in(args: Iterable[Any], kwargs: dict[str, Any]) -> list[Tensor]:
+    """In the order of the arguments, and of their lists and tuples."""
+    tensors: list[Tensor] = []
+    _gather((*args, *kwargs.values()), tensors)
+    return tensors
+
+
+def _gather(values: Iterable[Any], tensors: list[Tensor]) -> None:
     for value in values:
         kind = type(value)
         if kind is PaletteTensor:
@@ -111,20 +117,20 @@ def gather(values: Iterable[Any], tensors: list[Tensor]) -> None:
         elif kind is tuple:
             for item in value:
                 if type(item) is not int:
-                    gather(value, tensors)
+                    _gather(value, tensors)
                     break
         elif kind not in _SCALARS:
             if isinstance(value, Tensor):
                 tensors.append(value)
             elif isinstance(value, list | tuple):
-                gather(value, tensors)
+                _gather(value, tensors)
 
 
 _SCALARS = frozenset([int, float, bool, str, type(None)])
 
 
 def is_compressed(value: Any) -> bool:
-    return type(value) is PaletteTensor and vars(value)[STATE].map is not None
+    return type(value) is PaletteTensor and value._boxconv.map is not None
 
 
 @contextlib.contextmanager
@@ -183,12 +189,14 @@ def make_plain(tensor: Tensor) -> Tensor:
     return tensor if state.original is None else state.original
 
 
+def make_all_plain(args: Iterable[Any], kwargs: dict[str, Any]) -> None:
+    for tensor in tensors_in(args, kwargs):
+        make_plain(tensor)
+
+
 def _before_operator(operator: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     """For callers that never ask `__torch_function__`: TorchScript, extensions, `.data = x`."""
-    tensors: list[Tensor] = []
-    gather((*args, *kwargs.values()), tensors)
-    for tensor in tensors:
-        make_plain(tensor)
+    make_all_plain(args, kwargs)
     with internals.without_subclasses():
         return operator(*args, **kwargs)
 

@@ -24,7 +24,7 @@ def checked_layout(input: Map | Tensor, weight: Any, bias: Any) -> Tensor:
     """The input's layout."""
     layout = input.layout if isinstance(input, Map) else layouts.of(input)
     for operand in (weight,) if bias is None else (weight, bias):
-        if not isinstance(operand, Tensor) or operand.dtype != layout.dtype:
+        if not isinstance(operand, Tensor) or operand.dtype != layout.dtype or not operand.is_cpu:
             raise Dense("the weight and the bias must be plain tensors of the input's dtype")
     if layout.dim() != 4 or weight.dim() != 4:
         raise Dense("it takes batches of maps")
@@ -35,13 +35,15 @@ def _source(
     input: Map | Tensor, weight: Tensor, work: float, stride: tuple[int, int], learns: bool
 ) -> Palette:
     """Where gradients pass, a map that is not numbered is better left to torch."""
-    side, work = max(weight.shape[2:]), work / (stride[0] * stride[1])
+    work /= stride[0] * stride[1]
     if not isinstance(input, Map):
-        return compress(input, work, learns, side, stride)
+        return compress(input, work, learns, max(weight.shape[2:]), stride)
     palette = input.planes
-    if learns and palette.ids.numbers is None:
+    if palette.ids.numbers is not None:
+        return palette
+    if learns:
         raise Dense("its input is unnumbered, and it needs a gradient")
-    return numbered_again(palette, work, side, stride)
+    return numbered_again(palette, work, max(weight.shape[2:]), stride)
 
 
 def _learns(input: Map | Tensor, weight: Tensor, bias: Tensor | None) -> bool:
@@ -49,6 +51,8 @@ def _learns(input: Map | Tensor, weight: Tensor, bias: Tensor | None) -> bool:
 
 
 def _sizes(value: Any) -> Any:
+    if type(value) is tuple and type(value[0]) is type(value[-1]) is int:
+        return value
     if isinstance(value, list | tuple):
         return tuple(map(int, value))
     return value if isinstance(value, str) else int(value)

@@ -100,6 +100,8 @@ def _global_mean(input: Map) -> Tensor:
 
 def _one_pixel(input: Map, rows: Tensor) -> Tensor:
     layout = layouts.like((*rows.shape, 1, 1), rows.dtype, input.layout)
+    if not rows.requires_grad:
+        return rows.as_strided(layout.shape, layout.stride())
     return rows.new_empty_strided(layout.shape, layout.stride()).copy_(rows[:, :, None, None])
 
 
@@ -116,6 +118,8 @@ def adaptive_pool2d(
     (rows, extra_rows), (cols, extra_cols) = map(divmod, input.planes.shape[2:], size)
     if extra_rows or extra_cols or return_indices:
         raise Dense("its windows differ in size, or it gives indices")
+    if average and size == (1, 1):
+        return _global_mean(input)
     if average:
         return avg_pool2d(F.avg_pool2d, input, (rows, cols))
     if size == (1, 1):

@@ -37,11 +37,13 @@ double probe(const std::string& isa, Tensor words, Index side, std::array<Index,
       {source, slide(source.size[2], stride[0]), slide(source.size[3], stride[1])}, patterns);
 }
 
-void list_windows(const std::string& isa, Index threads, const GivenReading& given, Tensor windows) {
+void list_windows(const std::string& isa, Index threads, const GivenReading& given,
+                  Tensor windows) {
   const nb::gil_scoped_release release;
   const auto& [grid, shape, y, x, places] = given;
   const Reading reading = reading_of(given, grid ? kLongestSide : positions_of(shape));
-  kernels_of(isa).list_windows(reading, flat<Id>(windows, reading.count * reading.taps()), threads_of(threads));
+  kernels_of(isa).list_windows(reading, flat<Id>(windows, reading.count * reading.taps()),
+                               threads_of(threads));
 }
 
 bool refine(Tensor fine, Tensor coarse, Tensor index) {
@@ -53,14 +55,16 @@ bool refine(Tensor fine, Tensor coarse, Tensor index) {
 }
 
 Ids cover_by_tiles(Optional grid, GivenShape shape, Index entries, Index down, Index across) {
-  require(down >= 1 && across >= 1 && std::max(down, across) <= kLongestSide, "a dilation is out of range");
+  require(down >= 1 && across >= 1 && std::max(down, across) <= kLongestSide,
+          "a dilation is out of range");
   const Id* const ids = ids_of(grid, positions_of(shape), kPadding, entries);
   return to_numpy(cover(ids, shape[0], shape[1], shape[2], entries, down, across));
 }
 
 nb::bytes constants(Tensor values) {
   auto copy = [](auto table) { return nb::bytes(table.data, table.rows * sizeof *table.data); };
-  return values.dtype() == nb::dtype<float>() ? copy(flat<const float>(values)) : copy(flat<const double>(values));
+  return values.dtype() == nb::dtype<float>() ? copy(flat<const float>(values))
+                                              : copy(flat<const double>(values));
 }
 
 // The scales and then the shifts of a batch norm with fixed statistics.
@@ -85,7 +89,8 @@ nb::bytes fold_norm(Tensor mean, Tensor variance, Optional weight, Optional bias
 Index multiply(const std::string& isa, Index threads, Tensor entries, const GivenReading& reading,
                Tensor weight, Index groups, const GivenStages& stages, Tensor output) {
   return dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
-    const auto product = product_of<decltype(zero)>(entries, reading, weight, groups, stages, output);
+    const auto product =
+        product_of<decltype(zero)>(entries, reading, weight, groups, stages, output);
     require(product.reading.count == product.output.table.rows, "a table has the wrong shape");
     return kernels.multiply(product, threads_of(threads));
   });
@@ -106,7 +111,8 @@ std::optional<Ids> multiply_tiles(const std::string& isa, Index threads, Tensor 
       for (Index j = 0; j < list.cols; ++j)
         stray |= list[i][j] < -(j > 0) || list[i][j] >= (j ? product.output.table.rows : r.count);
     require(!stray, "a tile is not in the map");
-    return kernels.multiply_tiles(product, reinterpret_cast<const Tile*>(list.data), list.rows, threads_of(threads));
+    return kernels.multiply_tiles(product, reinterpret_cast<const Tile*>(list.data), list.rows,
+                                  threads_of(threads));
   });
   if (redo.empty()) return {};
   return to_numpy(std::move(redo));
@@ -135,7 +141,8 @@ void multiply_gradient(const std::string& isa, Index threads, Tensor entries, Te
 template <class T>
 Reading channelwise(Table<const T> table, const GivenReading& given, const Output<T>& output) {
   const Reading reading = reading_of(given, table.rows);
-  require(output.table.rows == reading.count && output.table.cols == table.cols, "a table has the wrong shape");
+  require(output.table.rows == reading.count && output.table.cols == table.cols,
+          "a table has the wrong shape");
   return reading;
 }
 
@@ -158,9 +165,10 @@ void max_windows(const std::string& isa, Index threads, Tensor entries, const Gi
     const auto table = table_of<const T>(entries);
     const auto output = output_of<T>(maxima, stages);
     const Reading reading = channelwise(table, given, output);
-    kernels.max_windows(table, reading, output,
-                        winners ? output_of<int64_t>(*winners, reading.count, table.cols).data : nullptr,
-                        threads_of(threads));
+    kernels.max_windows(
+        table, reading, output,
+        winners ? output_of<int64_t>(*winners, reading.count, table.cols).data : nullptr,
+        threads_of(threads));
   });
 }
 
@@ -171,32 +179,38 @@ void join(const std::string& isa, Index threads, const std::vector<GivenRows>& g
     const auto output = output_of<T>(joined, stages);
     std::vector<Rows<T>> parts;
     Index cols = 0;
-    for (const GivenRows& part : given) cols += parts.emplace_back(rows_of<T>(part, output.table.rows)).table.cols;
+    for (const GivenRows& part : given)
+      cols += parts.emplace_back(rows_of<T>(part, output.table.rows)).table.cols;
     require(cols == output.table.cols, "a table has the wrong shape");
     kernels.join(parts, output, threads_of(threads));
   });
 }
 
-void sum_positions(const std::string& isa, Index threads, const GivenRows& given, GivenShape shape, Optional centres, Tensor sums) {
+void sum_positions(const std::string& isa, Index threads, const GivenRows& given, GivenShape shape,
+                   Optional centres, Tensor sums) {
   dispatch(kernels_of(isa), std::get<0>(given), [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto rows = rows_of<T>(given, positions_of(shape));
     const T* const from = centres ? flat<const T>(*centres, shape[0] * rows.table.cols) : nullptr;
-    kernels.sum_positions(rows, shape[1] * shape[2], from, output_of<double>(sums, shape[0], rows.table.cols), threads_of(threads));
+    kernels.sum_positions(rows, shape[1] * shape[2], from,
+                          output_of<double>(sums, shape[0], rows.table.cols), threads_of(threads));
   });
 }
 
-void blend(const std::string& isa, Index threads, const GivenRows& given, GivenShape from, GivenShape to,
-           std::array<double, 2> steps, bool corners_align, const GivenStages& stages, Tensor resized) {
+void blend(const std::string& isa, Index threads, const GivenRows& given, GivenShape from,
+           GivenShape to, std::array<double, 2> steps, bool corners_align,
+           const GivenStages& stages, Tensor resized) {
   dispatch(kernels_of(isa), resized, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto rows = rows_of<T>(given, positions_of(from));
     const auto output = output_of<T>(resized, stages);
-    require(from[0] == to[0] && output.table.rows == positions_of(to) && output.table.cols == rows.table.cols,
+    require(from[0] == to[0] && output.table.rows == positions_of(to) &&
+                output.table.cols == rows.table.cols,
             "a table has the wrong shape");
-    for (const double step : steps) require(step >= 0 && step <= kLongestSide, "a step is out of range");
-    kernels.blend(rows, {from[1], to[1], steps[0], corners_align}, {from[2], to[2], steps[1], corners_align}, output,
-                  threads_of(threads));
+    for (const double step : steps)
+      require(step >= 0 && step <= kLongestSide, "a step is out of range");
+    kernels.blend(rows, {from[1], to[1], steps[0], corners_align},
+                  {from[2], to[2], steps[1], corners_align}, output, threads_of(threads));
   });
 }
 
@@ -204,8 +218,10 @@ void collect(const std::string& isa, Index threads, Tensor pixels, Tensor output
   dispatch(kernels_of(isa), pixels, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto planes = view<const T>(pixels);
-    require(planes.size[2] == 1 && (planes.size[3] == 1 || planes.stride[3] == 1), "positions must be adjacent");
-    kernels.collect(planes, output_of<T>(output, planes.size[0] * planes.size[3], planes.size[1]), threads_of(threads));
+    require(planes.size[2] == 1 && (planes.size[3] == 1 || planes.stride[3] == 1),
+            "positions must be adjacent");
+    kernels.collect(planes, output_of<T>(output, planes.size[0] * planes.size[3], planes.size[1]),
+                    threads_of(threads));
   });
 }
 
@@ -221,7 +237,8 @@ void expand(const std::string& isa, Index threads, Tensor entries, Tensor ids, T
   });
 }
 
-void sum_by_window(const std::string& isa, Index threads, Tensor values, Tensor windows, Tensor output) {
+void sum_by_window(const std::string& isa, Index threads, Tensor values, Tensor windows,
+                   Tensor output) {
   dispatch(kernels_of(isa), values, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto rows = table_of<const T>(values);

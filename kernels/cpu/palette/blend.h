@@ -16,7 +16,8 @@ std::vector<Between<T>> sources_along(const palette::Resizing& axis) {
   std::vector<Between<T>> sources(axis.outputs);
   const T step = axis.step, half = axis.corners_align ? 0 : 0.5;
   for (Index i = 0; i < axis.outputs; ++i) {
-    const T place = axis.outputs == axis.inputs ? i : std::max<T>(std::fma(step, i + half, -half), 0);
+    const T place =
+        axis.outputs == axis.inputs ? i : std::max<T>(std::fma(step, i + half, -half), 0);
     const Index first = std::min<double>(place, axis.inputs - 1);
     const Index second = first + (first + 1 < axis.inputs && axis.outputs != axis.inputs);
     sources[i] = {first, second, std::clamp<T>(place - first, 0, 1)};
@@ -25,8 +26,8 @@ std::vector<Between<T>> sources_along(const palette::Resizing& axis) {
 }
 
 template <class T>
-void blend(palette::Rows<T> rows, palette::Resizing y, palette::Resizing x, const palette::Output<T>& output,
-           Threads threads) {
+void blend(palette::Rows<T> rows, palette::Resizing y, palette::Resizing x,
+           const palette::Output<T>& output, Threads threads) {
   using V = Vec<T>;
   const auto downs = sources_along<T>(y), acrosses = sources_along<T>(x);
   auto mix = [](V a, V b, T weight) BOXCONV_INLINED {
@@ -43,7 +44,8 @@ void blend(palette::Rows<T> rows, palette::Resizing y, palette::Resizing x, cons
       T* const to = output.table[i];
       for_each_vectors<T>(cols, [&](Index first, auto vectors, auto get, auto put) BOXCONV_INLINED {
         for (Index k = first; k < first + vectors() * kLanes<T>; k += kLanes<T>)
-          put(to + k, mix(mix(get(a + k), get(b + k), across.weight), mix(get(c + k), get(d + k), across.weight), down.weight));
+          put(to + k, mix(mix(get(a + k), get(b + k), across.weight),
+                          mix(get(c + k), get(d + k), across.weight), down.weight));
       });
       if (!output.stages.empty()) finish<T>(output, i, 1, 0, cols, to, 0);
       ++i;

@@ -103,14 +103,16 @@ class ByEntry {
       Vec<T> sums[Vectors] = {};
       BOXCONV_UNROLL
       for (int j = 0; j < Vectors; ++j)
-        if (first_tap) sums[j] = j + 1 < Vectors ? load(to + j * N) : load_first(to + j * N, last_lanes);
+        if (first_tap)
+          sums[j] = j + 1 < Vectors ? load(to + j * N) : load_first(to + j * N, last_lanes);
       for (Index t = first_tap; t < end_tap; ++t) {
         const T* product = products + (places[t] - start) * Vectors * N;
         BOXCONV_UNROLL
         for (int j = 0; j < Vectors; ++j) sums[j] += load(product + j * N);
       }
       BOXCONV_UNROLL
-      for (int j = 0; j < Vectors; ++j) store_first(to + j * N, sums[j], j + 1 < Vectors ? N : last_lanes);
+      for (int j = 0; j < Vectors; ++j)
+        store_first(to + j * N, sums[j], j + 1 < Vectors ? N : last_lanes);
       if (end_tap == taps_) finish<T>(p_.output, i, 1, first, outputs, to, 0);
     }
   }

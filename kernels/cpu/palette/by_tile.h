@@ -25,11 +25,14 @@ void pack_for_tiles(const palette::Product<T>& p, Index first, Index outputs, In
   for (Index output = 0; output < to.width; output += N) {
     const Index column = output / kPanel<T> * kPanel<T>, pitch = to.inputs * to.cols(column);
     for (Index start = 0; start < to.inputs; start += kAtOnce) {
-      const Panels<T> taps{scratch.reserve(9 * kAtOnce * N), 9, std::min(kAtOnce, to.inputs - start), N};
+      const Panels<T> taps{scratch.reserve(9 * kAtOnce * N), 9,
+                           std::min(kAtOnce, to.inputs - start), N};
       pack(p, first + output, outputs - output, first_input + start, taps);
       for (Index input = 0; input < taps.inputs; ++input) {
-        auto tap = [&](int t) BOXCONV_INLINED { return load(taps.data + (t * taps.inputs + input) * N); };
-        const std::array<V, 4> cols[3] = {spread(tap(0), tap(3), tap(6)), spread(tap(1), tap(4), tap(7)),
+        auto tap = [&](int t)
+                       BOXCONV_INLINED { return load(taps.data + (t * taps.inputs + input) * N); };
+        const std::array<V, 4> cols[3] = {spread(tap(0), tap(3), tap(6)),
+                                          spread(tap(1), tap(4), tap(7)),
                                           spread(tap(2), tap(5), tap(8))};
         T* const corner = to.at(column, 0, start + input) + output - column;
         BOXCONV_UNROLL
@@ -55,7 +58,11 @@ class TileMultiplier {
 
   // `packed` has all weights, or is null if each task is to pack its own as it goes.
   TileMultiplier(const palette::Product<T>& product, const palette::Tile* tiles, T* packed)
-      : p_(product), tiles_(tiles), packed_(packed), inputs_(p_.table.cols), lister_(widened(p_.reading)) {
+      : p_(product),
+        tiles_(tiles),
+        packed_(packed),
+        inputs_(p_.table.cols),
+        lister_(widened(p_.reading)) {
     zeros_.zeros(inputs_);
   }
 
@@ -68,16 +75,19 @@ class TileMultiplier {
 
   void run(Index begin, Index end, Index first) {
     if (begin != begin_) spread_inputs(begin, end);
-    const Index outputs = std::min(kWidth, p_.output.table.cols - first), width = round_up(outputs, N);
+    const Index outputs = std::min(kWidth, p_.output.table.cols - first),
+                width = round_up(outputs, N);
     sums_pitch_ = rows_ * kWidth + N;
     sums_.reserve(kTileProducts * sums_pitch_);
-    const Index depth = packed_ ? ceil_div(inputs_, ceil_div(inputs_, kLongestSum)) : kPackedInPassing;
+    const Index depth =
+        packed_ ? ceil_div(inputs_, ceil_div(inputs_, kLongestSum)) : kPackedInPassing;
     for (Index input = 0; input < inputs_; input += depth) {
       const Index count = std::min(depth, inputs_ - input);
       if (packed_) {
         multiply(panels_of(p_, packed_, first), input, input, count);
       } else {
-        const Panels<T> own{own_.reserve(kTileProducts * depth * kWidth), kTileProducts, count, width};
+        const Panels<T> own{own_.reserve(kTileProducts * depth * kWidth), kTileProducts, count,
+                            width};
         pack_for_tiles(p_, first, outputs, input, own, scratch_);
         multiply(own, 0, input, count);
       }
@@ -111,14 +121,16 @@ class TileMultiplier {
       const T *from[16], *ahead[8];
       for (int t = 0; t < 16; ++t) from[t] = entry(window[t]);
       for (int t = 0; t < 8; ++t) ahead[t] = entry(next[t / 2 * 4 + 2 + t % 2]);
-      auto spread = [](V a, V b, V c, V d) BOXCONV_INLINED { return std::array<V, 4>{a - c, b + c, c - b, b - d}; };
+      auto spread = [](V a, V b, V c, V d)
+                        BOXCONV_INLINED { return std::array<V, 4>{a - c, b + c, c - b, b - d}; };
       for_each_vectors<T, 1>(inputs_, [&](Index c, auto, auto get, auto) BOXCONV_INLINED {
         std::array<V, 4> cols[4];
         BOXCONV_UNROLL
         for (int t = 0; t < 8; ++t) prefetch(ahead[t], c);
         BOXCONV_UNROLL
         for (int j = 0; j < 4; ++j)
-          cols[j] = spread(get(from[j] + c), get(from[4 + j] + c), get(from[8 + j] + c), get(from[12 + j] + c));
+          cols[j] = spread(get(from[j] + c), get(from[4 + j] + c), get(from[8 + j] + c),
+                           get(from[12 + j] + c));
         BOXCONV_UNROLL
         for (int k = 0; k < 4; ++k) {
           const std::array<V, 4> row = spread(cols[0][k], cols[1][k], cols[2][k], cols[3][k]);
@@ -140,8 +152,9 @@ class TileMultiplier {
           for (int r = 0; r < kBlockRows; ++r)
             rows[r] = spread_.data() + product * spread_pitch_ + (i + r) * row_pitch_;
           const T* const ahead = next + std::min(i / kBlockRows * 8, cols - 1) * depth;
-          multiply_block<T>({rows, input, panels.at(column, product, packed_input), 1, 0, depth, &ahead},
-                            cols, input > 0, sums_.data() + product * sums_pitch_ + i * kWidth + column, kWidth);
+          multiply_block<T>(
+              {rows, input, panels.at(column, product, packed_input), 1, 0, depth, &ahead}, cols,
+              input > 0, sums_.data() + product * sums_pitch_ + i * kWidth + column, kWidth);
         }
       }
   }
@@ -153,7 +166,8 @@ class TileMultiplier {
       V halves[2][4];
       BOXCONV_UNROLL
       for (int j = 0; j < 4; ++j) {
-        auto sum = [&](int i) BOXCONV_INLINED { return load(sums + (4 * i + j) * sums_pitch_ + c); };
+        auto sum = [&](int i)
+                       BOXCONV_INLINED { return load(sums + (4 * i + j) * sums_pitch_ + c); };
         halves[0][j] = sum(0) + (sum(1) + sum(2));
         halves[1][j] = (sum(1) - sum(2)) - sum(3);
       }
@@ -170,7 +184,8 @@ class TileMultiplier {
       if (tile.entries[i] < 0) continue;
       // The differences turn an infinity into NaN, and may overflow where the sum does not.
       if (differing_lanes(zero_if_finite[i]))
-        redo.push_back({tile.entries[i], Id(tile.position + i / 2 * r.y.dilation * r.x.outputs + i % 2 * r.x.dilation)});
+        redo.push_back({tile.entries[i], Id(tile.position + i / 2 * r.y.dilation * r.x.outputs +
+                                            i % 2 * r.x.dilation)});
       finish<T>(p_.output, tile.entries[i], 1, first, outputs, values[i], 0);
     }
   }
@@ -185,17 +200,17 @@ class TileMultiplier {
   Buffer<T> zeros_, spread_, sums_, own_, scratch_;
 };
 
-inline Index knob(const char* name, Index otherwise) { const char* v = std::getenv(name); return v ? std::atol(v) : otherwise; }
-
 template <class T>
 std::vector<palette::Redo> multiply_tiles(const palette::Product<T>& product,
-                                          const palette::Tile* tiles, Index count, Threads threads) {
+                                          const palette::Tile* tiles, Index count,
+                                          Threads threads) {
   using Worker = TileMultiplier<T>;
   const Index inputs = product.table.cols, outputs = product.output.table.cols;
   const Index slabs = ceil_div(outputs, Worker::kWidth), blocks = ceil_div(count, kBlockRows);
   // Few tiles would not repay writing all packed weights to memory and reading them back.
-  const bool packs_first = count > knob("FEW", 200);
-  const Index longest = packs_first ? knob("CH", 8) : knob("CHF", 17);
+  const bool packs_first = count > 120;
+  // A longer chunk reads the weights less often, and a shorter one stays in the cache.
+  const Index longest = !packs_first ? 20 : inputs * outputs >= 256 * 256 ? 12 : 8;
   Index chunks = ceil_div(blocks, longest);
   if (slabs < threads.count) chunks = std::min(round_up(chunks, threads.count), blocks);
   Buffer<T> packed;
@@ -204,7 +219,8 @@ std::vector<palette::Redo> multiply_tiles(const palette::Product<T>& product,
     share_range(threads, slabs, 1, [&](Index slab, Index) {
       Buffer<T> scratch;
       const Index first = slab * Worker::kWidth;
-      pack_for_tiles(product, first, outputs - first, 0, Worker::panels_of(product, packed.data(), first), scratch);
+      pack_for_tiles(product, first, outputs - first, 0,
+                     Worker::panels_of(product, packed.data(), first), scratch);
     });
   }
   std::vector<palette::Redo> redo;

@@ -115,7 +115,7 @@ class Changes {
       return;
     }
     for (Index c = 0; c < words.size[1]; ++c, pixels += words.stride[1]) {
-      auto differing = [&](Index x) __attribute__((always_inline))->uint64_t {
+      auto differing = [&](Index x) __attribute__((always_inline)) -> uint64_t {
         return differing_lanes(Vec<float>(load(pixels + x) != load(pixels + x - back)));
       };
       for (Index x = first; x < width_;) {

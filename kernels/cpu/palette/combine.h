@@ -47,10 +47,12 @@ void sum_windows(Table<const T> table, const palette::Reading& reading, const T*
     for (Index i = begin; i < end; i += kAtOnce) {
       for (int r = 0; r < kAtOnce; ++r) {
         const Id* const window = windows + (std::min(i + r, end - 1) - begin) * taps;
-        for (Index t = 0; t < taps; ++t) rows[t * kAtOnce + r] = window[t] < 0 ? zeros.data() : table[window[t]];
+        for (Index t = 0; t < taps; ++t)
+          rows[t * kAtOnce + r] = window[t] < 0 ? zeros.data() : table[window[t]];
       }
-      for_each_vectors<T, kVectorBytes == 64 ? 4 : 2>(cols, [&](Index c, auto vectors, auto get, auto) BOXCONV_INLINED {
-constexpr int kCount = decltype(vectors)::value;
+      for_each_vectors<T, kVectorBytes == 64 ? 4 : 2>(cols, [&](Index c, auto vectors, auto get,
+                                                                auto) BOXCONV_INLINED {
+        constexpr int kCount = decltype(vectors)::value;
         Vec<T> sums[kAtOnce][kCount] = {};
         for (Index t = 0; t < taps; ++t) {
           BOXCONV_UNROLL
@@ -86,7 +88,7 @@ void max_windows(Table<const T> table, const palette::Reading& reading,
     const Id* const last = window + taps - 1;
     const Id first = std::max(*std::find_if(window, last, [](Id id) { return id >= 0; }), 0);
     for_each_vectors<T>(table.cols, [&](Index c, auto vectors, auto get, auto put) BOXCONV_INLINED {
-constexpr int kCount = decltype(vectors)::value;
+      constexpr int kCount = decltype(vectors)::value;
       Vec<T> best[kCount];
       Lanes winner[kCount];
       for (int j = 0; j < kCount; ++j) {
@@ -97,7 +99,8 @@ constexpr int kCount = decltype(vectors)::value;
         if (*id < 0) continue;
         for (int j = 0; j < kCount; ++j) {
           const Vec<T> value = get(table[*id] + c + j * N);
-          if (with_winners) winner[j] = (value > best[j]) | (value != value) ? Lanes{} + *id : winner[j];
+          if (with_winners)
+            winner[j] = (value > best[j]) | (value != value) ? Lanes{} + *id : winner[j];
           best[j] = value != value ? value : vmax(value, best[j]);
         }
       }
@@ -119,14 +122,16 @@ constexpr int kCount = decltype(vectors)::value;
 
 // Lays the parts' rows side by side.
 template <class T>
-void join(const std::vector<palette::Rows<T>>& parts, const palette::Output<T>& output, Threads threads) {
+void join(const std::vector<palette::Rows<T>>& parts, const palette::Output<T>& output,
+          Threads threads) {
   const Index piece = std::max<Index>(4096 / output.table.cols, 4);
   share_range(threads, output.table.rows, piece, [&](Index begin, Index end) {
     Index first = 0;
     for (const palette::Rows<T>& part : parts) {
       const Index cols = part.table.cols;
       if (!part.index) finish<T>(output, begin, end - begin, first, cols, part[begin], cols);
-      for (Index i = begin; part.index && i < end; ++i) finish<T>(output, i, 1, first, cols, part[i], 0);
+      for (Index i = begin; part.index && i < end; ++i)
+        finish<T>(output, i, 1, first, cols, part[i], 0);
       first += cols;
     }
   });

@@ -30,19 +30,26 @@ BOXCONV_INLINE V clamped(V x, V least, V most) {
   return vmin(most, vmax(least, x));
 }
 
-// Takes `Count` vectors of output `row`, from channel `c` on, through the stages.
-template <int Count, class T, class Get>
+// Takes a block of outputs through the stages: `Rows` rows, and `Count` vectors from channel `c`
+// on.
+template <int Rows, int Count, class T, class Get>
 BOXCONV_INLINE void apply_stages(const palette::Output<T>& output, Index row, Index c, Get get,
-                                 Vec<T>* values) {
+                                 Vec<T> (&values)[Rows][Count]) {
   using V = Vec<T>;
   using palette::Operation;
   for (const palette::Stage<T>& stage : output.stages) {
-    auto each = [&](auto change) BOXCONV_INLINED {
+    auto each_row = [&](auto change_for) BOXCONV_INLINED {
       BOXCONV_UNROLL
-      for (int j = 0; j < Count; ++j) values[j] = change(values[j], c + j * kLanes<T>);
+      for (int i = 0; i < Rows; ++i) {
+        const auto change = change_for(row + i);
+        BOXCONV_UNROLL
+        for (int j = 0; j < Count; ++j) values[i][j] = change(values[i][j], c + j * kLanes<T>);
+      }
     };
+    auto each = [&](auto change)
+                    BOXCONV_INLINED { each_row([&](Index) BOXCONV_INLINED { return change; }); };
     const T* const constants = stage.constants;
-    auto ramp = [](V x) BOXCONV_INLINED { return clamped(x + T(3), V{}, splat(T(6))); };
+    auto ramp = [](V x) BOXCONV_INLINED { return clamped(x + T(3), V{}, splat(T(6))) * T(1. / 6); };
     switch (stage.operation) {
       case Operation::scale:
         each([&](V x, Index at) { return x * get(constants + at); });
@@ -65,10 +72,14 @@ BOXCONV_INLINE void apply_stages(const palette::Output<T>& output, Index row, In
         each([&](V x, Index) { return clamped(x, splat(constants[0]), splat(constants[1])); });
         break;
       case Operation::add:
-        each([&, other = stage.other[row]](V x, Index at) { return x + get(other + at); });
+        each_row([&](Index i) {
+          return [&, other = stage.other[i]](V x, Index at) { return x + get(other + at); };
+        });
         break;
       case Operation::multiply:
-        each([&, other = stage.other[row]](V x, Index at) { return x * get(other + at); });
+        each_row([&](Index i) {
+          return [&, other = stage.other[i]](V x, Index at) { return x * get(other + at); };
+        });
         break;
       case Operation::sigmoid:
         each([](V x, Index) BOXCONV_INLINED { return T(1) / (T(1) + exponential(-x)); });
@@ -77,10 +88,10 @@ BOXCONV_INLINE void apply_stages(const palette::Output<T>& output, Index row, In
         each([](V x, Index) BOXCONV_INLINED { return x / (T(1) + exponential(-x)); });
         break;
       case Operation::hardsigmoid:
-        each([&](V x, Index) { return ramp(x) / T(6); });
+        each([&](V x, Index) { return ramp(x); });
         break;
       case Operation::hardswish:
-        each([&](V x, Index) { return x * ramp(x) / T(6); });
+        each([&](V x, Index) { return x * ramp(x); });
         break;
     }
   }
@@ -91,18 +102,26 @@ template <class T>
 __attribute__((noinline)) void finish(const palette::Output<T>& output, Index row, Index count,
                                       Index first, Index cols, const T* sums, Index pitch) {
   constexpr int N = kLanes<T>;
-  for (const Index end = row + count; row < end; ++row, sums += pitch) {
-    T* const to = output.table[row] + first;
-    for_each_vectors<T>(cols, [&](Index c, auto vectors, auto get, auto put) BOXCONV_INLINED {
-constexpr int kCount = decltype(vectors)::value;
-      Vec<T> values[kCount];
+  for_each_vectors<T>(cols, [&](Index c, auto vectors, auto get, auto put) BOXCONV_INLINED {
+    constexpr int kCount = decltype(vectors)::value;
+    auto block = [&](Index r, auto rows) BOXCONV_INLINED {
+      constexpr int kRows = decltype(rows)::value;
+      Vec<T> values[kRows][kCount];
       BOXCONV_UNROLL
-      for (int j = 0; j < kCount; ++j) values[j] = get(sums + c + j * N);
-      apply_stages<kCount>(output, row, first + c, get, values);
+      for (int k = 0; k < kRows * kCount; ++k)
+        values[k / kCount][k % kCount] = get(sums + (r + k / kCount) * pitch + c + k % kCount * N);
+      apply_stages(output, row + r, first + c, get, values);
       BOXCONV_UNROLL
-      for (int j = 0; j < kCount; ++j) put(to + c + j * N, values[j]);
-    });
-  }
+      for (int k = 0; k < kRows * kCount; ++k)
+        put(output.table[row + r + k / kCount] + first + c + k % kCount * N,
+            values[k / kCount][k % kCount]);
+    };
+    // Several rows at once share the choice of each stage's code, and hide its latency.
+    constexpr int kRows = kCount == 4 ? 1 + (kVectorBytes == 64) : 4 / kCount;
+    Index r = 0;
+    for (; r + kRows <= count; r += kRows) block(r, std::integral_constant<int, kRows>{});
+    for (; kRows > 1 && r < count; ++r) block(r, std::integral_constant<int, 1>{});
+  });
 }
 
 // Asks for what `finish` will touch.

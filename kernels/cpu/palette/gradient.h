@@ -3,8 +3,8 @@
 // weight.
 #pragma once
 
-#include "palette/sum_by_id.h"
 #include "palette/registers.h"
+#include "palette/sum_by_id.h"
 
 namespace boxconv::BOXCONV_ISA {
 

@@ -13,7 +13,8 @@ inline bool refines(const Id* fine, const Id* coarse, Index positions, Id* index
     const Index end = std::min(x + kRun, positions);
     Id changes = x == 0 || end < x + kRun;
     if (!changes)
-      for (Index i = x; i < x + kRun; ++i) changes |= (fine[i] ^ fine[i - 1]) | (coarse[i] ^ coarse[i - 1]);
+      for (Index i = x; i < x + kRun; ++i)
+        changes |= (fine[i] ^ fine[i - 1]) | (coarse[i] ^ coarse[i - 1]);
     for (Index i = x; changes && i < end; ++i) {
       Id& known = index[fine[i]];
       if (known >= 0 && known != coarse[i]) return false;
@@ -47,9 +48,11 @@ inline std::vector<Tile> cover(const Id* grid, Index samples, Index height, Inde
         return flag ? (flag = 0, grid[position]) : kPadding;
       };
       const Tile tile{Id(first),
-                      {claim(true, first), claim(has_right, first + across), claim(has_below, first + down * width),
+                      {claim(true, first), claim(has_right, first + across),
+                       claim(has_below, first + down * width),
                        claim(has_right && has_below, first + down * width + across)}};
-      if ((tile.entries[0] & tile.entries[1] & tile.entries[2] & tile.entries[3]) >= 0) tiles.push_back(tile);
+      if ((tile.entries[0] & tile.entries[1] & tile.entries[2] & tile.entries[3]) >= 0)
+        tiles.push_back(tile);
     }
   }
   return tiles;

@@ -13,12 +13,13 @@ namespace boxconv {
 namespace BOXCONV_ISA {
 template <class T>
 constexpr palette::TableKernels<T> kTableKernels = {
-    multiply<T>, multiply_tiles<T>, multiply_gradient<T>, sum_windows<T>, max_windows<T>,
-    join<T>,     blend<T>, collect<T>,        sum_positions<T>,     expand<T>,      sum_by_window<T>, sum_by_id<T>};
+    multiply<T>,      multiply_tiles<T>, multiply_gradient<T>, sum_windows<T>,   max_windows<T>,
+    join<T>,          blend<T>,          collect<T>,           sum_positions<T>, expand<T>,
+    sum_by_window<T>, sum_by_id<T>};
 }
 
-const palette::Kernels BOXCONV_PALETTE = {BOXCONV_ISA::number, BOXCONV_ISA::probe, BOXCONV_ISA::list_windows,
-                                          BOXCONV_ISA::kTableKernels<float>,
-                                          BOXCONV_ISA::kTableKernels<double>};
+const palette::Kernels BOXCONV_PALETTE = {
+    BOXCONV_ISA::number, BOXCONV_ISA::probe, BOXCONV_ISA::list_windows,
+    BOXCONV_ISA::kTableKernels<float>, BOXCONV_ISA::kTableKernels<double>};
 
 }  // namespace boxconv

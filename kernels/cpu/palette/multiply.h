@@ -92,26 +92,30 @@ class Multiplier {
     const Index taps_at_once = std::max<Index>(kLongestSum / inputs, 1);
     const T** const rows = point_to_rows(begin, end, taps);
     const bool in_parts = taps * inputs > kLongestSum;
-    T* const sums = sums_.reserve((in_parts ? round_up(end - begin, kBlockRows) : kBlockRows) * width);
+    // Narrow rows are finished several blocks at a time, which is faster.
+    const Index at_once = in_parts || width > kPanel<T> ? kBlockRows : end - begin;
+    T* const sums = sums_.reserve(round_up(in_parts ? end - begin : at_once, kBlockRows) * width);
     for (Index tap = 0; tap < taps; tap += taps_at_once)
       for (Index input = 0; input < inputs; input += depth) {
         const bool is_last = tap + taps_at_once >= taps && input + depth >= inputs;
         for (Index i = begin; i < end; i += kBlockRows) {
           const T** const own = rows + (i - begin) * taps + tap * kBlockRows;
           const Index count = std::min<Index>(kBlockRows, end - i);
-          T* const to = sums + (in_parts ? i - begin : 0) * width;
+          T* const to = sums + (in_parts || at_once > kBlockRows ? i - begin : 0) * width;
           for (Index column = 0; column < width; column += kPanel<T>) {
             const Index cols = panels.cols(column);
             for (Index r = 0; is_last && r < count; ++r)
               prefetch_output(p_.output, i + r, first_ + column, cols);
-            multiply_block<T>({own, input, panels.at(column, tap, input),
-                               std::min(taps_at_once, taps - tap), inputs,
-                               std::min(depth, inputs - input), own + taps * kBlockRows},
-                              cols, tap || input, to + column, width);
+            multiply_block<T>(
+                {own, input, panels.at(column, tap, input), std::min(taps_at_once, taps - tap),
+                 inputs, std::min(depth, inputs - input), own + taps * kBlockRows},
+                cols, tap || input, to + column, width);
           }
-          if (is_last) finish<T>(p_.output, i, count, first_, outputs_, to, width);
+          if (is_last && at_once <= kBlockRows)
+            finish<T>(p_.output, i, count, first_, outputs_, to, width);
         }
       }
+    if (at_once > kBlockRows) finish<T>(p_.output, begin, at_once, first_, outputs_, sums, width);
   }
 
   const palette::Product<T>& p_;
@@ -141,9 +145,12 @@ Index multiply(const palette::Product<T>& product, Threads threads) {
   if (windows < kFewWindows) group_slabs = std::min(units, round_up(group_slabs, threads.count));
   const Index slabs = product.groups * group_slabs;
   const Index longest = std::clamp<Index>(kMostPairs / taps, 1, kLongestChunk);
-  const Index for_balance = windows < kFewWindows && slabs % threads.count == 0 ? 1 : ceil_div(8 * threads.count, slabs);
-  const Index shortest = WindowLister(product.reading).is_listed() && taps > 1 ? 256 : kShortestChunk;
-  const Index chunks = std::max(ceil_div(windows, longest), std::min(for_balance, ceil_div(windows, shortest)));
+  const Index for_balance =
+      windows < kFewWindows && slabs % threads.count == 0 ? 1 : ceil_div(8 * threads.count, slabs);
+  const Index shortest =
+      WindowLister(product.reading).is_listed() && taps > 1 ? 256 : kShortestChunk;
+  const Index chunks =
+      std::max(ceil_div(windows, longest), std::min(for_balance, ceil_div(windows, shortest)));
   const Index blocks = ceil_div(windows, kBlockRows);
   std::atomic<Index> shared_pairs = 0;
   share_tasks(threads, slabs * chunks, [&](auto for_each_task) {
@@ -152,7 +159,9 @@ Index multiply(const palette::Product<T>& product, Threads threads) {
       const Index chunk = task % chunks, group = task / chunks / group_slabs;
       const Index slab = task / chunks % group_slabs;
       auto row = [&](Index i) { return std::min(blocks * i / chunks * kBlockRows, windows); };
-      auto column = [&](Index i) { return std::min(units * i / group_slabs * kNarrowest, group_outputs); };
+      auto column = [&](Index i) {
+        return std::min(units * i / group_slabs * kNarrowest, group_outputs);
+      };
       if (row(chunk) < row(chunk + 1))
         multiplier.run(row(chunk), row(chunk + 1), group, group * group_outputs + column(slab),
                        column(slab + 1) - column(slab));

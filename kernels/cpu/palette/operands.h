@@ -115,10 +115,18 @@ inline Index positions_of(GivenShape shape) {
 
 inline Reading reading_of(const GivenReading& given, Index entries) {
   const auto& [grid, shape, y, x, places] = given;
-  Reading r{ids_of(grid, positions_of(shape), kPadding, entries), shape[0], shape[1], shape[2],
-            slide_of(y), slide_of(x), nullptr, positions_of({shape[0], y[0], x[0]})};
+  Reading r{ids_of(grid, positions_of(shape), kPadding, entries),
+            shape[0],
+            shape[1],
+            shape[2],
+            slide_of(y),
+            slide_of(x),
+            nullptr,
+            positions_of({shape[0], y[0], x[0]})};
   require(double(r.y.taps) * r.x.taps <= kLongestSide &&
-              (double(r.y.taps + 1) * r.y.dilation + r.y.pad + double(r.y.outputs) * r.y.stride) * r.width < 1e18,
+              (double(r.y.taps + 1) * r.y.dilation + r.y.pad + double(r.y.outputs) * r.y.stride) *
+                      r.width <
+                  1e18,
           "a window is too large");
   if (places) {
     const Table<const Id> wanted = flat<const Id>(*places);
@@ -171,7 +179,8 @@ Product<T> product_of(const Tensor& entries, const GivenReading& given, const Te
   };
   const bool taps_last = is_dense({3, 2, 1, 0});
   require(taps_last || is_dense({1, 3, 2, 0}), "the weight must be contiguous or channels_last");
-  Product<T> p{table, reading_of(given, table.rows), w.data, taps_last, groups, output_of<T>(output, stages)};
+  Product<T> p{table,  reading_of(given, table.rows), w.data, taps_last,
+               groups, output_of<T>(output, stages)};
   require(groups >= 1 && w.size[0] % groups == 0 && w.size[1] * groups == table.cols &&
               w.size[2] * w.size[3] == p.reading.taps() && w.size[0] == p.output.table.cols,
           "the weight does not match the tables and the windows");

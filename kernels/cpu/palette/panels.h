@@ -1,4 +1,5 @@
-// Weights as the registers want them. They are packed at every call, as they change without a trace.
+// Weights as the registers want them. They are packed at every call, as they change without a
+// trace.
 #pragma once
 
 #include "palette/registers.h"

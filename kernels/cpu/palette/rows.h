@@ -59,7 +59,12 @@ class WindowLister {
     const Index taps = r_.taps();
     if (is_listed()) return r_.grid + begin * taps;
     Id* to = ids_.reserve(checked_product(end - begin, taps));
-    for (Index i = begin; i < end; ++i, to += taps) read(r_.places ? r_.places[i] : i, to);
+    const bool is_each_entry = !r_.grid && !r_.places && taps == 1 && r_.y.outputs == r_.height &&
+                               r_.x.outputs == r_.width && r_.y.stride * r_.x.stride == 1 &&
+                               r_.y.pad + r_.x.pad == 0;
+    if (is_each_entry) std::iota(to, to + (end - begin), Id(begin));
+    else
+      for (Index i = begin; i < end; ++i, to += taps) read(r_.places ? r_.places[i] : i, to);
     return ids_.data();
   }
 

@@ -88,7 +88,8 @@ void sum_by_window(Table<const T> rows, Table<const Id> windows, Table<T> sums, 
   SortedById sorted;
   sorted.sort(windows.data, 1, windows.rows * windows.cols, sums.rows, windows.cols);
   share_range(threads, sums.rows, 256, [&](Index begin, Index end) {
-    for (Index id = begin; id < end; ++id) sorted.sum(id, rows.data, rows.cols, sums.cols, sums[id]);
+    for (Index id = begin; id < end; ++id)
+      sorted.sum(id, rows.data, rows.cols, sums.cols, sums[id]);
   });
 }
 
@@ -109,7 +110,8 @@ void sum_by_id(palette::Pixels<const T> pixels, Table<T> sums, Threads threads) 
 // For each sample, the sum of the rows that its positions hold. With `centres`, a row for
 // each sample, it is the sum of their squared distances from that.
 template <class T>
-void sum_positions(palette::Rows<T> rows, Index positions, const T* centres, Table<double> sums, Threads threads) {
+void sum_positions(palette::Rows<T> rows, Index positions, const T* centres, Table<double> sums,
+                   Threads threads) {
   constexpr Index kPiece = 2048, kShortRun = 16;  // summed in T before they join a total in double
   const Index pieces = ceil_div(positions, kPiece), cols = sums.cols;
   Buffer<double> partials;
