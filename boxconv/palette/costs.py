@@ -15,7 +15,7 @@ _LANES = 16  # fewer outputs take as long as this many
 
 SMALLEST_IMAGE = 2  # positions; a gate's single one is left to torch
 LEAST_POSITIONS = 2048  # of a dense map that is worth a search for repeats
-# Deeper layers see wider windows. So either few small windows are distinct, or some wide ones repeat.
+# Deeper layers see wider windows. So few small windows are distinct, or some wide ones repeat.
 PROBED_SIDES = {5: 0.42, 15: 0.8}
 MOST_DISTINCT = 0.85  # past this share, ids are dropped
 LONGEST_WAIT = 12  # stages, each of which may keep a table alive
@@ -119,3 +119,20 @@ def gain(values: int, weight: tuple[int, ...], steps: int) -> float:
     """Of a convolution that gives that many values, and of the steps that led to it."""
     by_tile = 0.4 * weight[1] * 9 if weight[2:] == (3, 3) else 0
     return values * (2 * _WRITING + by_tile) + 4e6 - 3e6 * steps
+
+
+# With a memory. `memory/visits.py` tells what it is for a convolution to hit, to miss and to rest.
+LEAST_HITS = 0.1  # of a convolution's distinct windows, which repay keeping all of them
+MISSES = 3  # frames in a row, after which it rests
+MORE_FAMILIAR = 0.2  # of the windows before it, which wake it
+FIRST_TRY = 32  # frames of rest
+FEW_CHANNELS = 8  # of an input, for a copy to repay finding what changed
+
+
+def most_remembered(words: int, positions: int, channels: int) -> int:
+    """Of distinct windows, whose keys would otherwise dwarf their table."""
+    return (
+        positions
+        if words <= max(LARGE_WINDOW, 2 * channels)
+        else most_windows(words, positions, channels)
+    )

@@ -162,10 +162,11 @@ def _common(sources: list[Ids], shape: Shape, most: float) -> tuple[Ids, list[Te
     def whole(source: Ids) -> Tensor | None:
         return source.numbers if source.shape == shape else source.grid.expand(shape)
 
-    grids = [whole(source) for source in sources]
-    for source, grid in zip(sources, grids, strict=True):
-        if grid is None:
-            return source, [None if g is None else g.reshape(-1) for g in grids]
+    given = [whole(source) for source in sources]
+    for source, own in zip(sources, given, strict=True):
+        if own is None:
+            return source, [None if grid is None else grid.reshape(-1) for grid in given]
+    grids = [grid for grid in given if grid is not None]
     # A residual branch tells all entries of its block's input apart, so its table can stay.
     finest = max(sources, key=lambda source: (source.shape == shape, source.count))
     indices: list[Tensor | None] = []

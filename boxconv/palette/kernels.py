@@ -1,6 +1,7 @@
 """Launches the core's palette kernels. A table is (entries, channels), and id -1 is padding."""
 
 import enum
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -61,7 +62,7 @@ class Reading(NamedTuple):
             self.outputs, self.y.taps * self.x.taps, dtype=torch.int32, device="cpu"
         )
         core.library.palette.list_windows(
-            core.isa, _threads(windows.numel()), _reading(self), share(windows)
+            core.isa, threads_for(windows.numel()), _reading(self), share(windows)
         )
         return windows
 
@@ -70,7 +71,7 @@ class Operation(enum.IntEnum):
     """As in kernels/cpu/palette/problem.h, which says what constants each takes."""
 
     SCALE, SHIFT, DIVIDE, SCALE_SHIFT, LEAKY, CLAMP, ADD, MULTIPLY = range(8)
-    SIGMOID, SILU, HARDSIGMOID, HARDSWISH = range(8, 12)
+    SIGMOID, SILU, HARDSIGMOID, HARDSWISH, PLACE = range(8, 13)
 
 
 class Stage(NamedTuple):
@@ -84,7 +85,22 @@ class Stage(NamedTuple):
 Stages = Sequence[Stage]
 
 
-def _threads(work: int) -> int:
+def placing(table: Tensor, rows: Tensor) -> Stage:
+    """As the last stage, it has a kernel fill those rows of the table, and give that."""
+    return Stage(Operation.PLACE, b"", (table, rows))
+
+
+def _is_placed(stages: Stages) -> bool:
+    return bool(stages) and stages[-1].operation is Operation.PLACE
+
+
+def _output(entries: int, channels: int, dtype: torch.dtype, stages: Stages) -> Tensor:
+    if _is_placed(stages) and (target := stages[-1].other):
+        return target[0]
+    return new_table(entries, channels, dtype)
+
+
+def threads_for(work: int) -> int:
     """Waking threads costs more than a very small job."""
     return torch.get_num_threads() if work > 32768 else 1
 
@@ -138,7 +154,7 @@ def probe(words: Tensor, side: int, stride: tuple[int, int], patterns: bool = Tr
 def number(words: Tensor, y: Slide, x: Slide, limit: int) -> tuple[Tensor, Tensor] | None:
     """An id for each window, and each id's words. None if more than `limit` are distinct."""
     ids = words.new_empty((len(words), y.outputs, x.outputs))
-    threads = _threads(ids.numel() * (words.shape[1] + y.taps))
+    threads = threads_for(ids.numel() * (words.shape[1] + y.taps))
     keys = core.library.palette.number(core.isa, threads, share(words), share(ids), y, x, limit)
     return None if keys is None else (ids, torch.from_numpy(keys))
 
@@ -159,8 +175,8 @@ def multiply(
 ) -> tuple[Tensor, int]:
     """`weight` is a convolution's. Also counts the products that were made by entry."""
     count = reading.outputs
-    output = new_table(count, weight.shape[0], table.dtype)
-    threads = _threads((count + 16) * weight.numel() // 16)
+    output = _output(count, weight.shape[0], table.dtype, stages)
+    threads = threads_for((count + 16) * weight.numel() // 16)
     operands = _rows(table), _reading(reading), _weight(weight), groups, _stages(stages)
     return output, core.library.palette.multiply(core.isa, threads, *operands, share(output))
 
@@ -169,14 +185,15 @@ def multiply_tiles(
     table: Tensor, reading: Reading, tiles: Tensor, entries: int, weight: Tensor, stages: Stages
 ) -> Tensor:
     """The entries that `cover` gave the tiles for."""
-    output = new_table(entries, weight.shape[0], table.dtype)
-    threads = _threads((entries + 16) * weight.numel() // 16)
+    output = _output(entries, weight.shape[0], table.dtype, stages)
+    threads = threads_for((entries + 16) * weight.numel() // 16)
     operands = _rows(table), _reading(reading), share(tiles), _weight(weight), _stages(stages)
     redo = core.library.palette.multiply_tiles(core.isa, threads, *operands, share(output))
     if redo is not None:  # they are not finite, and only their own window can say how
         rows, places = torch.from_numpy(redo).T
         own = [for_rows(stage, rows) for stage in stages]
-        output[rows] = multiply(table, reading._replace(places=places), weight, 1, own)[0]
+        own += [] if _is_placed(own) else [placing(output, rows)]
+        multiply(table, reading._replace(places=places), weight, 1, own)
     return output
 
 
@@ -201,7 +218,7 @@ def multiply_gradient(
     to_weight = torch.empty_like(weight) if wanted[1] else None
     core.library.palette.multiply_gradient(
         core.isa,
-        _threads(len(windows) * weight.numel() // 16 + weight.numel()),
+        threads_for(len(windows) * weight.numel() // 16 + weight.numel()),
         _rows(table),
         _rows(windows),
         share(weight),
@@ -217,8 +234,9 @@ def sum_windows(
     table: Tensor, reading: Reading, weights: Tensor | None = None, stages: Stages = ()
 ) -> Tensor:
     """`weights` has each channel's taps."""
-    output = new_table(reading.outputs, table.shape[1], table.dtype)
-    threads = _threads(output.numel() * reading.y.taps * reading.x.taps // 4)
+    count, channels = reading.outputs, table.shape[1]
+    output = _output(count, channels, table.dtype, stages)
+    threads = threads_for(count * channels * reading.y.taps * reading.x.taps // 4)
     operands = _rows(table), _reading(reading), _rows(weights), _stages(stages), share(output)
     core.library.palette.sum_windows(core.isa, threads, *operands)
     return output
@@ -228,8 +246,9 @@ def max_windows(
     table: Tensor, reading: Reading, winners: Tensor | None = None, stages: Stages = ()
 ) -> Tensor:
     """`winners` gets the entry that each maximum came from."""
-    output = new_table(reading.outputs, table.shape[1], table.dtype)
-    threads = _threads(output.numel() * reading.y.taps * reading.x.taps // 4)
+    count, channels = reading.outputs, table.shape[1]
+    output = _output(count, channels, table.dtype, stages)
+    threads = threads_for(count * channels * reading.y.taps * reading.x.taps // 4)
     operands = _rows(table), _reading(reading), share(winners), _stages(stages), share(output)
     core.library.palette.max_windows(core.isa, threads, *operands)
     return output
@@ -237,27 +256,52 @@ def max_windows(
 
 def join(parts: Sequence[Rows], entries: int, stages: Stages = ()) -> Tensor:
     """The parts' rows side by side."""
-    output = new_table(entries, sum([table.shape[1] for table, _ in parts]), parts[0][0].dtype)
+    channels = sum([table.shape[1] for table, _ in parts])
+    output = _output(entries, channels, parts[0][0].dtype, stages)
     given = [(_rows(table), _rows(index)) for table, index in parts]
-    threads = _threads(output.numel())
+    threads = threads_for(entries * channels)
     core.library.palette.join(core.isa, threads, given, _stages(stages), share(output))
     return output
 
 
+@functools.lru_cache(maxsize=64)
+def between(
+    inputs: int, outputs: int, step: float, corners: bool, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """For bilinear resizing along one axis: each output's two inputs, and the second's weight."""
+    half, exact = 0 if corners else 0.5, torch.arange(outputs, dtype=torch.float64, device="cpu")
+    if inputs != outputs:
+        exact = (exact + half) * float(torch.tensor(step, dtype=dtype, device="cpu")) - half
+    places = exact.to(dtype).clamp(min=0)
+    first = places.long().clamp(max=inputs - 1)
+    second = (first + (inputs != outputs)).clamp(max=inputs - 1)
+    return torch.stack([first, second], 1).int(), (places - first).clamp(0, 1)
+
+
 def blend(
-    rows: Rows, shapes: tuple[Shape, Shape], steps: Sequence[float], corners: bool, stages: Stages
+    rows: Rows,
+    shapes: tuple[Shape, Shape],
+    steps: Sequence[float],
+    corners: bool,
+    stages: Stages,
+    places: Tensor | None = None,
 ) -> Tensor:
     """Bilinear resizing from one shape to the other. `rows` has a row for each position."""
     (table, grid), (samples, height, width) = rows, shapes[1]
-    output = new_table(samples * height * width, table.shape[1], table.dtype)
-    operands = (_rows(table), _rows(grid)), *shapes, steps, corners, _stages(stages), share(output)
-    core.library.palette.blend(core.isa, _threads(output.numel()), *operands)
+    count = samples * height * width if places is None else len(places)
+    output = _output(count, table.shape[1], table.dtype, stages)
+    sides = zip(shapes[0][1:], shapes[1][1:], steps, strict=True)
+    axes = [tuple(map(share, between(*side, corners, table.dtype))) for side in sides]
+    operands = (_rows(table), _rows(grid)), *shapes, axes, _rows(places), _stages(stages)
+    core.library.palette.blend(
+        core.isa, threads_for(count * table.shape[1]), *operands, share(output)
+    )
     return output
 
 
 def sum_positions(rows: Rows, shape: Shape, centres: Tensor | None = None) -> Tensor:
     """In float64, for each sample. With `centres`, of the squared distances from the sample's."""
-    (table, grid), threads = rows, _threads(rows[0].numel())
+    (table, grid), threads = rows, threads_for(rows[0].numel())
     sums = new_table(shape[0], table.shape[1], torch.float64)
     operands = (_rows(table), _rows(grid)), shape, _rows(centres), share(sums)
     core.library.palette.sum_positions(core.isa, threads, *operands)
@@ -270,7 +314,7 @@ def collect(x: Tensor) -> Tensor:
     table = new_table(samples * height * width, channels, x.dtype)
     if channels > 1 and x.stride(3) == 1 and x.stride(2) == width:
         planes = share(x.view(samples, channels, 1, -1))
-        core.library.palette.collect(core.isa, _threads(x.numel()), planes, share(table))
+        core.library.palette.collect(core.isa, threads_for(x.numel()), planes, share(table))
     else:
         table.view(samples, height, width, channels).copy_(x.permute(0, 2, 3, 1))
     return table
@@ -279,7 +323,7 @@ def collect(x: Tensor) -> Tensor:
 def expand(table: Tensor, ids: Tensor, output: Tensor) -> None:
     """Fills an (N, C, H, W) output that is contiguous or channels_last."""
     pixels = share(output.view(*output.shape[:2], 1, -1))
-    threads = _threads(output.numel())
+    threads = threads_for(output.numel())
     core.library.palette.expand(core.isa, threads, _rows(table), _rows(ids.flatten(1)), pixels)
 
 
@@ -290,13 +334,13 @@ def sum_by_id(values: Tensor, ids: Tensor, entries: int) -> Tensor:
     pixels = values.T[None] if values.dim() == 2 else values.flatten(2)
     output = values.new_empty((entries, values.shape[1]))
     operands = share(pixels.unsqueeze(2)), _rows(ids.reshape(len(pixels), -1)), share(output)
-    core.library.palette.sum_by_id(core.isa, _threads(values.numel()), *operands)
+    core.library.palette.sum_by_id(core.isa, threads_for(values.numel()), *operands)
     return output
 
 
 def sum_by_window(rows: Tensor, windows: Tensor, entries: int) -> Tensor:
     """For each entry, the sum of the rows whose window holds it, as often as it does."""
-    output, threads = new_table(entries, rows.shape[1], rows.dtype), _threads(windows.numel())
+    output, threads = new_table(entries, rows.shape[1], rows.dtype), threads_for(windows.numel())
     core.library.palette.sum_by_window(
         core.isa, threads, _rows(rows), _rows(windows), share(output)
     )

@@ -1,4 +1,4 @@
-"""What each step of a pass costs, for `report` and the tests. Nothing is noted unless one listens."""
+"""What each step of a pass costs, for `report` and the tests, noted only while one listens."""
 
 import contextlib
 import threading
@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -14,7 +15,7 @@ from torch import Tensor
 class Step:
     """An operation that met a table, or could have made one.
 
-    Its table may be computed during a later step. Its time and its ways are complete after the pass.
+    Its table may be computed during a later step, so it is complete only after the pass.
     """
 
     operation: str
@@ -27,6 +28,7 @@ class Step:
     work: int = 0  # the multiply-adds of a dense convolution
     work_left: float = 0  # those of the entries that were computed
     ways: list[str] = field(default_factory=list)  # in which its products were made
+    new: Tensor | None = None  # with a memory: true at the positions whose entry was computed
 
 
 listeners: list[Callable[[Step], None]] = []
@@ -64,3 +66,11 @@ def note_product(way: str, entries: int, weight: Tensor) -> None:
     if listeners and (step := current()) is not None:
         step.ways.append(way)
         step.work_left += entries * weight.numel()
+
+
+def note_new(shape: tuple[int, ...], missing: Tensor | None) -> None:
+    """`missing` is negative at the positions whose entry was remembered. None if all were."""
+    if (step := current()) is not None:
+        step.new = (
+            torch.zeros(shape, dtype=torch.bool, device="cpu") if missing is None else missing >= 0
+        )

@@ -27,7 +27,7 @@ class Map(NamedTuple):
 
     def expanded(self) -> Tensor:
         """Fresh pixels, without a history."""
-        layout, _ = self.layout, self.palette.table
+        layout, _ = self.layout, self.palette.rows
         pool.release_free_blocks()
         pixels = torch.empty_strided(
             layout.shape, layout.stride(), dtype=layout.dtype, device="cpu"

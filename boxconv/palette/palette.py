@@ -9,7 +9,8 @@ from torch import Tensor
 
 from . import costs, kernels, tables
 from .ids import Dense, Ids, Refusal, align, number_positions, unnumbered
-from .kernels import MOST_POSITIONS, TABLE_TYPES, Operation, Rows, Stage
+from .kernels import MOST_POSITIONS, TABLE_TYPES, Operation, Reading, Rows, Slide, Stage
+from .products import Inputs
 from .waiting import Kernel, Waiting
 
 
@@ -43,7 +44,7 @@ class Palette:
 
     @property
     def is_waiting(self) -> bool:
-        return isinstance(self._table, Waiting) and not isinstance(self._table.value, Tensor)
+        return isinstance(self._table, Waiting) and not self._table.is_done
 
     @property
     def learns(self) -> bool:
@@ -80,6 +81,33 @@ class Palette:
         stage = Stage(operation, b"", (other.table, others))
         return (self if own is None else joined(ids, [(self.table, own)])).then(stage)
 
+    def beside(self, others: Sequence["Palette"]) -> "Palette":
+        """Their channels side by side. They have one dtype, and no gradient passes."""
+        parts = self, *others
+        ids, indices = align([part.ids for part in parts])
+        return joined(ids, [(part.table, i) for part, i in zip(parts, indices, strict=True)])
+
+    def mapped(self, func: Any, *args: Any, **kwargs: Any) -> "Palette":
+        """For a function that takes each row of the table by itself."""
+        return self.with_table(func(self.table, *args, **kwargs))
+
+    def slid(
+        self, y: Slide, x: Slide, channels: int, work: float, kernel: Any, *operands: Any
+    ) -> "Palette":
+        """A row for each window, from `kernel(inputs, *operands, stages)`. No gradient passes."""
+        inputs = self.inputs(y, x, channels, work)
+        table = functools.partial(kernel, inputs, *operands)
+        return Palette.waiting(inputs.ids, channels, self.dtype, table)
+
+    def inputs(
+        self, y: Slide, x: Slide, channels: int, work: float, strict: bool = False, most: float = 1
+    ) -> Inputs:
+        """For a layer with that many output channels. The rest is as for `Ids.slide`."""
+        own = self.ids
+        ids, reading = own.slide(y, x, work, channels + self.channels, strict, most)
+        sliding = Reading(own.numbers, own.shape, y, x)
+        return Inputs(self.table, reading, sliding, ids, own.count)
+
     def with_grid(self, grid: Tensor, complete: bool) -> "Palette":
         """Entries that the new grid has lost must not reach a mean, a maximum or a gradient."""
         ids = Ids.of(grid.contiguous(), self.ids.count)
@@ -98,20 +126,23 @@ class Palette:
 
     def pixels(self) -> Tensor:
         """As a channels_last (N, C, H, W) tensor, which must not be written to."""
-        table, ids = self.table, self.ids
-        if ids.numbers is not None:
-            table = kernels.join([self.rows], ids.positions)
+        (table, grid), ids = self.rows, self.ids
+        if grid is not None:
+            table = kernels.join([(table, grid)], ids.positions)
         return table.contiguous().view(*ids.shape, -1).permute(0, 3, 1, 2)
 
     def expand_into(self, output: Tensor) -> None:
         """Fills an (N, C, H, W) tensor. No gradient passes."""
-        table, last = self.table.detach(), output.is_contiguous(memory_format=torch.channels_last)
-        if self.ids.numbers is None and (last or table.dtype not in TABLE_TYPES):
+        (table, grid), last = self.rows, output.is_contiguous(memory_format=torch.channels_last)
+        table = table.detach()
+        if grid is None and (last or table.dtype not in TABLE_TYPES):
             output.copy_(table.unflatten(0, self.ids.shape).movedim(-1, 1))
-        elif table.dtype in TABLE_TYPES and (last or output.is_contiguous()):
-            kernels.expand(table, self.ids.grid, output)
+            return
+        grid = self.ids.grid if grid is None else grid
+        if table.dtype in TABLE_TYPES and (last or output.is_contiguous()):
+            kernels.expand(table, grid, output)
         else:
-            output.copy_(table[self.ids.grid].movedim(-1, 1))
+            output.copy_(table[grid].movedim(-1, 1))
 
 
 def joined(ids: Ids, parts: Sequence[Rows]) -> Palette:
@@ -124,7 +155,7 @@ def joined(ids: Ids, parts: Sequence[Rows]) -> Palette:
 
 
 def search(x: Tensor, work: float, side: int, stride: tuple[int, int]) -> Palette:
-    """Numbers the pixels of an (N, C, H, W) tensor, for windows of about that side, if that pays."""
+    """Numbers (N, C, H, W) pixels, if that pays for windows of about that side."""
     positions = x.numel() // x.shape[1]
     if not costs.pays_to_search(work, x.shape[1], positions):
         raise Refusal("the map is too small, or the layer too light, to repay a search", 0)

@@ -1,4 +1,4 @@
-"""Memory for tables. A pass uses its large blocks again, as fresh pages cost more than a thin layer."""
+"""Room for tables. A pass reuses its large blocks, as fresh pages cost more than a thin layer."""
 
 import threading
 import weakref
@@ -10,7 +10,7 @@ from torch import Tensor
 
 _LARGE = 8 << 20  # bytes. The allocator itself keeps smaller blocks at hand.
 _ALIGNMENT = 64
-_NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
+NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64, torch.int32: np.int32}
 
 
 class _Blocks(threading.local):
@@ -34,7 +34,7 @@ def new_table(entries: int, channels: int, dtype: torch.dtype) -> Tensor:
         release_free_blocks()
         block = np.empty(size + _ALIGNMENT, np.uint8)
     array = np.ndarray(
-        (entries, channels), _NUMPY_TYPES[dtype], block, -block.ctypes.data % _ALIGNMENT
+        (entries, channels), NUMPY_TYPES[dtype], block, -block.ctypes.data % _ALIGNMENT
     )
     _blocks.lent = [pair for pair in _blocks.lent if pair[0] is not block]
     _blocks.lent.append((block, weakref.ref(array)))

@@ -10,8 +10,22 @@ from .ids import Ids
 from .kernels import Operation, Reading, Stage, Stages
 
 
-def bias_stages(bias: Tensor | None) -> Stages:
-    return () if bias is None else (Stage(Operation.SHIFT, kernels.constants(bias)),)
+class Inputs(NamedTuple):
+    """What a kernel over windows reads."""
+
+    table: Tensor
+    reading: Reading  # of each of the result's entries
+    sliding: Reading  # of each of its positions
+    ids: Ids  # of the result
+    entries: int  # about how many of the table's are read
+
+
+def shifts_of(bias: Tensor | None) -> bytes:
+    return b"" if bias is None else kernels.constants(bias)
+
+
+def shifting(shifts: bytes) -> Stages:
+    return (Stage(Operation.SHIFT, shifts),) if shifts else ()
 
 
 def by_window(
@@ -19,7 +33,8 @@ def by_window(
 ) -> Tensor:
     """Or by entry, in the stretches where the kernel finds that listed windows share enough."""
     output, shared = kernels.multiply(table, reading, weight, groups, stages)
-    ledger.note_product("by entry" if shared else "by window", len(output), weight)
+    if ledger.listeners:
+        ledger.note_product("by entry" if shared else "by window", reading.outputs, weight)
     return output
 
 
@@ -33,42 +48,32 @@ def _by_tap(table: Tensor, reading: Reading, weight: Tensor, stages: Stages) -> 
     return kernels.sum_windows(products.view(-1, outputs), Reading.of(places), None, stages)
 
 
-class Product(NamedTuple):
-    """A kernel for a waiting table."""
+def convolve(given: Inputs, weight: Tensor, groups: int, shifts: bytes, stages: Stages) -> Tensor:
+    table, reading, sliding, ids, _ = given
+    outputs, inputs, rows, columns = weight.shape
+    stages, taps = (*shifting(shifts), *stages), rows * columns
+    if inputs == 1 and outputs == groups > 1:
+        ledger.note_product("depthwise", ids.count, weight)
+        return kernels.sum_windows(table, reading, weight, stages)
+    if groups == 1 and taps > 1:
+        entries = table.shape[0]
+        fits = entries * taps <= kernels.MOST_POSITIONS
+        if fits and costs.by_tap(outputs, inputs, taps, entries, ids.count):
+            return _by_tap(table, reading, weight, stages)
+        if (tiles := _tiles(given, inputs, outputs)) is not None:
+            ledger.note_product("by tile", ids.count, weight)
+            return kernels.multiply_tiles(table, sliding, tiles, ids.count, weight, stages)
+    return by_window(table, reading, weight, groups, stages)
 
-    table: Tensor
-    reading: Reading  # of each of the result's entries
-    sliding: Reading  # of each of its positions
-    ids: Ids  # of the result
-    weight: Tensor
-    groups: int
-    bias: Stages
 
-    def __call__(self, stages: Stages) -> Tensor:
-        table, reading, sliding, ids, weight, groups, bias = self
-        outputs, inputs, rows, columns = weight.shape
-        stages, taps = (*bias, *stages), rows * columns
-        if inputs == 1 and outputs == groups > 1:
-            ledger.note_product("depthwise", ids.count, weight)
-            return kernels.sum_windows(table, reading, weight, stages)
-        if groups == 1 and taps > 1:
-            fits = len(table) * taps <= kernels.MOST_POSITIONS
-            if fits and costs.by_tap(outputs, inputs, taps, len(table), ids.count):
-                return _by_tap(table, reading, weight, stages)
-            if (tiles := self._tiles()) is not None:
-                ledger.note_product("by tile", ids.count, weight)
-                return kernels.multiply_tiles(table, sliding, tiles, ids.count, weight, stages)
-        return by_window(table, reading, weight, groups, stages)
-
-    def _tiles(self) -> Tensor | None:
-        """If they are the cheaper way."""
-        ids, y, x = self.ids, self.sliding.y, self.sliding.x
-        if (y.taps, x.taps, y.stride, x.stride) != (3, 3, 1, 1):
-            return None
-        outputs, inputs = self.weight.shape[:2]
-        entries = None if ids.numbers is None else len(self.table)
-        rival = costs.by_window(ids.count, entries, inputs, outputs, 9)
-        if costs.by_tile(ids.count / 4, ids.positions, inputs, outputs) > rival:
-            return None
-        tiles = kernels.cover(ids.numbers, ids.shape, ids.count, (y.dilation, x.dilation))
-        return tiles if costs.by_tile(len(tiles), 0, inputs, outputs) < rival else None
+def _tiles(given: Inputs, inputs: int, outputs: int) -> Tensor | None:
+    """If they are the cheaper way."""
+    ids, y, x = given.ids, given.sliding.y, given.sliding.x
+    if (y.taps, x.taps, y.stride, x.stride) != (3, 3, 1, 1):
+        return None
+    entries = None if ids.numbers is None else given.entries
+    rival = costs.by_window(ids.count, entries, inputs, outputs, 9)
+    if costs.by_tile(ids.count / 4, ids.positions, inputs, outputs) > rival:
+        return None
+    tiles = kernels.cover(ids.numbers, ids.shape, ids.count, (y.dilation, x.dilation))
+    return tiles if costs.by_tile(len(tiles), 0, inputs, outputs) < rival else None

@@ -81,7 +81,7 @@ class _Max(_Step):
 
 
 class _Sum(_Step):
-    """Each channel by itself: average pooling, and with (channels, taps) a depthwise convolution."""
+    """Each channel by itself: average pooling, or with (channels, taps) a depthwise convolution."""
 
     @staticmethod
     def forward(ctx: Any, table: Tensor, windows: Tensor, weights: Tensor | None) -> Tensor:
@@ -111,7 +111,7 @@ class _Multiply(_Step):
         ctx: Any, table: Tensor, windows: Tensor, weight: Tensor, bias: Tensor | None, groups: int
     ) -> Tensor:
         _Step.keep(ctx, table, windows, weight, groups=groups)
-        stages = products.bias_stages(bias)
+        stages = products.shifting(products.shifts_of(bias))
         return products.by_window(table, Reading.of(windows), weight.unsqueeze(2), groups, stages)
 
     @staticmethod

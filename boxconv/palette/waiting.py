@@ -7,7 +7,7 @@ applies while each value is in the cache. It holds only copies and tables, which
 import functools
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -15,20 +15,25 @@ from . import kernels, ledger
 from .kernels import Stage, Stages
 
 Kernel = Callable[[Stages], Tensor]
+Kind = TypeVar("Kind", bound="Waiting")
 
 
 class Waiting:
     __slots__ = ("depth", "followers", "holder", "step", "value")
 
-    def __init__(self, value: "Tensor | Kernel | tuple[Waiting, Stage]", depth: int = 0) -> None:
+    def __init__(self, value: Any, depth: int = 0) -> None:
         self.value = value  # the table, or its kernel, or the table before it and the last stage
         self.depth, self.followers = depth, 0
         self.holder: Callable[[], Any] = _nobody  # the palette, while anyone can still read it
-        self.step = ledger.current()
+        self.step = ledger.current() if ledger.listeners else None
 
-    def then(self, stage: Stage) -> "Waiting":
+    def then(self: Kind, stage: Stage) -> Kind:
         self.followers += 1
-        return Waiting((self, stage), 1 if isinstance(self.value, Tensor) else self.depth + 1)
+        return type(self)((self, stage), 1 if self.is_done else self.depth + 1)
+
+    @property
+    def is_done(self) -> bool:
+        return isinstance(self.value, Tensor)
 
     def held_by(self, holder: Any) -> None:
         self.holder = weakref.ref(holder)
@@ -41,16 +46,25 @@ class Waiting:
             before, stage = value
             stages.insert(0, stage)
             value = before.value
-            # What others may read too is computed by itself, or it would be computed twice.
-            if isinstance(value, Tensor) or before.followers > 1 or before.holder() is not None:
-                table = before.table()
-                value = functools.partial(kernels.join, [(table, None)], len(table))
+            if isinstance(value, Tensor) or first._shares(before):
+                value = self._copying(before.table())
             else:
                 first = before
-        self.value = (
-            value(stages) if first.step is None else ledger.charge(first.step, value, stages)
-        )
+        if first.step is None:
+            self.value = self._run(value, stages, first)
+        else:
+            self.value = ledger.charge(first.step, self._run, value, stages, first)
         return self.value
+
+    def _shares(self, before: Any) -> bool:
+        """What others may read too is computed by itself, or it would be computed twice."""
+        return before.followers > 1 or before.holder() is not None
+
+    def _copying(self, table: Tensor) -> Any:
+        return functools.partial(kernels.join, [(table, None)], table.shape[0])
+
+    def _run(self, kernel: Any, stages: Stages, first: Any) -> Tensor:
+        return kernel(stages)
 
 
 def _nobody() -> None:

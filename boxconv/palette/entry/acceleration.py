@@ -1,6 +1,7 @@
 """`accelerate`: which methods of which modules open a pass, and how copies stay accelerated."""
 
 import contextlib
+import copy
 import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ... import internals
+from ..memory.store import Memory, checked_budget
 from .methods import Entrance, Exit, Method
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -60,12 +62,15 @@ def _without_us(module: nn.Module, name: str, value: Any) -> Any:
     return value.replaced if is_in_place else value.__wrapped__
 
 
-def _install(module: nn.Module, is_root: bool, seen: dict[nn.Module, bool]) -> bool:
-    """Gives whether it holds a convolution."""
+def _install(
+    module: nn.Module, memory: Memory | None, seen: dict[nn.Module, bool], keeps: bool = False
+) -> bool:
+    """Gives whether it holds a convolution. If it `keeps`, accelerated parts keep their memory."""
     if module in seen or isinstance(module, torch.jit.ScriptModule) or not _is_built(module):
         return seen.get(module, False)
-    seen[module] = False
-    parts = [_install(child, False, seen) for child in module.children()]
+    is_root, seen[module] = not seen, False
+    memory = memory_of(module) if keeps and is_accelerated(module) else memory
+    parts = [_install(child, memory, seen, keeps) for child in module.children()]
     methods, convolves = _methods(module), _convolves(module)
     naming = {name for name, method in methods.items() if _names_a_convolution(method)}
     seen[module] = convolves or any(parts) or bool(naming)
@@ -77,7 +82,8 @@ def _install(module: nn.Module, is_root: bool, seen: dict[nn.Module, bool]) -> b
     elif seen[module] or is_root:
         convolves |= not any(parts)
         for name in methods:
-            _hide(module, name, Entrance, name in naming or (convolves and name == "forward"))
+            sees = name in naming or (convolves and name == "forward")
+            _hide(module, name, Entrance, sees, memory)
     elif not compiled_in_place:
         return False
     _hide(module, "__reduce_ex__", _Reduction)
@@ -108,28 +114,34 @@ class _Reduction(Method):
     def __call__(self, protocol: int) -> tuple[Any, ...]:
         plain = object.__new__(type(self.module))
         vars(plain).update(_own_attributes(self.module))
-        make, arguments, *state = plain.__reduce_ex__(max(protocol, 2))
-        return restore, (make, arguments), *state
+        reduced: Any = plain.__reduce_ex__(max(protocol, 2))
+        make, arguments, *state = reduced
+        memory = memory_of(self.module)
+        return restore, (make, arguments, *([] if memory is None else [memory])), *state
 
 
 class _DeepCopy(Method):
     """For classes that copy themselves, and may leave attributes behind, as fx's do."""
 
     def __call__(self, memo: dict[int, Any]) -> nn.Module:
-        return accelerate(self.hidden(self.module)(memo))
+        twin = self.hidden(self.module)(memo)
+        _install(twin, copy.deepcopy(memory_of(self.module), memo), {}, keeps=True)
+        return twin
 
 
-def restore(make: Callable[..., nn.Module], arguments: tuple[Any, ...]) -> nn.Module:
+def restore(
+    make: Callable[..., nn.Module], arguments: tuple[Any, ...], memory: Memory | None = None
+) -> nn.Module:
     """Pickles name this function."""
     module = make(*arguments)
 
     def set_state(state: Any) -> None:
         del vars(module)["__setstate__"]
         module.__setstate__(state)
-        _install(module, True, {})
+        _install(module, memory, {}, keeps=True)
 
     if _is_built(module):
-        _install(module, True, {})
+        _install(module, memory, {}, keeps=True)
     else:
         vars(module)["__setstate__"] = set_state
     return module
@@ -142,19 +154,29 @@ def is_accelerated(module: nn.Module) -> bool:
     return isinstance(vars(module).get("__reduce_ex__"), Method)
 
 
-def accelerate(model: Model) -> Model:
+def memory_of(module: nn.Module) -> Memory | None:
+    forward = vars(module).get("forward")
+    entrances = (x for x in (forward, *vars(module).values()) if isinstance(x, Entrance))
+    return next((entrance.memory for entrance in entrances), None)
+
+
+def accelerate(model: Model, *, memory: float = 0) -> Model:
     """Makes `model` keep flat feature maps compressed from layer to layer, in place.
 
     Each distinct window is computed once, whichever method or part of the model is called. Results
     and gradients are the same as before, to rounding, and so are its class and its `state_dict`.
     Whatever cannot stay compressed, or would not gain, is left to torch. `report` shows which is
     which, and `revert` undoes it.
+
+    `memory` is the number of bytes that it may keep between calls. A call that needs no gradient
+    then computes only the windows that it has not seen.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
     if isinstance(model, torch.jit.ScriptModule):
         raise TypeError("accelerate cannot see inside TorchScript; give it the eager model")
-    _install(model, True, {})
+    budget = checked_budget(memory)
+    _install(model, Memory(budget) if budget else None, {})
     return model
 
 
@@ -171,14 +193,20 @@ def undo(model: nn.Module) -> None:
 
 
 @contextlib.contextmanager
-def accelerated(model: nn.Module) -> Iterator[None]:
-    """For a while, whether or not it is."""
+def accelerated(model: nn.Module, rehearsing: bool = False) -> Iterator[None]:
+    """For a while, whether or not it is: with no memory, or if `rehearsing` with a copy of it."""
     before = {
         module: {name: value for name, value in vars(module).items() if isinstance(value, Method)}
         for module in model.modules()
     }
     try:
-        _install(model, True, {})
+        memories = {module: memory_of(module) for module in before if rehearsing}
+        copies = {memory: memory.rehearsal() for memory in set(memories.values()) if memory}
+        _install(model, None, {})
+        for module, memory in memories.items():
+            for method in vars(module).values():
+                if memory and isinstance(method, Entrance):
+                    method.memory = copies[memory]
         yield
     finally:
         for module, methods in before.items():

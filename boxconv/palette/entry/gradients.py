@@ -20,6 +20,7 @@ from .. import kernels
 from ..maps import Map
 from ..palette import Palette
 from . import hollow
+from .calls import Call
 from .tensor import STATE, State, untransformed
 
 
@@ -114,7 +115,7 @@ class _Step(Function):
         needed, again = ctx.needs_input_grad[: len(maps)], torch.is_grad_enabled()
         with untransformed(), torch.enable_grad(), torch.autocast("cpu", enabled=False):
             operands = [
-                saved[...] if map is None else _pixels(*map, saved)
+                saved[...] if map is None else _pixels(map[0], map[1], saved)
                 for map, saved in zip(maps, ctx.saved_tensors, strict=True)
             ]
             output = repeat(operands)
@@ -130,6 +131,16 @@ def _history(tensor: Tensor, state: State) -> Tensor | None:
     if state.history is None and tensor.requires_grad:
         state.history = _WithHistory.apply(tensor, tensor)
     return state.history
+
+
+def repeater(func: Any, call: Call, writes: bool) -> Callable[[Sequence[Tensor]], Tensor]:
+    """The call, or `func` in its place. Holds no operand: autograd keeps those, and frees them."""
+    blank = call.replacing(lambda _: _NO_TABLE)._replace(func=func or call.func)
+
+    def repeat(operands: Sequence[Tensor]) -> Tensor:
+        return blank.on((operands[0].clone(), *operands[1:]) if writes else operands).run()
+
+    return repeat
 
 
 def record(
@@ -152,7 +163,7 @@ def record(
             if 0 in tensor.stride() and tensor.grad_fn:  # rules read one of its copies
                 exposed.add(tensor)
             maps.append(None)
-            saved.append(tensor)
+            saved.append(tensor.clone() if tensor.is_inference() else tensor)
     if isinstance(result, Map):
         step = _Record(exposed, repeat, maps, _with_table(result, _NO_TABLE), writes)
         return _Step.apply(*tensors, result.palette.table, step, saved)

@@ -21,7 +21,7 @@ class _Memoryless(Tensor):
     """torch makes a tensor without memory only of a class that has this method."""
 
     @classmethod
-    def __torch_dispatch__(cls, *_: Any) -> Any:  # type: ignore[override]
+    def __torch_dispatch__(cls, *_: Any) -> Any:
         raise NotImplementedError
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from ... import core, internals
+from ..memory.store import Memory
 from . import passes, self_check
 from .passes import Pass
 from .tensor import make_all_plain
@@ -41,7 +42,15 @@ class Method:
         return MethodType if isinstance(self.__wrapped__, MethodType) else type(self)
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("module", "name", "replaced", "convolves", "__deepcopy__", "__setstate__"):
+        if name in (
+            "module",
+            "name",
+            "replaced",
+            "convolves",
+            "memory",
+            "__deepcopy__",
+            "__setstate__",
+        ):
             raise AttributeError(name)
         return getattr(self.__wrapped__, name)
 
@@ -55,13 +64,19 @@ class Entrance(Method):
     unshared_references = 0  # during a call, if only its own module holds it
 
     def __init__(
-        self, module: nn.Module, name: str, replaced: Any = None, convolves: bool = False
+        self,
+        module: nn.Module,
+        name: str,
+        replaced: Any = None,
+        convolves: bool = False,
+        memory: Memory | None = None,
     ) -> None:
         super().__init__(module, name, replaced)
         self.convolves = convolves  # by itself, so that the pass has to see its plain arguments
+        self.memory = memory
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.module, self.name, self.replaced, self.convolves)
+        return type(self), (self.module, self.name, self.replaced, self.convolves, self.memory)
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         if torch.compiler.is_compiling():
@@ -70,21 +85,21 @@ class Entrance(Method):
         if sys.getrefcount(self) != self.unshared_references:
             module = self._called_module()
         outer = passes.thread.latest
-        is_inside = outer.body.gi_running and self.replaced is None
+        is_inside = outer.body.gi_running and self.replaced is None and outer.memory is self.memory
         is_inside = is_inside and not (torch.is_grad_enabled() and outer.is_in_checkpoint())
         if is_inside and not (self.convolves and (kwargs or any(map(outer.wants, args)))):
             return getattr(type(module), self.name)(module, *args, **kwargs)
-        method, outer = self.hidden(module), passes.current()
-        if outer is not None and (outer.dense or not outer.is_in_checkpoint()):
-            return self._within(outer, method, args, kwargs)
+        method, current = self.hidden(module), passes.current()
+        if current is not None and (current.dense or not current.is_in_checkpoint()):
+            return self._within(current, method, args, kwargs)
         if not _may_open_a_pass(module):
             return passes.densely(method, *args, **kwargs)
         make_all_plain(args, kwargs)
-        own = Pass()
+        own = Pass(module)
         return own.run(lambda: self._within(own, method, args, kwargs))
 
     def _called_module(self) -> nn.Module:
-        """A clone that copied the original's `__dict__`, as `DataParallel` makes, holds this too."""
+        """A clone of the original's `__dict__`, as `DataParallel` makes, holds this too."""
         caller = sys._getframe(2)
         if caller.f_code.co_filename == _MODULE_SOURCE:
             called = caller.f_locals.get("self", self.module)
@@ -98,7 +113,12 @@ class Entrance(Method):
             aliases = {id(x): current.alias(x) for x in (*args, *kwargs.values())}
             args = [aliases[id(x)] for x in args]
             kwargs = {name: aliases[id(x)] for name, x in kwargs.items()}
-        return method(*args, **kwargs)
+        outer = current.memory
+        try:
+            current.memory = self.memory
+            return method(*args, **kwargs)
+        finally:
+            current.memory = outer
 
 
 class _Counting(Entrance):

@@ -4,30 +4,32 @@ A pass is open while its body, a generator, runs. Python itself keeps track of t
 to be undone, whatever ends it.
 """
 
+import inspect
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ... import internals
 from ...layer.dispatch.modes import is_transformed, needs_gradient
-from .. import costs, layouts, ledger, pool
+from .. import costs, ledger, pool
 from ..ids import Dense
-from ..ledger import Step
 from ..maps import Map
+from ..memory.lasting import Lasting
+from ..memory.store import Memory
+from ..memory.visits import Visit
+from ..palette import Palette
 from ..rules import RULES, TEMPLATES, Rule, rule_for
-from . import gradients, hollow, subclasses
+from . import accounts, gradients, hollow, subclasses, views
 from .calls import Call
 from .tensor import (
     DESCRIBING,
     STATE,
-    Family,
     PaletteTensor,
     State,
-    is_compressed,
     make_plain,
     tensors_in,
 )
@@ -36,7 +38,7 @@ from .tensor import (
 _BAD_ARGUMENTS = (RuntimeError, TypeError, ValueError, LookupError, ArithmeticError, BufferError)
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 _SIMPLE_TYPES = frozenset([*_PLAIN_TYPES, int, float, bool, str, tuple, type(None)])
-_GRAD_FN = Tensor.grad_fn.__get__  # type: ignore[attr-defined]
+_GRAD_FN = inspect.getattr_static(Tensor, "grad_fn").__get__
 
 
 def obstacle() -> str | None:
@@ -63,8 +65,11 @@ def densely(call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
 
 
 class Pass:
-    def __init__(self, dense: bool = False) -> None:
-        self.dense = dense
+    def __init__(self, module: nn.Module | None = None, dense: bool = False) -> None:
+        self.dense, self._module = dense, module
+        self.memory: Memory | None = None  # of the module that is running
+        self._visits: dict[Memory, Visit] = {}
+        self._learns: bool | None = None
         self.outer: Pass | None = None
         self.body: Any = (_ for _ in ())
         self._balance, self._steps = costs.FIRST_BALANCE, 0
@@ -102,6 +107,9 @@ class Pass:
         finally:
             thread.latest = self.outer or _Thread.latest
             pool.forget_all_blocks()
+            self._module = self.memory = None  # a graph that autograd keeps may hold the pass
+            while self._visits:
+                self._visits.popitem()[1].end()
         return outcome[0]
 
     def _make_the_rest_plain(self) -> None:
@@ -159,19 +167,8 @@ class Pass:
             args = *args[:place], template.expand(args[place].shape), *args[place + 1 :]
             return func(*args, **kwargs)
         if ledger.listeners and self.is_open:
-            return self._logged_step(rule, Call(func, args, kwargs))
+            return accounts.logged(self._step, rule, func, args, kwargs)
         return self._step(rule, func, args, kwargs)[0]
-
-    def _logged_step(self, rule: Rule | None, call: Call) -> Any:
-        step, tensors = Step(_name_of(call.func)), tensors_in(call.args, call.kwargs)
-        meets_a_map = any(map(is_compressed, tensors))
-        result, step.reason = ledger.charge(step, self._step, rule, *call)
-        if meets_a_map or (rule is not None and rule.enters):
-            step.expanded = step.reason is not None and meets_a_map
-            _describe(step, rule, tensors, result)
-            for listener in list(ledger.listeners):
-                listener(step)
-        return result
 
     def _step(self, rule: Rule | None, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         """The result, and why torch gave it if it did."""
@@ -244,7 +241,8 @@ class Pass:
             # The usual step. Rules look at the plain operands that they use.
             tensors, first = args[:1], args[0]._boxconv
             kind, operands = first.kind, [self._operand(args[0], first)]
-            own_args, own_kwargs = (operands[0], *args[1:]), kwargs
+            own_args: Sequence[Any] = (operands[0], *args[1:])
+            own_kwargs = kwargs
         else:
             tensors = tensors_in(args, kwargs)
             states = [vars(tensor).get(STATE) for tensor in tensors]
@@ -256,20 +254,23 @@ class Pass:
                 raise Dense("it writes to `out`, or an operand other than the input is compressed")
             _, own_args, own_kwargs = Call(func, args, kwargs).on(operands)
         if rule.enters:
-            self._weigh(operands[0])
+            if self._balance < 0:
+                self._weigh(operands[0])
+            if self.memory is not None:
+                own_kwargs = own_kwargs | {"visit": self._visit()}
         elif type(operands[0]) is not Map and Map not in map(type, operands):
             raise Dense("it meets no map")
         writes = rule.writes or ("inplace" in kwargs and kwargs["inplace"])
         if writes or rule.views:
-            _check_aliasing(tensors[0], first if leads else None, writes)
+            views.check_aliasing(tensors[0], first if leads else None, writes)
         try:
             result = rule.apply(func, *own_args, **own_kwargs)
         except _BAD_ARGUMENTS as error:
             raise Dense(f"the rule does not take these arguments: {error}") from None
         if rule.enters and len(args) > 1:
-            self._note_gain(result, args[1])
+            self._note_gain(result.palette, args[1])
         if rule.views:
-            return self._views(Call(func, args, kwargs), tensors[0], first, result)
+            return views.take(Call(func, args, kwargs), tensors[0], first, result)
         if result is operands[0]:
             return tensors[0]
 
@@ -277,7 +278,7 @@ class Pass:
         if is_map and not result.palette.channels:
             raise Dense("the result is empty")
         if learning and (result.palette if is_map else result).requires_grad:
-            repeat = _repeater(rule, Call(func, args, kwargs), writes)
+            repeat = gradients.repeater(rule.repeat, Call(func, args, kwargs), writes)
             output = gradients.record(self.exposed, repeat, tensors, result, writes)
         elif is_map and result.palette.requires_grad:  # an operand's own table, under `no_grad`
             result = result._replace(palette=result.palette.detached())
@@ -294,36 +295,30 @@ class Pass:
             return output, *(result.layout.new_empty(0, device="cpu"),) * rule.empty_results
         return output
 
-    def _weigh(self, input: Map | Tensor) -> None:
-        """Before a convolution, where a pass may leave the rest to torch."""
+    def _weigh(self, input: Any) -> None:
+        """Before a convolution, where a pass that has lost time may leave the rest to torch."""
         is_map = type(input) is Map
-        if self._balance < 0 and not (is_map and input.palette.ids.numbers is not None):
+        if not (is_map and input.palette.ids.numbers is not None):
             if (input.layout if is_map else input).numel() < costs.LARGE_MAP:
                 raise Dense("the layers are too light to repay their steps in Python")
             self._balance, self._steps = costs.FIRST_BALANCE, 0
 
-    def _note_gain(self, result: Map, weight: Tensor) -> None:
-        palette = result.palette
+    def _note_gain(self, palette: Palette, weight: Tensor) -> None:
         gain = costs.gain(palette.ids.positions * palette.channels, weight.shape, self._steps)
+        gain = costs.MOST_BALANCE if type(palette) is Lasting else gain
         self._balance, self._steps = min(self._balance + gain, costs.MOST_BALANCE), 0
 
-    def _views(self, call: Call, base: Tensor, state: State, result: Any) -> Any:
-        """torch itself works out their strides, and ties them to the base."""
-        with hollow.unintercepted():
-            views = call.run()
-            single = isinstance(views, Tensor)
-            if not torch.is_grad_enabled():  # so that a base that the user drops is gone
-                views = views.detach() if single else type(views)(x.detach() for x in views)
-        pairs = [(views, result)] if single else list(zip(views, result, strict=True))
-        if state.kind is not None and any(view.shape[0] != base.shape[0] for view, _ in pairs):
-            raise Dense("a subclass may keep metadata for each sample")
-        family = state.family = state.family or Family(base)
-        for view, (palette, channel_axis) in pairs:
-            if view is not base:
-                self.adopt(view, Map(palette, layouts.of(view), channel_axis), state.kind)
-                vars(view)[STATE].family = family
-                family.members.append(weakref.ref(view))
-        return views
+    def _visit(self) -> Visit | None:
+        """A pass that needs gradients runs as it would without a memory."""
+        memory, module = self.memory, self._module
+        if memory is None or module is None:
+            return None
+        if torch.is_grad_enabled():
+            if self._learns is None:
+                self._learns = any(parameter.requires_grad for parameter in module.parameters())
+            if self._learns:
+                return None
+        return self._visits.get(memory) or self._visits.setdefault(memory, Visit(memory))
 
 
 class _Thread(threading.local):
@@ -337,46 +332,3 @@ def _is_image(x: Tensor) -> bool:
     if x.is_nested or x.dim() != 4 or not x.is_cpu or x.layout != torch.strided:
         return False
     return x.shape[2] * x.shape[3] >= costs.SMALLEST_IMAGE and not x.is_quantized
-
-
-def _check_aliasing(tensor: Tensor, state: State | None, writes: bool) -> None:
-    if state is None or state.map is None:
-        raise Dense("it writes to a dense tensor, or takes a view of one")
-    if tensor.requires_grad and not torch.is_grad_enabled():
-        raise Dense("it goes behind autograd's back")
-    if writes and state.family and len(state.family.living()) > 1:
-        raise Dense("it writes to memory that a view shares")
-
-
-def _repeater(rule: Rule, call: Call, writes: bool) -> Callable[[Sequence[Tensor]], Tensor]:
-    """Holds no operand: autograd keeps those, and frees them."""
-    blank = call.replacing(lambda _: _BLANK)._replace(func=rule.repeat or call.func)
-
-    def repeat(operands: Sequence[Tensor]) -> Tensor:
-        return blank.on((operands[0].clone(), *operands[1:]) if writes else operands).run()
-
-    return repeat
-
-
-_BLANK = torch.empty(0, device="cpu")
-
-
-def _name_of(func: Any) -> str:
-    name = getattr(func, "__name__", str(func))
-    if name in ("__get__", "__set__"):
-        name = getattr(func.__self__, "__name__", name)
-    return name.partition(".")[0].strip("_")
-
-
-def _describe(step: Step, rule: Rule | None, operands: list[Tensor], result: Any) -> None:
-    results = tensors_in([result], {})
-    state = vars(results[0]).get(STATE) if results else None
-    if state is not None and state.map is not None:
-        ids = state.map.palette.ids
-        step.ids, step.entries, step.unnumbered = ids.grid, ids.count, ids.reason
-    if rule is not None and rule.enters and len(operands) > 1 and results[0].dim() == 4:
-        input, weight = operands[:2]
-        transposed = "transpose" in step.operation or len(weight) != results[0].shape[1]
-        positions = (input if transposed else results[0]).shape
-        step.work = weight.numel() * positions[0] * positions[2] * positions[3]
-        step.work_left += step.work if step.reason else 0

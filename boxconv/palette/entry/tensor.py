@@ -74,7 +74,7 @@ class PaletteTensor(Tensor):
             return func(*args, **kwargs)
 
     @classmethod
-    def __torch_dispatch__(cls, *_: Any) -> Any:  # type: ignore[override]
+    def __torch_dispatch__(cls, *_: Any) -> Any:
         """Never called. `torch.compile` does not try to look into a class that has it."""
         raise NotImplementedError
 

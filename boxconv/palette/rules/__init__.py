@@ -14,6 +14,7 @@ from . import (  # noqa: F401
     reduction,
     resizing,
     synonyms,
+    transposed,
 )
 from .registry import RULES, TEMPLATES, Rule
 

@@ -58,8 +58,9 @@ _TRANSLATIONS: dict[str, Callable[..., Translation]] = {
 
 
 def _translated(translate: Callable[..., Translation], **traits: Any) -> Rule:
-    def apply(_: Any, *args: Any, **kwargs: Any) -> Any:
+    def apply(_: Any, *args: Any, visit: Any = None, **kwargs: Any) -> Any:
         func, args, kwargs = translate(*args, **kwargs)
+        kwargs = kwargs if visit is None else kwargs | {"visit": visit}
         return RULES[func].apply(func, *args, **kwargs)
 
     def repeat(*args: Any, **kwargs: Any) -> Any:

@@ -27,7 +27,15 @@ def pad_for_layer(func: Any, input: Map, sides: Any, mode: str, *settings: Any) 
 
 
 @rule([boxlet_conv2d], enters=True)
-def layer(func: Any, input: Any, weight: Any, bias: Any, *geometry: Any, **settings: Any) -> Map:
+def layer(
+    func: Any,
+    input: Any,
+    weight: Any,
+    bias: Any,
+    *geometry: Any,
+    visit: Any = None,
+    **settings: Any,
+) -> Map:
     options = checked_options(**settings)
     if options.backend != "auto" or not isinstance(input, Map | Tensor):
         raise Dense("the layer names its backend, or was given Boxlets")
@@ -35,9 +43,8 @@ def layer(func: Any, input: Any, weight: Any, bias: Any, *geometry: Any, **setti
     if options.threshold and (isinstance(input, Map) or options.degree):
         raise Dense("the layer's threshold applies to pixels")
     kernels, taps = weight.shape[:2].numel(), weight.shape[2:].numel()
-    if (
-        taps > costs.LARGE_WINDOW
-    ):  # up to which impulses save too little to give up the next layers' gain
+    # Below that, impulses save too little to give up the next layers' gain.
+    if taps > costs.LARGE_WINDOW:
         pixels = input.expanded() if isinstance(input, Map) else input
         choice = foresee(2, pixels, weight, bias, geometry, options)
         if choice.backend == "cpu" and kernels < costs.FEW_KERNELS:
@@ -53,4 +60,4 @@ def layer(func: Any, input: Any, weight: Any, bias: Any, *geometry: Any, **setti
     if options.threshold and isinstance(input, Tensor) and needs_gradient(input):
         raise Dense("a dense map needs a gradient, which differs between equal pixels")
     operands = quantized(input, options.threshold), quantized(weight, options.kernel_threshold)
-    return conv2d(torch.conv2d, *operands, bias, *geometry, most=most)
+    return conv2d(torch.conv2d, *operands, bias, *geometry, most=most, visit=visit)

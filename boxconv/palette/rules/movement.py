@@ -9,11 +9,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...layer.backends.geometry import is_channels_last
-from .. import costs, layouts, tables
-from ..ids import Dense, Ids, align
-from ..kernels import MOST_POSITIONS, TABLE_TYPES, Slide
+from .. import costs, kernels, layouts, tables
+from ..ids import Dense, Ids
+from ..kernels import MOST_POSITIONS, TABLE_TYPES, Slide, Stages
 from ..maps import Map
-from ..palette import Palette, aligned, joined
+from ..memory.lasting import Lasting
+from ..memory.lasting_ids import Missing
+from ..palette import Palette, aligned
+from ..products import Inputs
 from .pointwise import as_palette, one_copy, shape_of
 from .registry import named, rehearse, rule
 
@@ -29,14 +32,12 @@ def _sliced(input: Map, slices: Sequence[slice]) -> View:
     spans = list(slices)
     palette, channels = input.palette, spans.pop(input.channel_axis)
     if channels != _EVERYTHING:
-        palette = palette.with_table(palette.table[:, channels])
+        palette = palette.mapped(operator.getitem, (_EVERYTHING, channels))
     if not palette.channels:
         raise Dense("the result is empty")
-    if (
-        spans != [_EVERYTHING] * 3
-        and (grid := palette.ids.grid[tuple(spans)]).shape != palette.ids.shape
-    ):
-        palette = palette.with_grid(grid, complete=False)
+    sides = zip(palette.ids.shape, spans, strict=True)
+    if any(span != _EVERYTHING and range(side)[span] != range(side) for side, span in sides):
+        palette = palette.moved(lambda grid: grid[spans[0], :, spans[1], spans[2]], complete=False)
     return palette, input.channel_axis
 
 
@@ -109,8 +110,8 @@ def cat(func: Any, tensors: Sequence[Map | Tensor], dim: int = 0, axis: Any = No
         part.dtype == first.palette.dtype and not part.learns and part.dtype in TABLE_TYPES
         for part in parts
     ):
-        ids, indices = align([part.ids for part in parts])
-        palette = joined(ids, [(part.table, i) for part, i in zip(parts, indices, strict=True)])
+        palette = parts[0].beside(parts[1:])
+        ids = palette.ids
     else:
         ids, columns = aligned(parts)
         palette = Palette(ids, torch.cat(columns, 1))
@@ -121,8 +122,19 @@ def cat(func: Any, tensors: Sequence[Map | Tensor], dim: int = 0, axis: Any = No
     return Map(palette, layout, axis, tuple(parts) if apart else ())
 
 
+def _rows_or_border(inputs: Inputs, value: float, stages: Stages) -> Tensor:
+    entries = inputs.reading.listed()
+    rows = inputs.table.index_select(0, entries[:, 0].clamp(min=0)).masked_fill_(entries < 0, value)
+    return kernels.join([(rows, None)], len(rows), stages)
+
+
 def with_border(palette: Palette, sides: Sequence[int], value: float) -> Palette:
     """The border is one more entry."""
+    if isinstance(palette, Lasting) and min(sides) >= 0:
+        (left, right, top, bottom), (height, width) = (*sides, 0, 0)[:4], palette.shape[2:]
+        y, x = Slide(top + height + bottom, pad=top), Slide(left + width + right, pad=left)
+        border = F.pad(torch.empty(1, 0, dtype=palette.dtype, device="cpu"), (0, 1), value=value)
+        return palette.slid(y, x, palette.channels, 0, _rows_or_border, border.item())
     ids, table = palette
     if max(sides) > 0:
         table = F.pad(table, (0, 0, 0, 1), value=value)
@@ -162,25 +174,55 @@ def flip(func: Any, input: Map, *axes: Any, dims: Any = None) -> Map:
     return Map(palette, layouts.copied(input.layout, torch.preserve_format))
 
 
-def interleaved(grid: Tensor, steps: tuple[int, int], phases: Sequence[tuple[int, int]]) -> Tensor:
-    """Each id becomes a block of `id * factor + offset`, with a (factor, offset) for each phase."""
-    if grid.numel() * len(phases) > MOST_POSITIONS:
+def spread_out(palette: Palette, steps: tuple[int, int]) -> Palette:
+    """Each position becomes a block of that size. Its row has the block's rows side by side."""
+    area = steps[0] * steps[1]
+    channels = palette.channels // area
+    if area == 1:
+        return palette
+    if not isinstance(palette, Lasting) or channels < costs.FEW_CHANNELS:
+        ids, table = palette
+        grid = _interleaved(ids.grid, steps, area)
+        return Palette(Ids.of(grid, ids.count * area), table.reshape(-1, channels))
+    table = palette.stored
+    if len(table) * area > MOST_POSITIONS:
+        raise Dense("the map is too large for 32-bit ids")
+    places = _interleaved(palette.ids.rows, steps, area)
+    names = _interleaved(palette.ids.names, steps, 1, numbers_phases=False)
+
+    def fill(missing: Missing, stages: Stages) -> None:
+        parts = [(table.view(-1, channels), places.view(-1)[missing.places])]
+        kernels.join(parts, missing.ids.count, stages)
+
+    return palette.derived(
+        torch.stack([names, places % area], 1), f"spread {steps}", channels, fill
+    )
+
+
+def _interleaved(
+    grid: Tensor, steps: tuple[int, int], factor: int, numbers_phases: bool = True
+) -> Tensor:
+    """Each id becomes a block of `id * factor + phase`."""
+    area = steps[0] * steps[1]
+    if grid.numel() * area > MOST_POSITIONS:
         raise Dense("the map is too large for 32-bit ids")
     whole = grid.new_empty((len(grid), grid.shape[1] * steps[0], grid.shape[2] * steps[1]))
-    for phase, (factor, offset) in enumerate(phases):
+    for phase in range(area):
         part = whole[:, phase // steps[1] :: steps[0], phase % steps[1] :: steps[1]]
-        torch.add(grid.new_full((), offset), grid, alpha=factor, out=part)
+        torch.add(grid.new_full((), phase * numbers_phases), grid, alpha=factor, out=part)
     return whole
+
+
+def _phases_first(table: Tensor, area: int) -> Tensor:
+    return table.unflatten(1, (-1, area)).mT.flatten(1)
 
 
 @rule([F.pixel_shuffle])
 def pixel_shuffle(func: Any, input: Map, upscale_factor: int) -> Map:
-    (ids, table), area = input.planes, upscale_factor**2
-    if upscale_factor < 1 or table.shape[1] % area:
+    palette, area = input.planes, upscale_factor**2
+    if upscale_factor < 1 or palette.channels % area:
         raise Dense("the factor does not divide the channels")
-    grid = interleaved(ids.grid, (upscale_factor,) * 2, [(area, phase) for phase in range(area)])
-    table = table.unflatten(1, (-1, area)).mT.flatten(0, 1)
-    return _like(input, Palette(Ids.of(grid, len(table)), table))
+    return _like(input, spread_out(palette.mapped(_phases_first, area), (upscale_factor,) * 2))
 
 
 @rule([F.pixel_unshuffle])

@@ -14,7 +14,7 @@ from ..ids import Dense, unnumbered
 from ..kernels import Operation, Stage
 from ..maps import Map
 from ..palette import Palette
-from ..products import bias_stages
+from ..products import shifting, shifts_of
 from .reduction import Population
 from .registry import rule
 from .stages import takes_stages
@@ -104,7 +104,7 @@ def _in_each_sample(
             palette = palette.then(Stage(for_one, kernels.constants(rows)))
         else:
             palette = palette.combined(for_several, Palette(samples, rows))
-    for stage in bias_stages(bias):
+    for stage in shifting(shifts_of(bias)):
         palette = palette.then(stage)
     return palette, mean, variance
 
@@ -189,5 +189,5 @@ def group_norm(
 def layer_norm(func: Any, input: Map, normalized_shape: Any, **options: Any) -> Map:
     if input.channel_axis != 3 or len(normalized_shape) != 1:
         raise Dense("it is not over the channels alone")
-    table = func(input.palette.table, normalized_shape, **options)
-    return Map(input.palette.with_table(table), layouts.like(input.layout.shape, table.dtype), 3)
+    palette = input.palette.mapped(func, normalized_shape, **options)
+    return Map(palette, layouts.like(input.layout.shape, palette.dtype), 3)

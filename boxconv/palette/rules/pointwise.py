@@ -1,6 +1,7 @@
 """Deterministic functions of each position by itself, which act on the table alone."""
 
 import functools
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch import Tensor
 from ...layer.backends.geometry import memory_format
 from ...layer.dispatch.modes import needs_gradient
 from .. import costs, kernels, layouts
-from ..ids import Dense, Ids
+from ..ids import Dense
 from ..kernels import Operation, Stage
 from ..maps import Map
 from ..palette import Palette, aligned, compress, spelled_out
@@ -26,6 +27,8 @@ _OTHERS = """relu6 gelu silu mish hardswish hardsigmoid softplus softsign logsig
     hardshrink softshrink maximum minimum where gt ge lt le eq ne isnan logical_not
     logical_and logical_or __radd__ __rsub__ __rmul__ __rtruediv__ __rdiv__ __pow__ __rpow__ __eq__
     __invert__ __and__ __or__"""
+
+_OPERANDS = Map, Tensor, numbers.Number, str, type(None)
 
 
 def one_copy(x: Tensor, beside: Palette) -> Tensor:
@@ -55,22 +58,17 @@ def _palette_or_row(operand: Tensor, beside: Map) -> Palette | Tensor:
     return x.reshape(1, -1) if x.numel() == x.shape[1] else as_palette(x)
 
 
-def _tables(operands: Sequence[Map | Tensor], first: Map) -> tuple[Ids, list[Tensor]]:
-    """Each operand as something that broadcasts with a table."""
-    parts: list[Any] = []
-    axis = first.channel_axis
+def _parts(operands: Sequence[Map | Tensor], first: Map) -> list[Palette | Tensor]:
+    """Each operand as a palette, or as something that broadcasts with any table."""
+    parts: list[Palette | Tensor] = []
     for operand in operands:
         if isinstance(operand, Map):
-            if operand.channel_axis != axis:
+            if operand.channel_axis != first.channel_axis:
                 raise Dense("the operands' axes are in different orders")
             parts.append(operand.palette)
-        elif operand.dim() == 0:
-            parts.append(operand)
         else:
-            parts.append(_palette_or_row(operand, first))
-    ids, tables = aligned([part for part in parts if isinstance(part, Palette)])
-    queue = iter(tables)
-    return ids, [next(queue) if isinstance(part, Palette) else part for part in parts]
+            parts.append(operand if operand.dim() == 0 else _palette_or_row(operand, first))
+    return parts
 
 
 @rule(named(f"{_WITH_IN_PLACE_FORM} {_OTHERS}"), joins=True)
@@ -94,7 +92,7 @@ def _apply(func: Any, args: Sequence[Any], kwargs: dict[str, Any], writes: bool)
         if palette.ids.shape != first.palette.ids.shape:
             raise Dense("the result is larger than the tensor that it is written to")
         return Map(palette, first.layout, first.channel_axis)
-    sources = [x.layout if type(x) is Map else layouts.of(x) for x in operands]
+    sources = [x.layout if isinstance(x, Map) else layouts.of(x) for x in operands]
     shape, leads = shape_of(palette, first.channel_axis), bool(args) and args[0] is operands[0]
     return Map(
         palette, _layout(name_of(func), leads, shape, palette.dtype, *sources), first.channel_axis
@@ -108,19 +106,37 @@ def _on_tables(
     places = [i for i, value in enumerate(values) if isinstance(value, Map | Tensor)]
     if func is torch.where and len(values) == 1:
         raise Dense("indices differ from position to position")
-    ids, tables = _tables([values[i] for i in places], first)
-    if kwargs.get("inplace"):
+    if not all(isinstance(value, _OPERANDS) for value in values):
+        raise Dense("an operand is neither a tensor nor a number")
+    for place, part in zip(places, _parts([values[i] for i in places], first), strict=True):
+        values[place] = part
+    if in_place := kwargs.get("inplace"):
         values[len(args) + list(kwargs).index("inplace")] = False
-    elif writes:
-        tables[0] = tables[0].clone()
-    for place, table in zip(places, tables, strict=True):
-        values[place] = table
-    table = func(*values[: len(args)], **dict(zip(kwargs, values[len(args) :], strict=True)))
+    places = [i for i in places if isinstance(values[i], Palette)]
+    palettes = [values[i] for i in places]
+    others = tuple(None if isinstance(value, Palette) else value for value in values)
+    call = func, others, tuple(kwargs), tuple(places), writes and not in_place
+    if all(palette is palettes[0] for palette in palettes):
+        return palettes[0].mapped(_on_rows, *call)
+    ids, tables = aligned(palettes)
+    return Palette(ids, _on_rows(tables, *call))
+
+
+def _on_rows(
+    tables: Tensor | list[Tensor], func: Any, others: Any, names: Any, places: Any, writes: bool
+) -> Tensor:
+    """The tables go to those places among the `others`, of which the last are given by name."""
+    values, count = list(others), len(others) - len(names)
+    for i, place in enumerate(places):
+        values[place] = tables if isinstance(tables, Tensor) else tables[i]
+    if writes:
+        values[places[0]] = values[places[0]].clone()
+    table = func(*values[:count], **dict(zip(names, values[count:], strict=True)))
     if table is NotImplemented:
         raise Dense("torch does not take the other operand")
     if table.dtype.is_complex or (table.requires_grad and table.element_size() < 4):
         raise Dense(f"the result is {table.dtype}")
-    return Palette(ids, table)
+    return table
 
 
 @functools.lru_cache(maxsize=4096)
@@ -167,7 +183,7 @@ def prelu(func: Any, input: Map, weight: Tensor) -> Map:
         slopes = kernels.constants(weight) * (palette.channels // weight.numel())
         palette = palette.then(Stage(Operation.LEAKY, slopes))
     else:
-        palette = palette.with_table(func(palette.table, weight))
+        palette = palette.mapped(func, weight)
     return Map(palette, layouts.pointwise(palette.shape, weight.dtype, [input.layout, _SCALAR]))
 
 

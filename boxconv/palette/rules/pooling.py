@@ -1,6 +1,5 @@
 """Pooling: number the distinct windows, as for a convolution."""
 
-import functools
 import operator
 from typing import Any
 
@@ -10,9 +9,10 @@ from torch import Tensor
 
 from .. import costs, kernels, layouts, tables
 from ..ids import Dense, number_positions
-from ..kernels import Operation, Slide
+from ..kernels import Operation, Slide, Stages
 from ..maps import Map
 from ..palette import Palette, aligned
+from ..products import Inputs
 from .reduction import over_positions
 from .registry import pair, rehearse, rule
 from .stages import for_each_channel
@@ -28,16 +28,21 @@ def _pool(palette: Palette, y: Slide, x: Slide, maximum: bool) -> Palette:
     if costs.pools_each_axis_alone(y.taps, x.taps, y.stride):
         rows = _pool(palette, Slide(palette.shape[2]), x, maximum)
         return _pool(rows, y, Slide(x.outputs), maximum)
-    work, table = costs.of_pooling(palette.channels, y.taps * x.taps), palette.table
-    ids, reading = palette.ids.slide(y, x, work, 2 * palette.channels, palette.learns)
+    work = costs.of_pooling(palette.channels, y.taps * x.taps)
     if not palette.learns:
-        kernel = kernels.max_windows if maximum else kernels.sum_windows
-        return Palette.waiting(
-            ids, palette.channels, palette.dtype, functools.partial(kernel, table, reading, None)
-        )
+        return palette.slid(y, x, palette.channels, work, _maxima if maximum else _sums)
+    table, reading, _, ids, _ = palette.inputs(y, x, palette.channels, work, strict=True)
     if maximum:
         return Palette(ids, tables.max_windows(table, reading.listed()))
     return Palette(ids, tables.sum_windows(table, reading.listed(), None))
+
+
+def _maxima(inputs: Inputs, stages: Stages) -> Tensor:
+    return kernels.max_windows(inputs.table, inputs.reading, None, stages)
+
+
+def _sums(inputs: Inputs, stages: Stages) -> Tensor:
+    return kernels.sum_windows(inputs.table, inputs.reading, None, stages)
 
 
 def _pooled(input: Map, palette: Palette) -> Map:

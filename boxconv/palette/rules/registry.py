@@ -18,7 +18,7 @@ class Rule(NamedTuple):
     apply: Callable[..., Any]
     writes: bool = False  # to its first operand
     views: bool = False  # its first operand. It gives (palette, channel axis), or a list of those.
-    enters: bool = False  # it also takes a plain input, and compresses it
+    enters: bool = False  # it also takes a plain input and compresses it, and takes a `visit`
     joins: bool = False  # any operand may be a map, not just the first
     empty_results: int = 0  # that follow the real one, in a tuple
     repeat: Callable[..., Tensor] | None = None  # the dense step without its side effects

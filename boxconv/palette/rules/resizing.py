@@ -9,7 +9,10 @@ from torch import Tensor
 
 from .. import kernels, layouts
 from ..ids import Dense, Refusal, unnumbered
+from ..kernels import Shape, Stages
 from ..maps import Map
+from ..memory.lasting import Lasting
+from ..memory.lasting_ids import Missing
 from ..palette import Palette
 from .registry import rehearse, rule
 
@@ -36,6 +39,24 @@ def _nearest_sources(
     return sources[0], sources[1], complete
 
 
+def _bilinear_that_lasts(
+    palette: Lasting, shape: Shape, steps: list[float], corners: bool
+) -> Palette:
+    """An entry is four of the input's, and the weights along both axes."""
+    rows, names, shapes = palette.rows, palette.ids.names, (palette.ids.shape, shape)
+    sides = zip(shapes[0][1:], shape[1:], steps, strict=True)
+    (ys, down), (xs, across) = (kernels.between(*side, corners, palette.dtype) for side in sides)
+    lines = [names.index_select(2, columns) for columns in xs.T]
+    words = [line.index_select(1, y)[:, None] for y in ys.T for line in lines]
+    for weights in down.view(1, 1, -1, 1), across.view(1, 1, 1, -1):
+        words.append(kernels.words_of(weights).expand(shape[0], -1, *shape[1:]))
+
+    def fill(missing: Missing, stages: Stages) -> None:
+        kernels.blend(rows, shapes, steps, corners, stages, missing.places)
+
+    return palette.derived(torch.cat(words, 1), "bilinear", palette.channels, fill)
+
+
 def _bilinear(palette: Palette, size: tuple[int, ...], scales: Any, corners: bool) -> Palette:
     if palette.learns:
         raise Dense("bilinear resizing has no rule for its gradient")
@@ -43,6 +64,8 @@ def _bilinear(palette: Palette, size: tuple[int, ...], scales: Any, corners: boo
     for before, after, scale in zip(source.shape[1:], size, scales or (None, None), strict=True):
         between_corners = (before - 1) / max(after - 1, 1)
         steps.append(between_corners if corners else 1 / scale if scale else before / after)
+    if isinstance(palette, Lasting):
+        return _bilinear_that_lasts(palette, (source.shape[0], size[0], size[1]), steps, corners)
     known = source.least_share if source.numbers is None else source.share
     ids = unnumbered((source.shape[0], size[0], size[1]), Refusal("it blends its entries", known))
     kernel = functools.partial(
@@ -59,7 +82,7 @@ def interpolate(
     if mode not in ("nearest", "nearest-exact", "bilinear") or options.get("antialias"):
         raise Dense("it is neither nearest nor bilinear resizing")
     sides = rehearse(func, input.layout, size, scale_factor, mode, **options)[1:]
-    scales = scale_factor if isinstance(scale_factor, list | tuple) else (scale_factor,) * 2
+    scales: Any = scale_factor if isinstance(scale_factor, list | tuple) else (scale_factor,) * 2
     if scale_factor is None or options.get("recompute_scale_factor"):
         scales = None
     else:
@@ -75,6 +98,9 @@ def interpolate(
         rows, columns, complete = _nearest_sources(
             input.layout, None if scales else sides, scales, mode
         )
-        grid = torch.gather(palette.ids.grid, 2, columns.expand(*palette.ids.shape[:2], -1))
-        palette = palette.with_grid(grid.index_select(1, rows), complete)
+
+        def pick(grid: Tensor) -> Tensor:
+            return torch.gather(grid, 3, columns.expand(*grid.shape[:3], -1)).index_select(2, rows)
+
+        palette = palette.moved(pick, complete)
     return Map(palette, layouts.like(palette.shape, palette.dtype, input.layout))

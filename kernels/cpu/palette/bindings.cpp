@@ -197,20 +197,21 @@ void sum_positions(const std::string& isa, Index threads, const GivenRows& given
   });
 }
 
+// Each axis has its sources and its weights.
 void blend(const std::string& isa, Index threads, const GivenRows& given, GivenShape from,
-           GivenShape to, std::array<double, 2> steps, bool corners_align,
+           GivenShape to, std::array<std::array<Tensor, 2>, 2> axes, Optional places,
            const GivenStages& stages, Tensor resized) {
   dispatch(kernels_of(isa), resized, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto rows = rows_of<T>(given, positions_of(from));
     const auto output = output_of<T>(resized, stages);
-    require(from[0] == to[0] && output.table.rows == positions_of(to) &&
-                output.table.cols == rows.table.cols,
-            "a table has the wrong shape");
-    for (const double step : steps)
-      require(step >= 0 && step <= kLongestSide, "a step is out of range");
-    kernels.blend(rows, {from[1], to[1], steps[0], corners_align},
-                  {from[2], to[2], steps[1], corners_align}, output, threads_of(threads));
+    require(from[0] == to[0] && output.table.cols == rows.table.cols, "a table has the wrong shape");
+    auto axis = [&](int d) {
+      const auto& [sources, weights] = axes[d - 1];
+      return Resizing<T>{from[d], to[d], ids_of(sources, 2 * to[d], 0, from[d]), flat<const T>(weights, to[d])};
+    };
+    kernels.blend(rows, axis(1), axis(2), ids_of(places, output.table.rows, 0, positions_of(to)), output,
+                  threads_of(threads));
   });
 }
 
@@ -262,7 +263,10 @@ void sum_by_id(const std::string& isa, Index threads, Tensor values, Tensor ids,
 
 }  // namespace
 
+void bind_lasting(nb::module_ m);
+
 void bind(nb::module_ m) {
+  bind_lasting(m);
   m.def("number", &number);
   m.def("probe", &probe);
   m.def("list_windows", &list_windows);

@@ -5,50 +5,31 @@
 
 namespace boxconv::BOXCONV_ISA {
 
+// `places` has the output positions that are wanted, or is null for all.
 template <class T>
-struct Between {
-  Index first, second;
-  T weight;  // of the second
-};
-
-template <class T>
-std::vector<Between<T>> sources_along(const palette::Resizing& axis) {
-  std::vector<Between<T>> sources(axis.outputs);
-  const T step = axis.step, half = axis.corners_align ? 0 : 0.5;
-  for (Index i = 0; i < axis.outputs; ++i) {
-    const T place =
-        axis.outputs == axis.inputs ? i : std::max<T>(std::fma(step, i + half, -half), 0);
-    const Index first = std::min<double>(place, axis.inputs - 1);
-    const Index second = first + (first + 1 < axis.inputs && axis.outputs != axis.inputs);
-    sources[i] = {first, second, std::clamp<T>(place - first, 0, 1)};
-  }
-  return sources;
-}
-
-template <class T>
-void blend(palette::Rows<T> rows, palette::Resizing y, palette::Resizing x,
+void blend(palette::Rows<T> rows, palette::Resizing<T> y, palette::Resizing<T> x, const Id* places,
            const palette::Output<T>& output, Threads threads) {
   using V = Vec<T>;
-  const auto downs = sources_along<T>(y), acrosses = sources_along<T>(x);
   auto mix = [](V a, V b, T weight) BOXCONV_INLINED {
     return a - b == 0 ? a : multiply_add(a, splat(1 - weight), b * weight);
   };
-  share_range(threads, output.table.rows / x.outputs, 1, [&](Index row, Index) {
-    const Between<T> down = downs[row % y.outputs];
-    const Index sample = row / y.outputs * y.inputs, cols = rows.table.cols;
-    const Index upper = (sample + down.first) * x.inputs, lower = (sample + down.second) * x.inputs;
-    Index i = row * x.outputs;
-    for (const Between<T>& across : acrosses) {
-      const T *a = rows[upper + across.first], *b = rows[upper + across.second];
-      const T *c = rows[lower + across.first], *d = rows[lower + across.second];
-      T* const to = output.table[i];
+  const Index cols = rows.table.cols;
+  share_range(threads, output.table.rows, 256, [&](Index begin, Index end) {
+    for (Index i = begin; i < end; ++i) {
+      const uint32_t position = places ? places[i] : i, row = position / uint32_t(x.outputs);
+      const uint32_t sample = row / uint32_t(y.outputs);
+      const Index down = row - sample * y.outputs, across = position - row * x.outputs;
+      auto corner = [&](int lower, int right) BOXCONV_INLINED {
+        return rows[(sample * y.inputs + y.sources[2 * down + lower]) * x.inputs + x.sources[2 * across + right]];
+      };
+      const T *a = corner(0, 0), *b = corner(0, 1), *c = corner(1, 0), *d = corner(1, 1);
+      const T along = x.weights[across], between = y.weights[down];
+      T* const to = output[i];
       for_each_vectors<T>(cols, [&](Index first, auto vectors, auto get, auto put) BOXCONV_INLINED {
         for (Index k = first; k < first + vectors() * kLanes<T>; k += kLanes<T>)
-          put(to + k, mix(mix(get(a + k), get(b + k), across.weight),
-                          mix(get(c + k), get(d + k), across.weight), down.weight));
+          put(to + k, mix(mix(get(a + k), get(b + k), along), mix(get(c + k), get(d + k), along), between));
       });
       if (!output.stages.empty()) finish<T>(output, i, 1, 0, cols, to, 0);
-      ++i;
     }
   });
 }

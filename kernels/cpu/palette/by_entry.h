@@ -98,7 +98,7 @@ class ByEntry {
     const Index start = starts_[first_tap];
     const int last_lanes = lanes_for<T>(outputs - (Vectors - 1) * N);
     for (Index i = begin_; i < end_; ++i, places += taps_) {
-      T* const to = p_.output.table[i] + first;
+      T* const to = p_.output[i] + first;
       prefetch(to, kAhead * p_.output.table.cols, Vectors * N);
       Vec<T> sums[Vectors] = {};
       BOXCONV_UNROLL

@@ -67,7 +67,7 @@ void sum_windows(Table<const T> table, const palette::Reading& reading, const T*
         for (int r = 0; r < kAtOnce; ++r) {
           // The last tap is the one that no earlier window has read.
           prefetch(rows[(taps - 1) * kAtOnce + r], 2 * kAtOnce * cols + c, kCount * N);
-          prefetch(output.table[i], (kAtOnce + r) * cols + c, kCount * N);
+          prefetch(output[i], (kAtOnce + r) * cols + c, kCount * N);
           BOXCONV_UNROLL
           for (int j = 0; j < kCount; ++j) store(to + r * pitch + c + j * N, sums[r][j]);
         }
@@ -105,7 +105,7 @@ void max_windows(Table<const T> table, const palette::Reading& reading,
         }
       }
       for (int j = 0; j < kCount; ++j) {
-        put(output.table[i] + c + j * N, best[j]);
+        put(output[i] + c + j * N, best[j]);
         for (int k = 0; with_winners && k < lanes_for<T>(table.cols - c - j * N); ++k)
           winners[i * table.cols + c + j * N + k] = winner[j][k];
       }
@@ -115,7 +115,7 @@ void max_windows(Table<const T> table, const palette::Reading& reading,
     for (Index i = begin; i < end; ++i, window += taps) {
       if (winners) maximum(window, i, std::true_type{});
       else maximum(window, i, std::false_type{});
-      if (!output.stages.empty()) finish<T>(output, i, 1, 0, table.cols, output.table[i], 0);
+      if (!output.stages.empty()) finish<T>(output, i, 1, 0, table.cols, output[i], 0);
     }
   });
 }

@@ -90,6 +90,8 @@ BOXCONV_INLINE void apply_stages(const palette::Output<T>& output, Index row, In
       case Operation::hardsigmoid:
         each([&](V x, Index) { return ramp(x); });
         break;
+      case Operation::place:
+        break;
       case Operation::hardswish:
         each([&](V x, Index) { return x * ramp(x); });
         break;
@@ -113,7 +115,7 @@ __attribute__((noinline)) void finish(const palette::Output<T>& output, Index ro
       apply_stages(output, row + r, first + c, get, values);
       BOXCONV_UNROLL
       for (int k = 0; k < kRows * kCount; ++k)
-        put(output.table[row + r + k / kCount] + first + c + k % kCount * N,
+        put(output[row + r + k / kCount] + first + c + k % kCount * N,
             values[k / kCount][k % kCount]);
     };
     // Several rows at once share the choice of each stage's code, and hide its latency.
@@ -128,7 +130,7 @@ __attribute__((noinline)) void finish(const palette::Output<T>& output, Index ro
 template <class T>
 BOXCONV_INLINE void prefetch_output(const palette::Output<T>& output, Index row, Index first,
                                     Index cols) {
-  prefetch(output.table[row], first, cols);
+  prefetch(output[row], first, cols);
   for (const palette::Stage<T>& stage : output.stages)
     if (stage.other.table.data) prefetch(stage.other[row], first, cols);
 }

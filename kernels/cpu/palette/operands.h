@@ -7,6 +7,8 @@
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
+#include <utility>
+
 #include "palette/problem.h"
 #include "shared/binding.h"
 
@@ -148,7 +150,16 @@ Output<T> output_of(const Tensor& tensor, const GivenStages& stages) {
   Output<T> output{table_of<T>(tensor), {}};
   prefer_huge_pages(view<T>(tensor, 2));
   const Index cols = output.table.cols;
-  for (const auto& [code, constants, other] : stages) {
+  auto end = stages.end();
+  if (!stages.empty() && Operation(std::get<0>(stages.back())) == Operation::place) {
+    const std::optional<GivenRows>& rows = std::get<2>(*--end);
+    require(rows && std::get<1>(*rows), "a stage does not match the table");
+    const Table<const Id> index = flat<const Id>(*std::get<1>(*rows));
+    require_ids(index.data, index.rows, 0, std::exchange(output.table.rows, index.rows));
+    output.index = index.data;
+  }
+  for (auto stage = stages.begin(); stage != end; ++stage) {
+    const auto& [code, constants, other] = *stage;
     const auto operation = Operation(code);
     const bool has_other = operation == Operation::add || operation == Operation::multiply;
     const Index count = operation == Operation::scale_shift ? 2 * cols

@@ -54,10 +54,11 @@ struct Reading {
 };
 
 // Bilinear resizing along one axis.
+template <class T>
 struct Resizing {
   Index inputs, outputs;
-  double step;  // between two outputs, in inputs
-  bool corners_align;
+  const Id* sources;  // two for each output
+  const T* weights;   // of its second
 };
 
 // What can be done to an output while it is still in the cache.
@@ -74,6 +75,7 @@ enum class Operation {
   silu,
   hardsigmoid,
   hardswish,
+  place,  // only last: the outputs go to these rows of the table
 };
 
 // Rows of a table: row `index[i]` for output i, or row i without an index.
@@ -97,6 +99,9 @@ template <class T>
 struct Output {
   Table<T> table;
   std::vector<Stage<T>> stages;
+  const Id* index = nullptr;  // of each output's row. `table.rows` counts the outputs.
+
+  T* operator[](Index i) const { return table[index ? index[i] : i]; }
 };
 
 template <class T>
@@ -149,7 +154,7 @@ struct TableKernels {
   void (*sum_windows)(Table<const T>, const Reading&, const T* weights, const Output<T>&, Threads);
   void (*max_windows)(Table<const T>, const Reading&, const Output<T>&, int64_t* winners, Threads);
   void (*join)(const std::vector<Rows<T>>&, const Output<T>&, Threads);
-  void (*blend)(Rows<T>, Resizing y, Resizing x, const Output<T>&, Threads);
+  void (*blend)(Rows<T>, Resizing<T> y, Resizing<T> x, const Id* places, const Output<T>&, Threads);
   void (*collect)(Array<const T> planes, Table<T>, Threads);
   void (*sum_positions)(Rows<T>, Index positions, const T* centres, Table<double>, Threads);
   void (*expand)(Table<const T>, Pixels<T>, Threads);

@@ -1,0 +1,137 @@
+"""Ids that last: each position holds a row of a numbering, which also has rows of other frames."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...core import share
+from .. import costs
+from ..ids import Dense, Ids
+from ..kernels import MOST_POSITIONS, Slide
+from .kept import Numbering
+from .store import Memory
+
+_ANCESTORS = 8  # layers between the two ends of a residual connection, at most
+
+
+class Missing(NamedTuple):
+    """The entries that a table lacks."""
+
+    ids: Ids  # which has -1 at all other positions
+    places: Tensor  # a position for each
+    rows: Tensor  # and its row
+
+
+class LastingIds(Ids):
+    """As `Ids`, it numbers only the entries of this frame, and only when a rule asks."""
+
+    def __init__(self, memory: Memory, numbering: Numbering, rows: Tensor, known: int) -> None:
+        """`known` is the last name that the numbering had given before."""
+        samples, height, width = rows.shape
+        self.shape, self.positions = (samples, height, width), rows.numel()
+        if not 0 < self.positions <= MOST_POSITIONS:
+            raise Dense("the map is empty, or too large for 32-bit ids")
+        self.memory, self.numbering, self.rows, self.pin = memory, numbering, rows, numbering.pin()
+        self.count = numbering.entries.touch(share(rows), numbering.used)
+        self.known_share = max(1 - (numbering.entries.last_name - known) / self.count, 0)
+        # The maps whose entry at a position follows from this one's, and by what way.
+        self.token = object()
+        self.determines: dict[object, Hashable] = {self.token: ()}
+
+    @functools.cached_property
+    def names(self) -> Tensor:
+        names = torch.empty_like(self.rows)
+        with self.memory.lock:
+            self.numbering.entries.names_at(share(self.rows), share(names))
+        return names
+
+    def missing(self, held: Tensor) -> Missing | None:
+        local = torch.empty_like(self.rows)
+        found = self.numbering.entries.missing(share(self.rows), share(held), share(local))
+        if found is None:
+            return None
+        places, rows = torch.from_numpy(found.T.copy())
+        return Missing(Ids(self.shape, len(rows), local), places, rows)
+
+    @functools.cached_property
+    def present(self) -> Missing:
+        with self.memory.lock:
+            found = self.missing(self.rows.new_zeros(self.numbering.entries.rows))
+        assert found is not None
+        return found
+
+    @property
+    def numbers(self) -> Tensor | None:  # type: ignore[override]
+        return self.present.ids.numbers
+
+    def moved(self, move: Callable[[Tensor], Tensor]) -> "LastingIds":
+        rows = move(self.rows[:, None])[:, 0].contiguous()
+        with self.memory.lock:
+            ids = LastingIds(self.memory, self.numbering, rows, self.numbering.entries.last_name)
+        ids.known_share = self.known_share
+        return ids
+
+    def windows(self, y: Slide, x: Slide, channels: int) -> "LastingIds":
+        if y == (self.shape[1], 1, 1, 1, 0) and x == (self.shape[2], 1, 1, 1, 0):
+            return self
+        key = self.numbering.serial, y[1:], x[1:]
+        ids = number(self.memory, self.names[:, None], y, x, key, channels)
+        if ids.shape == self.shape and _holds_its_position(y) and _holds_its_position(x):
+            ids._inherit(self, 0)
+        return ids
+
+    def _inherit(self, source: "LastingIds", place: int) -> None:
+        for token, way in list(source.determines.items())[:_ANCESTORS]:
+            self.determines.setdefault(token, (self.numbering.serial, place, way))
+
+
+def _holds_its_position(slide: Slide) -> bool:
+    tap, rest = divmod(slide.pad, slide.dilation)
+    return slide.stride == 1 and rest == 0 and tap < slide.taps
+
+
+def number(
+    memory: Memory,
+    words: Tensor,
+    y: Slide,
+    x: Slide,
+    key: Hashable,
+    channels: int,
+    keeps: bool = True,
+) -> LastingIds:
+    """If it `keeps` the words, they have to be contiguous, and never to change."""
+    key_size, positions = y.taps * x.taps * words.shape[1], len(words) * y.outputs * x.outputs
+    if not 0 < positions <= MOST_POSITIONS:
+        raise Dense("the map is empty, or too large for 32-bit ids")
+    limit = costs.most_remembered(key_size, positions, channels)
+    with memory.lock:
+        numbering = memory.numbering(key_size, key)
+        known = numbering.entries.last_name
+        rows = numbering.number(words, y, x, limit, keeps)
+        if rows is None:
+            raise Dense("its windows would take more memory than its result")
+        return LastingIds(memory, numbering, rows, known)
+
+
+def number_positions(
+    memory: Memory, words: Tensor, key: Hashable, keeps: bool = True
+) -> LastingIds:
+    y, x = Slide(words.shape[2]), Slide(words.shape[3])
+    return number(memory, words, y, x, key, words.shape[1], keeps)
+
+
+def align(maps: Sequence[LastingIds]) -> LastingIds:
+    """Ids that determine those of all the maps, which have one shape."""
+    for ids in maps:
+        if all(other.token in ids.determines for other in maps):
+            return ids
+    key = "aligned", tuple(ids.numbering.serial for ids in maps)
+    common = number_positions(maps[0].memory, torch.stack([ids.names for ids in maps], 1), key)
+    for place, ids in enumerate(maps):
+        common.determines[ids.token] = (common.numbering.serial, place, ())
+    for place, ids in enumerate(maps):
+        common._inherit(ids, place)
+    return common

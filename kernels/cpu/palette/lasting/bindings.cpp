@@ -1,0 +1,150 @@
+// The part of the Python module for what lasts between calls. Python holds a lock around each use.
+#include <map>
+
+#include "palette/lasting/frames.h"
+#include "palette/operands.h"
+
+namespace boxconv::palette {
+namespace {
+
+Table<const Id> rows_in(const Numbering& numbering, const Tensor& tensor) {
+  const Table<const Id> rows = flat<const Id>(tensor);
+  require_ids(rows.data, rows.rows, 0, numbering.rows());
+  return rows;
+}
+
+Id* names_for(const Numbering& numbering, const Tensor& held) {
+  const Table<Id> names = flat<Id>(held);
+  require(names.rows >= numbering.rows(), "a table is shorter than its numbering");
+  return names.data;
+}
+
+bool number(Numbering& numbering, const std::string& isa, Index threads, Tensor words, Tensor grid,
+            GivenSlide y, GivenSlide x, Index limit, std::optional<std::array<Tensor, 2>> before) {
+  const nb::gil_scoped_release release;
+  const Windows windows{view<const Id>(words), slide_of(y), slide_of(x)};
+  const Index positions = positions_of({windows.words.size[0], y[0], x[0]});
+  require(double(y[1]) * x[1] * windows.words.size[1] == numbering.key_size(),
+          "the windows do not match the numbering");
+  Previous previous{};
+  if (before) {
+    previous = {view<const Id>((*before)[0]), flat<const Id>((*before)[1], positions)};
+    require_same_shape(windows.words, previous.words);
+    flat<const Id>((*before)[0], flat<const Id>(words).rows);
+  }
+  return number_frame(numbering, kernels_of(isa), windows, before ? &previous : nullptr,
+                      flat<Id>(grid, positions), limit, threads_of(threads));
+}
+
+void find_or_add(Numbering& numbering, Index threads, Tensor given, Tensor rows) {
+  const nb::gil_scoped_release release;
+  const Table<const Id> keys = table_of<const Id>(given);
+  require(keys.cols == numbering.key_size(), "the keys do not match the numbering");
+  numbering.find_or_add(keys, flat<Id>(rows, keys.rows), threads_of(threads));
+}
+
+Index touch(Numbering& numbering, Tensor given, int64_t now) {
+  const Table<const Id> grid = rows_in(numbering, given);
+  return numbering.touch(grid.data, grid.rows, now);
+}
+
+void names_at(const Numbering& numbering, Tensor given, Tensor names) {
+  const Table<const Id> grid = rows_in(numbering, given);
+  Id* const to = flat<Id>(names, grid.rows);
+  for_each_run(grid.data, grid.rows, [&](Index begin, Index end, Id row) {
+    std::fill(to + begin, to + end, numbering.name(row));
+  });
+}
+
+void keys_at(const Numbering& numbering, Tensor given, Tensor keys) {
+  const Table<const Id> rows = rows_in(numbering, given);
+  const Table<Id> to = output_of<Id>(keys, rows.rows, numbering.key_size());
+  for (Index i = 0; i < rows.rows; ++i) std::copy_n(numbering.key(rows.data[i]), to.cols, to[i]);
+}
+
+std::optional<Ids> missing(const Numbering& numbering, Tensor given, Tensor held, Tensor local) {
+  const Table<const Id> grid = rows_in(numbering, given);
+  auto found = missing_rows(numbering, grid.data, grid.rows, names_for(numbering, held),
+                            flat<Id>(local, grid.rows));
+  if (found.empty()) return {};
+  return to_numpy(std::move(found));
+}
+
+void mark_filled(const Numbering& numbering, Tensor given, Tensor held) {
+  const Table<const Id> rows = rows_in(numbering, given);
+  Id* const names = names_for(numbering, held);
+  for (Index i = 0; i < rows.rows; ++i) names[rows.data[i]] = numbering.name(rows.data[i]);
+}
+
+// For each time, the number of entries that were last used then.
+std::vector<std::array<int64_t, 2>> ages(const Numbering& numbering) {
+  std::map<int64_t, int64_t> counts;
+  auto last = counts.end();
+  for (Id row = 0; row < numbering.rows(); ++row) {
+    if (numbering.name(row) == kNoName) continue;
+    if (last == counts.end() || last->first != numbering.last_use(row))
+      last = counts.try_emplace(numbering.last_use(row)).first;
+    ++last->second;
+  }
+  std::vector<std::array<int64_t, 2>> found;
+  for (const auto [time, count] : counts) found.push_back({time, count});
+  return found;
+}
+
+Index room_in(const Numbering& numbering, Index rows) {
+  require(rows >= numbering.living() && rows <= numbering.rows(), "the entries do not fit");
+  return rows;
+}
+
+std::optional<Ids> moves_into(const Numbering& numbering, Index rows) {
+  auto moves = numbering.moves_into(room_in(numbering, rows));
+  if (moves.empty()) return {};
+  return to_numpy(std::move(moves));
+}
+
+bool same_words(Index threads, Tensor first, Tensor second) {
+  constexpr Index kPiece = 1 << 16;
+  const nb::gil_scoped_release release;
+  const Table<const Id> a = flat<const Id>(first);
+  const Id* const b = flat<const Id>(second, a.rows);
+  std::atomic<bool> same = true;
+  share_tasks(threads_of(threads), ceil_div(a.rows, kPiece), [&](auto for_each_task) {
+    for_each_task([&](Index task) {
+      const Index begin = task * kPiece, count = std::min(kPiece, a.rows - begin);
+      if (same && std::memcmp(a.data + begin, b + begin, count * sizeof(Id))) same = false;
+    });
+  });
+  return same;
+}
+
+}  // namespace
+
+void bind_lasting(nb::module_ m) {
+  nb::class_<Numbering>(m, "Numbering")
+      .def("__init__", [](Numbering* self, Index key_size) {
+        require(key_size >= 1 && key_size <= kLongestSide, "a key's size is out of range");
+        new (self) Numbering(key_size);
+      })
+      .def("__deepcopy__", [](const Numbering& self, nb::handle) { return self; })
+      .def_prop_ro("key_size", &Numbering::key_size)
+      .def_prop_ro("rows", &Numbering::rows)
+      .def_prop_ro("living", &Numbering::living)
+      .def_prop_ro("last_name", &Numbering::last_name)
+      .def_prop_ro("bytes", &Numbering::bytes)
+      .def("number", &number, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none())
+      .def("find_or_add", &find_or_add)
+      .def("touch", &touch)
+      .def("names_at", &names_at)
+      .def("keys_at", &keys_at)
+      .def("missing", &missing)
+      .def("mark_filled", &mark_filled)
+      .def("ages", &ages)
+      .def("forget_before", &Numbering::forget_before)
+      .def("moves_into", &moves_into)
+      .def("shrink", [](Numbering& self, Index rows) { self.shrink(room_in(self, rows)); });
+  m.def("same_words", &same_words);
+  m.def("sketch", [](Tensor words) { return sketch(view<const Id>(words)); });
+  nb::set_leak_warnings(false);  // a model that remembers may well live until Python exits
+}
+
+}  // namespace boxconv::palette
