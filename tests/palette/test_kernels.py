@@ -6,14 +6,22 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from passes import assert_close, flat, logged, refusals, seen
-from torch import nn
-from torch.profiler import profile
+from bad_operands import OPERANDS
+from oracles import (
+    STAGES,
+    convolved,
+    gathered,
+    numbered_by_numpy,
+    random_map,
+    random_stages,
+    stage_for,
+    windows_of,
+)
+from passes import assert_close, flat
 
-import boxconv
 from boxconv import core
-from boxconv.palette import kernels, palette
-from boxconv.palette.kernels import Slide
+from boxconv.palette import costs, kernels
+from boxconv.palette.kernels import Operation, Reading, Slide, Stage
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 
@@ -23,21 +31,6 @@ def threads(request, monkeypatch):
     """Runs on each instruction set, and sets the number of threads that a job is split for."""
     monkeypatch.setattr(core, "isa", request.param)
     return lambda count: monkeypatch.setattr(kernels, "_threads", lambda work: count)
-
-
-def numbered_by_numpy(words, y, x):
-    def places(slide, size):
-        at = np.arange(slide.outputs)[:, None] * slide.stride - slide.pad
-        at = at + np.arange(slide.taps) * slide.dilation
-        return np.where((at >= 0) & (at < size), at, size)
-
-    padded = F.pad(words, (0, 1, 0, 1), value=-1).permute(0, 2, 3, 1).numpy()
-    rows, cols = places(y, words.shape[2]), places(x, words.shape[3])
-    keys = padded[:, rows[:, None, :, None], cols[None, :, None, :]]
-    keys = np.ascontiguousarray(keys.reshape(len(words) * y.outputs * x.outputs, -1))
-    whole = keys.view(f"V{keys.shape[1] * 4}")[:, 0]
-    _, first, ids = np.unique(whole, return_index=True, return_inverse=True)
-    return first.argsort().argsort()[ids], keys[np.sort(first)]
 
 
 def check_numbering(threads, words, y, x):
@@ -80,14 +73,22 @@ def test_regular_keys_that_are_so_many_that_their_hashes_collide(threads, shift)
 
 
 def test_the_probe_tells_flat_and_repeating_from_rough(threads):
-    rough = torch.rand(1, 3, 200, 200)
-    inputs = flat(1, 3, 200, 200), rough[..., :10, :10].repeat(1, 1, 20, 20), rough
+    rough, frames = torch.rand(1, 3, 200, 200), torch.rand(40, 4, 21, 21)
+    repeating = rough[..., :10, :10].repeat(1, 1, 20, 20), frames[:1].repeat(40, 1, 1, 1)
+    inputs = flat(1, 3, 200, 200), *repeating, frames[:3].repeat(14, 1, 1, 1), rough, frames
     shares = [kernels.probe(kernels.words_of(x), 5, (1, 1)) for x in inputs]
-    assert max(shares[:2]) < palette.MOST_AT_ENTRY < 0.9 < shares[2]
+    assert max(shares[:4]) < min(costs.PROBED_SIDES.values()) < 0.9 < min(shares[4:])
 
 
-def gathered(table, windows, padding=0.0):
-    return F.pad(table.double(), (0, 0, 0, 1), value=padding)[windows.long()]
+def test_refining():
+    fine = (flat(2, 1, 9, 37)[:, 0] * 9).unique(return_inverse=True)[1].int()
+    entries = int(fine.max()) + 1
+    index = torch.randint(3, (entries,), dtype=torch.int32)
+    assert torch.equal(kernels.refine(fine, entries, index[fine]), index)
+    for place in 0, 15, 16, 17, 300, fine.numel() - 1:  # it skips runs of 16
+        coarse = index[fine]
+        coarse.view(-1)[place] = 3
+        assert kernels.refine(fine, entries, coarse) is None
 
 
 @DTYPES
@@ -110,8 +111,9 @@ def test_multiply_and_its_gradients(threads, dtype):
         expected = torch.einsum("wtgi,goit->wgo", rows, exact[1].unflatten(0, (groups, -1)))
         expected = expected.flatten(1) + (0 if bias is None else bias)
         operands = table.to(dtype), windows, weight.to(dtype)
+        shift = [] if bias is None else [Stage(Operation.SHIFT, kernels.constants(bias.to(dtype)))]
         found, shared = kernels.multiply(
-            *operands, None if bias is None else bias.to(dtype), groups
+            operands[0], Reading.of(windows), operands[2].unsqueeze(2), groups, shift
         )
         assert_close(found, expected.to(dtype))
         ways.add("by entry" if shared else "by window")
@@ -124,6 +126,185 @@ def test_multiply_and_its_gradients(threads, dtype):
     assert ways == {"by entry", "by window"}
 
 
+def random_reading(r, grid, shape):
+    slides = []
+    for size in shape[1:]:
+        stride, pad = r.choice([1, 1, 2, 3]), r.choice([0, 1, 3])
+        outputs = max((size + pad) // stride + r.randint(-2, 1), 1)
+        slides.append(Slide(outputs, r.randint(1, 4), stride, r.choice([1, 1, 2]), pad))
+    reading = Reading(grid, shape, *slides)
+    places = torch.randint(reading.outputs, (r.choice([1, 5, 50]),), dtype=torch.int32)
+    return reading._replace(places=r.choice([None, None, places]))
+
+
+@DTYPES
+def test_sliding_windows(threads, dtype):
+    r = random.Random(0)
+    for _ in range(60):
+        threads(r.choice([1, 3]))
+        groups, inputs = r.choice([1, 1, 3]), r.choice([1, 3, 17, 40])
+        shape = r.randint(1, 2), r.choice([1, 4, 9]), r.choice([1, 5, 6, 7, 23])
+        table, grid = random_map(r, shape, groups * inputs, dtype)
+        reading = random_reading(r, grid, shape)
+        windows, taps = windows_of(reading), (reading.y.taps, reading.x.taps)
+        assert torch.equal(reading.listed(), windows)
+        weight = torch.randn(groups * r.choice([1, 15, 16, 33, 65]), inputs, *taps, dtype=dtype)
+        last = weight.contiguous(memory_format=torch.channels_last)
+        weight = r.choice([weight, last, weight.mT.contiguous().mT])
+        stages, expected = random_stages(r, convolved(table, windows, weight, groups), dtype)
+        assert_close(kernels.multiply(table, reading, weight, groups, stages)[0], expected)
+
+        rows, weights = gathered(table, windows), torch.randn(table.shape[1], *taps, dtype=dtype)
+        stages, expected = random_stages(r, (rows * weights.flatten(1).T).sum(1), dtype)
+        assert_close(kernels.sum_windows(table, reading, weights, stages), expected)
+        assert_close(kernels.sum_windows(table, reading), rows.sum(1).to(dtype))
+        maxima = gathered(table, windows, -torch.inf).amax(1)
+        stages, expected = random_stages(r, maxima, dtype)
+        inside = (windows >= 0).any(1)  # torch has no window of padding alone
+        assert_close(kernels.max_windows(table, reading, None, stages)[inside], expected[inside])
+
+
+def check_tiles(r, table, grid, shape, weight, dilation=(1, 1), pad=(1, 1), staged=True):
+    """Gives the number of tiles."""
+    sides = zip(shape[1:], dilation, pad, strict=True)
+    slides = [Slide(size + 2 * (p - gap), 3, 1, gap, p) for size, gap, p in sides]
+    reading = Reading(grid, shape, *slides)
+    windows, result = windows_of(reading), (shape[0], slides[0].outputs, slides[1].outputs)
+    ids = None
+    if grid is not None:
+        windows, ids = windows.unique(dim=0, return_inverse=True)
+        ids = ids.int().view(result)
+    tiles = kernels.cover(ids, result, len(windows), dilation)
+    held = tiles[:, 1:]
+    assert held[held >= 0].sort().values.tolist() == list(range(len(windows)))
+    assert (held >= 0).any(1).all()
+    exact = convolved(table, windows, weight)
+    stages, expected = random_stages(r, exact, table.dtype, 3 * staged)
+    found = kernels.multiply_tiles(table, reading, tiles, len(windows), weight, stages)
+    assert_close(found, expected)
+    return len(tiles)
+
+
+@DTYPES
+def test_tiles(threads, dtype):
+    r = random.Random(0)
+    for _ in range(40):
+        threads(r.choice([1, 3]))
+        dilation, pad = r.choice([(1, 1), (1, 1), (2, 1), (3, 2)]), (r.randint(0, 3), 2)
+        shape = r.randint(1, 2), r.choice([7, 8, 13]), r.choice([1, 2, 5, 12, 31])
+        table, grid = random_map(r, shape, r.choice([1, 7, 16, 17, 33]), dtype)
+        weight = torch.randn(r.choice([1, 8, 15, 31, 33]), table.shape[1], 3, 3, dtype=dtype)
+        weight = r.choice([weight, weight.contiguous(memory_format=torch.channels_last)])
+        check_tiles(r, table, grid, shape, weight, dilation, pad)
+
+
+@DTYPES
+@pytest.mark.parametrize("tiles", [1, 120, 121])  # more than 120 share their packed weights
+def test_tiles_at_the_edges_of_blocks(threads, dtype, tiles):
+    r, shape = random.Random(0), (1, 2, 2 * tiles - 1)
+    for inputs, outputs in (32, 65), (48, 64), (49, 63), (256, 3), (257, 17):
+        threads(r.choice([1, 3]))
+        table = torch.randn(2 * shape[2], inputs, dtype=dtype)
+        weight = torch.randn(outputs, inputs, 3, 3, dtype=dtype) / inputs
+        assert check_tiles(r, table, None, shape, weight) == tiles
+
+
+@DTYPES
+@pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])
+def test_tiles_that_are_not_finite_are_redone(threads, dtype, value):
+    r, shape = random.Random(0), (2, 9, 11)
+    for dilation in [(1, 1), (2, 3)] * 4:
+        threads(r.choice([1, 3]))
+        table, grid = random_map(r, shape, 5, dtype)
+        table[r.randrange(len(table)), 3] = value
+        check_tiles(r, table, grid, shape, torch.randn(70, 5, 3, 3, dtype=dtype), dilation)
+
+
+def test_tiles_whose_differences_overflow_are_redone(threads):
+    table, weight = torch.full((36, 1), 3e38), torch.rand(9, 1, 3, 3) / 9
+    check_tiles(random.Random(0), table, None, (1, 6, 6), weight, staged=False)
+
+
+@DTYPES
+@pytest.mark.parametrize("operation", Operation, ids=lambda operation: operation.name)
+def test_each_stage(threads, dtype, operation):
+    assert set(STAGES) == set(Operation)
+    r, extremes = random.Random(0), [torch.nan, torch.inf, -torch.inf, 1e30, -1e30, 90, -90, 0]
+    threads(2)
+    for channels in 1, 7, 16, 33, 75:
+        table = torch.randn(27, channels, dtype=dtype) * 4
+        table[:8] = torch.tensor(extremes)[:, None]
+        stage, expected = stage_for(r, operation, table.double(), dtype)
+        found, eps = kernels.join([(table, None)], 27, [stage]), torch.finfo(dtype).eps
+        torch.testing.assert_close(
+            found, expected.to(dtype), rtol=8 * eps, atol=16 * eps, equal_nan=True
+        )
+
+
+@DTYPES
+def test_a_folded_norm(dtype):
+    table, (mean, variance, weight, bias) = torch.randn(9, 21), torch.rand(4, 21).double()
+    for affine in (weight, bias), (weight, None), (None, bias), (None, None):
+        operands = [None if x is None else x.to(dtype) for x in (mean, variance, *affine)]
+        found = kernels.join([(table.to(dtype), None)], 9, [kernels.fold_norm(*operands, 0.1)])
+        expected = F.batch_norm(table.double(), mean, variance, *affine, eps=0.1)
+        assert_close(found, expected.to(dtype))
+
+
+@DTYPES
+def test_joining(threads, dtype):
+    r = random.Random(0)
+    for _ in range(30):
+        threads(r.choice([1, 3]))
+        shape, widths = (1, 1, r.choice([1, 5, 700])), r.choices([1, 3, 16, 70], k=r.randint(1, 3))
+        parts = [random_map(r, shape, width, dtype) for width in widths]
+        rows = [table if grid is None else table[grid.flatten()] for table, grid in parts]
+        stages, expected = random_stages(r, torch.cat(rows, 1).double(), dtype)
+        assert_close(kernels.join(parts, shape[2], stages), expected)
+
+
+@DTYPES
+def test_blending(threads, dtype):
+    r = random.Random(0)
+    for _ in range(40):
+        threads(r.choice([1, 3]))
+        shape, corners = (r.randint(1, 2), r.randint(1, 9), r.randint(1, 9)), r.random() < 0.5
+        size, rows = (r.randint(1, 20), r.randint(1, 20)), random_map(r, shape, 1, dtype)
+        table, grid = torch.randn(len(rows[0]), r.choice([1, 16, 75]), dtype=dtype), rows[1]
+        pixels = (table.view(*shape, -1) if grid is None else table[grid]).movedim(3, 1).double()
+        exact = F.interpolate(pixels, size, mode="bilinear", align_corners=corners)
+        stages, expected = random_stages(r, exact.movedim(1, 3).flatten(0, 2), dtype)
+        sides = zip(shape[1:], size, strict=True)
+        steps = [(a - 1) / max(b - 1, 1) if corners else a / b for a, b in sides]
+        shapes = shape, (shape[0], *size)
+        assert_close(kernels.blend((table, grid), shapes, steps, corners, stages), expected)
+        level = kernels.blend((table[:1].expand_as(table), grid), shapes, steps, corners, ())
+        assert (level == table[0]).all()  # so that flat areas can be numbered again
+
+
+@DTYPES
+def test_sums_over_positions(threads, dtype):
+    r = random.Random(0)
+    for _ in range(30):
+        threads(r.choice([1, 3]))
+        shape, channels = (r.randint(1, 3), r.choice([1, 9, 40]), 33), r.choice([1, 3, 16, 75])
+        table, grid = rows = random_map(r, shape, channels, dtype)
+        pixels = (table if grid is None else table[grid]).view(shape[0], -1, channels).double()
+        centres, share = torch.randn(shape[0], channels, dtype=dtype), torch.finfo(dtype).eps * 64
+        assert_close(kernels.sum_positions(rows, shape), pixels.sum(1), share)
+        squares = (pixels - centres[:, None]).square().sum(1)
+        assert_close(kernels.sum_positions(rows, shape, centres), squares, share)
+
+
+@DTYPES
+def test_collecting(threads, dtype):
+    threads(2)
+    for shape in (1, 1, 3, 5), (2, 3, 9, 31), (1, 16, 8, 8), (2, 17, 1, 1), (2, 70, 13, 21):
+        x = torch.randn(shape, dtype=dtype)
+        for own in x, x.contiguous(memory_format=torch.channels_last), x.mT, x[:, ::2], x[..., ::2]:
+            assert torch.equal(kernels.collect(own), own.movedim(1, 3).flatten(0, 2))
+
+
 @DTYPES
 @pytest.mark.parametrize("channels", [1, 3, 16, 75])
 def test_sums_and_maxima_of_windows(threads, dtype, channels):
@@ -131,14 +312,17 @@ def test_sums_and_maxima_of_windows(threads, dtype, channels):
     table, weights = torch.randn(20, channels, dtype=dtype), torch.randn(4, channels, dtype=dtype)
     windows = torch.randint(-1, 20, (600, 4), dtype=torch.int32)
     windows[:, 2].clamp_(min=0)
-    rows = gathered(table, windows).to(dtype)
-    assert_close(kernels.sum_windows(table, windows), rows.sum(1))
-    assert_close(kernels.sum_windows(table, windows, weights), (rows * weights).sum(1))
+    rows, reading = gathered(table, windows).to(dtype), Reading.of(windows)
+    assert_close(kernels.sum_windows(table, reading), rows.sum(1))
+    assert_close(kernels.sum_windows(table, reading, weights.T), (rows * weights).sum(1))
+    counts = F.one_hot(windows.long() + 1, 22).sum(1)[:, 1:].double()  # the last is in no window
+    expected = counts.T @ rows[:, 2].double()
+    assert_close(kernels.sum_by_window(rows[:, 2], windows, 21), expected.to(dtype))
     table = table.round()
     table[3, 0] = torch.nan
     maxima, places = F.max_pool1d(gathered(table, windows, -torch.inf).mT, 4, return_indices=True)
     winners = torch.empty(600, channels, dtype=torch.int64)
-    assert_close(kernels.max_windows(table, windows, winners), maxima[..., 0].to(dtype))
+    assert_close(kernels.max_windows(table, reading, winners), maxima[..., 0].to(dtype))
     assert torch.equal(winners, windows.long().gather(1, places[..., 0]))
 
 
@@ -159,58 +343,10 @@ def test_expanding_and_its_transpose(threads, dtype, layout):
         assert_close(kernels.sum_by_id(rows, ids.flatten(), 8), sums.to(dtype))
 
 
-TABLE, IDS = torch.ones(3, 4), torch.zeros(2, 5, dtype=torch.int32)
-WEIGHT, WORDS = torch.ones(6, 4, 5), IDS[None, None]
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda: kernels.multiply(TABLE, IDS + 3, WEIGHT, None, 1),
-        lambda: kernels.multiply(TABLE, IDS - 2, WEIGHT, None, 1),
-        lambda: kernels.multiply(TABLE, IDS.long(), WEIGHT, None, 1),
-        lambda: kernels.multiply(TABLE, IDS, WEIGHT.double(), None, 1),
-        lambda: kernels.multiply(TABLE, IDS, WEIGHT, torch.ones(5), 1),
-        lambda: kernels.multiply(TABLE, IDS, WEIGHT, None, 2),
-        lambda: kernels.multiply(TABLE, IDS, WEIGHT, None, 0),
-        lambda: kernels.multiply_gradient(
-            TABLE, IDS + 3, WEIGHT, 1, torch.ones(2, 6), (True, True)
-        ),
-        lambda: kernels.multiply_gradient(TABLE, IDS, WEIGHT, 1, torch.ones(2, 5), (True, True)),
-        lambda: kernels.sum_windows(TABLE.half(), IDS),
-        lambda: kernels.sum_windows(TABLE, IDS, TABLE),
-        lambda: kernels.max_windows(TABLE, IDS, IDS.long()),
-        lambda: kernels.expand(TABLE, IDS[None] - 1, torch.empty(1, 4, 2, 5)),
-        lambda: kernels.expand(TABLE, IDS[None], torch.empty(1, 4, 2, 4)),
-        lambda: kernels.sum_by_id(torch.ones(10, 4), IDS.flatten() + 3, 3),
-        lambda: kernels.number(WORDS, Slide(2, 0), Slide(5), 9),
-        lambda: kernels.number(WORDS, Slide(2), Slide(5, pad=-1), 9),
-        lambda: kernels.number(WORDS, Slide(2, 2**20), Slide(5, 2**20), 9),
-        lambda: kernels.probe(WORDS, 3, (0, 1)),
-    ],
-)
-def test_the_core_checks_its_operands(call):
-    with pytest.raises(ValueError):
-        call()
-
-
-def test_a_map_too_large_for_32_bit_ids_runs_dense(monkeypatch):
-    with pytest.raises(palette.Dense, match="32-bit"):
-        palette.compress(torch.zeros(()).expand(1, 1, 2**16, 2**15))
-    monkeypatch.setattr(palette, "MOST_POSITIONS", 300 * 300)
-    model, x = nn.Sequential(nn.Conv2d(1, 8, 3), nn.Upsample(scale_factor=2)), flat(1, 1, 256, 256)
-    found, steps = logged(lambda: model.double()(seen(x)))
-    assert_close(found, model(x))
-    assert steps[0].entries and "32-bit" in refusals(steps)[0][1]
-
-
-@pytest.mark.parametrize("training", [False, True])
-def test_memory_follows_the_tables(training):
-    layers = nn.Conv2d(1, 64, 3), nn.BatchNorm2d(64), nn.ReLU(True), nn.Conv2d(64, 1, 3)
-    model, x = boxconv.accelerate(nn.Sequential(*layers)), flat(1, 1, 512, 512).float()
-    with torch.set_grad_enabled(training), profile(profile_memory=True) as measured:
-        y = model(x)
-        if training:
-            y.sum().backward()
-    allocated = sum(max(event.self_cpu_memory_usage, 0) for event in measured.events())
-    assert x.nbytes < allocated < 16 * x.nbytes  # one dense feature map is 64 times the input
+@pytest.mark.parametrize("kernel", OPERANDS, ids=lambda kernel: kernel.__name__)
+def test_the_core_checks_its_operands(kernel):
+    good, *changes = OPERANDS[kernel]
+    kernel(*good)
+    for place, bad in changes:
+        with pytest.raises(ValueError):
+            kernel(*good[:place], bad, *good[place + 1 :])

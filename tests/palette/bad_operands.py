@@ -1,0 +1,63 @@
+"""For each kernel, operands that it takes, and changes to them (by place) that it must refuse."""
+
+import torch
+import torch.nn.functional as F
+
+from boxconv.palette import kernels
+from boxconv.palette.kernels import Operation, Reading, Slide, Stage
+
+TABLE, IDS = torch.ones(3, 4), torch.zeros(2, 5, dtype=torch.int32)
+WEIGHT, WORDS, READING = torch.ones(6, 4, 1, 5), IDS[None, None], Reading.of(IDS)
+SLIDING = Reading(IDS[None], (1, 2, 5), Slide(2, 3, pad=1), Slide(5, 3, pad=1))
+TILE, SQUARE = torch.tensor([[0, 0, -1, -1, -1]], dtype=torch.int32), torch.ones(6, 4, 3, 3)
+
+OPERANDS = {
+    kernels.multiply: (
+        (TABLE, READING, WEIGHT, 1, ()),
+        *[(1, Reading.of(ids)) for ids in (IDS + 3, IDS - 2, IDS.long(), IDS[:, :4])],
+        *[(1, READING._replace(places=places)) for places in (IDS[0] + 2, IDS[0] - 1)],
+        *[(1, READING._replace(**own)) for own in ({"grid": None}, {"shape": (1, 3, 5)})],
+        *[(2, WEIGHT.double()), (3, 2), (3, 0)],
+        *[(4, [Stage(code, bytes(size))]) for code, size in ((1, 20), (3, 24), (5, 4), (12, 0))],
+        *[(4, [Stage(Operation.ADD, b"", rows)]) for rows in (None, (TABLE[:2], None))],
+        *[(4, [Stage(Operation.ADD, b"", (SQUARE[:, 0, 0].T, x))]) for x in (None, IDS[:, 0] + 3)],
+    ),
+    kernels.multiply_tiles: (
+        (TABLE, SLIDING, TILE, 1, SQUARE, ()),
+        *[(1, SLIDING._replace(**own)) for own in ({"y": Slide(2, 3, 2)}, {"places": IDS[0]})],
+        *[(2, tile) for tile in (TILE + 1, TILE - 1, TILE[:, :4], F.pad(TILE, (1, -1), value=10))],
+        (4, WEIGHT),
+    ),
+    kernels.multiply_gradient: (
+        (TABLE, IDS, WEIGHT[:, :, 0], 1, torch.ones(2, 6), (True, True)),
+        *[(1, IDS + 3), (4, torch.ones(2, 5))],
+    ),
+    kernels.cover: ((IDS, (1, 2, 5), 1, (1, 1)), (0, IDS + 1), (0, None), (3, (0, 1))),
+    kernels.refine: ((IDS, 1, IDS), (0, IDS + 1), (0, IDS - 1), (2, IDS[:1])),
+    kernels.fold_norm: ((*TABLE, None, 0.1), (1, TABLE), (2, TABLE[0].double()), (3, TABLE)),
+    kernels.sum_windows: ((TABLE, READING, None), (0, TABLE.half()), (2, TABLE)),
+    kernels.max_windows: ((TABLE, READING, None), (2, IDS.long())),
+    kernels.join: (
+        ([(TABLE, IDS)], 10),
+        *[(0, [(TABLE, ids)]) for ids in (None, IDS - 1, IDS + 3, IDS[0])],
+        (0, [(TABLE, IDS), (TABLE.double(), IDS)]),
+    ),
+    kernels.blend: (
+        ((TABLE, IDS), ((1, 2, 5), (1, 3, 3)), (1, 1), False, ()),
+        *[(0, (TABLE, IDS - 1)), (0, (TABLE, None)), (1, ((1, 2, 5), (2, 3, 3)))],
+        *[(2, (step, 1)) for step in (-1, torch.nan, torch.inf)],
+    ),
+    kernels.sum_positions: (((TABLE, IDS), (1, 2, 5), None), (0, (TABLE, IDS + 3)), (2, TABLE)),
+    kernels.collect: ((SQUARE,), (0, SQUARE.half())),
+    kernels.expand: (
+        (TABLE, IDS[None], torch.empty(1, 4, 2, 5)),
+        *[(1, IDS[None] - 1), (2, torch.empty(1, 4, 2, 4))],
+    ),
+    kernels.sum_by_id: ((torch.ones(10, 4), IDS.flatten(), 3), (1, IDS.flatten() + 3)),
+    kernels.sum_by_window: ((TABLE[:2], IDS, 1), (0, TABLE), (1, IDS + 1), (1, IDS - 2)),
+    kernels.number: (
+        (WORDS, Slide(2), Slide(5, 2**11), 9),
+        *[(1, Slide(2, 0)), (2, Slide(5, pad=-1)), (1, Slide(2, 2**20))],
+    ),
+    kernels.probe: ((WORDS, 3, (1, 1)), (2, (0, 1))),
+}
