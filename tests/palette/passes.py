@@ -32,6 +32,11 @@ def _flat(shape, seed):
     return x
 
 
+def never_giving_up():
+    """The real costs, but a pass does not leave light layers to torch."""
+    return mock.patch.object(costs, "gain", lambda *_: 0)
+
+
 @contextlib.contextmanager
 def whatever_it_gains():
     """Small maps are compressed too, however few of their windows repeat."""
@@ -44,8 +49,8 @@ def whatever_it_gains():
             most_windows=lambda *_: kernels.MOST_POSITIONS,
             hashing_is_too_slow=lambda *_: False,
             by_parts=lambda *_: True,
-            gain=lambda *_: 0,
         ),
+        never_giving_up(),
         mock.patch.object(kernels, "probe", lambda *_: 0.0),
         mock.patch.object(kernels, "number", lambda *a: number(*a[:3], kernels.MOST_POSITIONS)),
     ):

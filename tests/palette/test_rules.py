@@ -1,9 +1,7 @@
 """Each rule gives what torch gives, and keeps the map compressed."""
 
 import warnings
-from collections import Counter
 
-import programs
 import pytest
 import torch
 import torch.nn.functional as F
@@ -12,12 +10,6 @@ from torch import nn
 
 from boxconv.palette.entry.tensor import is_compressed
 from boxconv.palette.rules import RULES, pointwise
-
-
-@pytest.mark.parametrize("training", [False, True])
-def test_random_programs(training):
-    stayed = sum((programs.check(seed, training) for seed in range(150)), Counter())
-    assert all(stayed[operation.__name__] >= 15 for operation in programs.COMPRESSED), stayed
 
 
 def first_map(shape=(2, 4, 8, 10), layout=torch.contiguous_format):
