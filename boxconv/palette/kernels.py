@@ -273,7 +273,7 @@ def between(
     if inputs != outputs:
         exact = (exact + half) * float(torch.tensor(step, dtype=dtype, device="cpu")) - half
     places = exact.to(dtype).clamp(min=0)
-    first = places.long().clamp(max=inputs - 1)
+    first = places.float().long().clamp(max=inputs - 1)  # as torch rounds, even for float64
     second = (first + (inputs != outputs)).clamp(max=inputs - 1)
     return torch.stack([first, second], 1).int(), (places - first).clamp(0, 1)
 

@@ -30,7 +30,7 @@ DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def threads(request, monkeypatch):
     """Runs on each instruction set, and sets the number of threads that a job is split for."""
     monkeypatch.setattr(core, "isa", request.param)
-    return lambda count: monkeypatch.setattr(kernels, "_threads", lambda work: count)
+    return lambda count: monkeypatch.setattr(kernels, "threads_for", lambda work: count)
 
 
 def check_numbering(threads, words, y, x):

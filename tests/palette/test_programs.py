@@ -4,6 +4,7 @@ from collections import Counter
 
 import programs
 import pytest
+import streams
 from operations import COMPRESSED
 
 pytestmark = pytest.mark.usefixtures("one_thread")
@@ -25,3 +26,9 @@ def test_training():
     counts = sum((programs.check(seed, True) for seed in range(180)), Counter())
     assert all(counts[name] >= 15 for name in NAMES - {"bilinear"}), counts
     assert all(counts[way, "numbered"] for way in ("by window", "by entry", "depthwise")), counts
+
+
+def test_streams_with_a_memory():
+    counts = sum(map(streams.check, range(50)), Counter())
+    for name in "partly new", "resting", "free repeats", "repeats that forgot", "edits":
+        assert counts[name] >= 8, counts

@@ -19,24 +19,39 @@ from .registry import rehearse, rule
 _DECIDING_CHANNELS = 8  # torch picks its kernel by whether there are more than a few
 
 
+def _like_a_sample(layout: Tensor) -> Tensor:
+    """torch's kernels round differently, so it is asked on a map of this size and memory format."""
+    last = layout.is_contiguous(memory_format=torch.channels_last)
+    order = torch.channels_last if last else torch.contiguous_format
+    shape = 1, min(layout.shape[1], _DECIDING_CHANNELS), *layout.shape[2:]
+    return torch.empty(shape, dtype=layout.dtype, device="cpu", memory_format=order)
+
+
 @functools.lru_cache(maxsize=64)
 def _nearest_sources(
     layout: Tensor, size: Any, scales: Any, mode: str
 ) -> tuple[Tensor, Tensor, bool]:
-    """Each output's row and column, and whether all are used.
-
-    torch's kernels round differently, so it is asked on a map of this size and memory format.
-    """
-    last = layout.is_contiguous(memory_format=torch.channels_last)
-    order = torch.channels_last if last else torch.contiguous_format
-    shape, sources = (1, min(layout.shape[1], _DECIDING_CHANNELS), *layout.shape[2:]), []
+    """Each output's row and column, and whether all are used."""
+    shape, sources = layout.shape, []
     for axis in 2, 3:
         ramp = torch.arange(shape[axis], dtype=layout.dtype, device="cpu")
-        ramp = (ramp[:, None] if axis == 2 else ramp).expand(shape).clone(memory_format=order)
+        ramp = _like_a_sample(layout).copy_(ramp[:, None] if axis == 2 else ramp)
         picked = F.interpolate(ramp, size, scales, mode)[0, 0]
         sources.append((picked[:, 0] if axis == 2 else picked[0]).long())
     complete = all(len(own.unique()) == side for own, side in zip(sources, shape[2:], strict=True))
     return sources[0], sources[1], complete
+
+
+@functools.lru_cache(maxsize=64)
+def _backward_agrees(layout: Tensor, size: Any, scales: Any, mode: str) -> bool:
+    """At some sizes torch sends a gradient to another pixel than the one that it read."""
+    rows, columns, _ = _nearest_sources(layout, size, scales, mode)
+    source = _like_a_sample(layout).zero_().requires_grad_()
+    resized = F.interpolate(source, size, scales, mode)
+    upstream = (torch.arange(resized[0, 0].numel(), device="cpu") % 251 + 1).to(layout.dtype).view(resized.shape[2:])
+    (found,) = torch.autograd.grad(resized, source, upstream.expand_as(resized))
+    expected = upstream.new_zeros(layout.shape[2:]).index_put_((rows[:, None], columns), upstream, accumulate=True)
+    return torch.equal(found[0, 0], expected)
 
 
 def _bilinear_that_lasts(
@@ -92,12 +107,10 @@ def interpolate(
     elif max(palette.shape[2:]) > 2**24:
         raise Dense("a side is too long for float32 to number")
     else:
-        for before, after, scale in zip(palette.shape[2:], sides, scales or (), strict=False):
-            if palette.learns and after in (before, 2 * before) and after != scale * before:
-                raise Dense("torch's kernels disagree on this scale")  # forward and backward
-        rows, columns, complete = _nearest_sources(
-            input.layout, None if scales else sides, scales, mode
-        )
+        resizing = input.layout, None if scales else sides, scales, mode
+        if palette.learns and not _backward_agrees(*resizing):
+            raise Dense("torch's kernels disagree on this scale")
+        rows, columns, complete = _nearest_sources(*resizing)
 
         def pick(grid: Tensor) -> Tensor:
             return torch.gather(grid, 3, columns.expand(*grid.shape[:3], -1)).index_select(2, rows)
