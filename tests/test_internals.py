@@ -17,7 +17,6 @@ from boxconv import internals
 from boxconv.internals import ACCELERATE, LAYER, PER_SAMPLE, WATCHED_LAYER
 
 ROOT = Path(__file__).parents[1]
-NOT_YET = {"palette", "reporting.py", "steps.py", "conversion.py", "calibration.py", "watching.py"}
 
 # Of tensors and modules, whose types a scan cannot see. The last two are ours too.
 ATTRIBUTES = {*dir(torch.Tensor), *dir(nn.Conv2d(1, 1, 1))} - {"_conv_forward", "_values"}
@@ -69,7 +68,6 @@ def test_the_scan_finds(source):
 def test_no_other_module_names_a_private_part_of_torch():
     files = [*ROOT.glob("boxconv/**/*.py"), *ROOT.glob("kernels/gpu/*.py")]
     files.remove(ROOT / "boxconv/internals.py")
-    files = [path for path in files if NOT_YET.isdisjoint(path.relative_to(ROOT).parts)]
     assert {path: found for path in files if (found := private_names(path.read_text()))} == {}
 
 
@@ -102,14 +100,8 @@ def outcomes():
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="forks")
 @pytest.mark.parametrize(
     "uses",
-    [
-        pytest.param(NEEDS.keys() - {"accelerated"}, id="layer"),
-        pytest.param(
-            {"accelerated"},
-            id="accelerate",
-            marks=pytest.mark.xfail("palette" in NOT_YET, reason="it does not ask `usable`"),
-        ),
-    ],
+    [NEEDS.keys() - {"accelerated"}, {"accelerated"}],
+    ids=["layer", "accelerate"],
 )
 def test_a_renamed_name_costs_one_warning_to_those_that_need_it(outcomes, uses):
     for name, broken in BROKEN.items():

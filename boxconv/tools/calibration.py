@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from ..options import checked_threshold
 from ..palette.entry.acceleration import is_accelerated
 from ..palette.entry.passes import densely
 from ..palette.entry.tensor import is_compressed
 from .conversion import convert_quietly, convolutions
+from .nested import map_tensors
 from .reporting import WORTHWHILE
 from .sharding import gathered, shard_groups
 from .timing import time_in_turns
@@ -31,6 +31,10 @@ class Candidate(NamedTuple):
     saving: float  # seconds, at the last
 
 
+def _own_buffers(module: nn.Module) -> dict[str, Tensor]:
+    return dict(module.named_buffers(recurse=False, remove_duplicate=False))
+
+
 @contextlib.contextmanager
 def _restoring(model: nn.Module) -> Iterator[Callable[[], None]]:
     """Puts back the layers' classes and options, the modes and the buffers.
@@ -39,12 +43,16 @@ def _restoring(model: nn.Module) -> Iterator[Callable[[], None]]:
     """
     layers = [(layer, type(layer), dict(vars(layer))) for layer in convolutions(model).values()]
     modes = {module: module.training for module in model.modules()}
-    tables = [(module._buffers, dict(module._buffers)) for module in model.modules()]
+    tables = [(module, _own_buffers(module), set(dir(module))) for module in model.modules()]
     buffers = [(buffer, buffer.clone()) for buffer in model.buffers()]
 
     def reset_buffers() -> None:
-        for table, saved_table in tables:
-            table.update(saved_table)
+        for module, table, known in tables:
+            now = _own_buffers(module)
+            # A buffer that was None is known by its name alone.
+            for name in table.keys() | (now.keys() & known):
+                if now.get(name) is not table.get(name):
+                    setattr(module, name, table.get(name))
         for buffer, saved in buffers:
             # An expanded buffer can neither have been written nor be written back.
             if buffer.layout == torch.strided and 0 not in buffer.stride():
@@ -93,9 +101,9 @@ def _candidate(name: str, layer: Any, operands: Operands) -> Candidate | None:
 
 def _compressed(layers: dict[str, Any], run: Callable[[], object]) -> set[str]:
     """The layers whose first output stays compressed. A threshold would make them expand."""
-    kinds: dict[nn.Module, type] = {}
+    kinds: dict[nn.Module, bool] = {}
 
-    def note(layer: nn.Module, _: object, output: object) -> None:
+    def note(layer: nn.Module, _: object, output: Tensor) -> None:
         kinds.setdefault(layer, is_compressed(output))
 
     with contextlib.ExitStack() as hooks:
@@ -160,7 +168,7 @@ def calibrate(
 
         def keep_first(name: str, operands: Operands) -> None:
             if name not in firsts:
-                firsts[name] = tree_map_only(Tensor, lambda t: t.detach().clone(), operands)
+                firsts[name] = map_tensors(lambda t: t.detach().clone(), operands)
 
         bar.show(0, "lossless")
         convert_quietly(model, chosen)  # first, so that what is watched is the boxlet layer

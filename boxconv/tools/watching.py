@@ -39,7 +39,8 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 def uncompiled() -> contextlib.AbstractContextManager[Any]:
     """Compiled code cannot be watched, and each change of a layer would compile it again."""
-    if "torch._dynamo" not in sys.modules:  # nothing is compiled, and the import takes seconds
+    # The compiler needs this module. Without it nothing is compiled, and importing takes seconds.
+    if "torch.fx.experimental.symbolic_shapes" not in sys.modules:
         return contextlib.nullcontext()
     return torch.compiler.set_stance("force_eager")
 

@@ -67,12 +67,14 @@ def test_calibrate_with_unusual_buffers_and_lazy_layers():
     model = nn.Sequential(nn.Conv2d(1, 1, 3))
     model.register_buffer("expanded", torch.ones(1).expand(3))
     model.register_buffer("count", torch.zeros(()))
+    model.register_buffer("cache", None)
 
     def evaluate(model):
-        model.count = model.count + 1
+        model.count, model.cache = model.count + 1, torch.ones(1)
         return 1.0
 
     assert boxconv.calibrate(model, evaluate, 0.1) == {"0": 0.0} and model.count == 0
+    assert model.cache is None
     with pytest.raises(ValueError, match="lazy"):
         boxconv.calibrate(nn.LazyConv2d(1, 3), evaluate, 0.1)
 
