@@ -10,17 +10,19 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from ..boxlets import quantize
 from ..modules import BoxletLayer
 from ..palette.entry import acceleration, passes
 from .conversion import clashes, convolutions, has_own_convolution, out_of_reach
+from .nested import map_tensors
 from .sharding import shard_groups
-from .steps import StepReport, format_steps, trace
+from .step_table import format_steps
+from .steps import StepReport, share_left, trace
 from .tables import format_table
 from .timing import time_in_turns, time_once
 from .watching import Operands, boxlet_view, evaluating, uncompiled, watching
+from .work import count_work, left_alone
 
 # Timings differ by this much from run to run, so a smaller gain is none.
 WORTHWHILE = 1.1
@@ -48,7 +50,7 @@ class Report:
     """Print it, or ask for its `advice`.
 
     `layers`, with a row for each call of a convolution, `speedup` and `helps` are about `convert`.
-    `steps` and `accelerated_speedup` are about `accelerate`.
+    `steps`, `share_left` and `accelerated_speedup` are about `accelerate`.
     """
 
     layers: list[LayerReport]
@@ -58,6 +60,13 @@ class Report:
     causes: tuple[str, ...] = ()  # one for each layer that is left out
     steps: tuple[StepReport, ...] = ()
     accelerated_speedup: float | None = None
+    work: int = 0  # the multiply-adds of all convolutions, if they ran dense
+    remarks: tuple[str, ...] = ()  # on the kinds of convolution that `accelerate` leaves alone
+
+    @property
+    def share_left(self) -> float | None:
+        """The share of `work` that remains once each repeat is computed only once."""
+        return share_left(self.steps, self.work)
 
     @property
     def speedup(self) -> float:
@@ -76,19 +85,37 @@ class Report:
     @property
     def advice(self) -> str:
         """Which to use: "accelerate", "convert" or "neither"."""
-        compressed = any(step.distinct is not None for step in self.steps)
+        # Faster products gain without any repeat. But if torch did everything, a gain is noise.
+        takes_part = any(step.distinct is not None for step in self.steps)
         to_beat = self.speedup if self.helps else 1
-        if compressed and (self.accelerated_speedup or 0) >= WORTHWHILE * to_beat:
+        if takes_part and (self.accelerated_speedup or 0) >= WORTHWHILE * to_beat:
             return "accelerate"
         return "convert" if self.helps else "neither"
 
     def __str__(self) -> str:
         parts = []
-        if self.steps:
-            parts.append(f"With `accelerate`:\n{format_steps(self.steps)}")
+        if lines := list(self._step_lines()):
+            parts.append("\n".join(lines))
         if lines := [*self._layer_lines(), *self._left_out_lines()]:
             parts.append("\n".join(["With `convert`, at these thresholds:", *lines]))
         return "\n\n".join([*parts, self._verdict()])
+
+    def _step_lines(self) -> Iterator[str]:
+        if self.steps and self.share_left is not None:
+            yield (
+                f"With `accelerate`, {self.share_left:.1%} of the work remains (the convolutions'"
+                f" multiply-adds), and this pass runs at {self.accelerated_speedup:.2f}x."
+            )
+        elif self.steps:
+            yield "With `accelerate`:"
+        yield from self.remarks
+        if self.steps:
+            yield format_steps(self.steps, self.work)
+        unseen = 1 - sum(step.work for step in self.steps) / self.work if self.work else 0
+        if unseen >= 0.001 and self.steps:
+            yield f"{unseen:.1%} of the work is in no row: `accelerate` left it to torch unseen."
+        elif unseen and not self.steps and not self.remarks:
+            yield "`accelerate` leaves this pass to torch, so all of the work remains."
 
     def _layer_lines(self) -> Iterator[str]:
         shown = self.layers
@@ -126,6 +153,8 @@ class Report:
             return "No: this input reaches no convolution that boxconv can take over."
         verdict = "No: neither helps" if self.advice == "neither" else f"Yes: use `{self.advice}`"
         gains = {"accelerate": self.accelerated_speedup, "convert": self.speedup}
+        if not self.steps:
+            del gains["accelerate"]
         speeds = " and ".join(f"{x:.2f}x with `{name}`" for name, x in gains.items() if x)
         return f"{verdict}. Against torch alone, this forward pass runs at {speeds}."
 
@@ -169,7 +198,7 @@ def _bound_call(
     def forward() -> object:
         # The model may work in place. A tensor that is given twice stays one tensor.
         clone = functools.cache(lambda tensor: tensor.clone())
-        own_args, own_kwargs = tree_map_only(Tensor, clone, (args, kwargs))
+        own_args, own_kwargs = map_tensors(clone, (args, kwargs))
         return model(*own_args, **own_kwargs)
 
     return forward
@@ -219,7 +248,7 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
         device = operands.input.device
 
     with uncompiled(), evaluating(model):
-        passes.densely(forward)  # lazy layers become ordinary ones
+        work = count_work(forward)  # in which lazy layers also become ordinary ones
         layers = {name: m for name, m in convolutions(model).items() if not clashes(m)}
         with watching(layers, measure):
             passes.densely(forward)
@@ -233,4 +262,5 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
     other, causes = max(whole - inside, 1e-9), _left_out(model, {row.name for row in rows})
     # Boxlet layers have changed `whole` already, and both speedups are against torch alone.
     dense = whole * (other + sum(row.dense_seconds for row in rows)) / (other + inside)
-    return Report(rows, other, list(causes), tuple(causes.values()), steps, dense / accelerated)
+    about_accelerate = steps, dense / accelerated, work.total(), left_alone(work)
+    return Report(rows, other, list(causes), tuple(causes.values()), *about_accelerate)

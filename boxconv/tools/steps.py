@@ -1,16 +1,14 @@
 """`report`'s account of an accelerated pass: what stayed compressed, and why not the rest."""
 
 import contextlib
-import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
 
 from ..palette import ledger
-from .tables import format_table
 
 
 @dataclass(frozen=True)
@@ -20,10 +18,15 @@ class StepReport:
     name: str  # of the innermost module
     operations: tuple[str, ...]
     seconds: float
-    distinct: float | None  # entries per position, if the result is compressed
+    distinct: float | None  # entries per position, if the result is a table
     reason: str | None  # why torch did it
     expanded: bool  # whether a compressed map had to be, for that
     ids: Tensor | None = field(compare=False, repr=False)
+    # Older pickles have none of these.
+    work: int = 0  # the multiply-adds of its convolution, if that ran dense
+    work_left: float = 0  # those of the entries that were computed
+    ways: tuple[str, ...] = ()  # in which its products were made
+    unnumbered: str | None = None  # why each position of the result has an entry of its own
 
 
 @contextlib.contextmanager
@@ -46,50 +49,42 @@ def _module_names(model: nn.Module) -> Iterator[list[str]]:
         yield names
 
 
+def _merged(name: str, steps: list[ledger.Step]) -> StepReport:
+    first = steps[0]
+    return StepReport(
+        name,
+        tuple(step.operation for step in steps),
+        sum(step.seconds for step in steps),
+        None if first.ids is None else first.entries / first.ids.numel(),
+        first.reason,
+        first.expanded,
+        first.ids,
+        sum(step.work for step in steps),
+        sum(step.work_left for step in steps),
+        tuple(dict.fromkeys(way for step in steps for way in step.ways)),
+        first.unnumbered,
+    )
+
+
 def trace(model: nn.Module, forward: Callable[[], object]) -> tuple[StepReport, ...]:
     """Of an accelerated model."""
-    rows: list[StepReport] = []
+    rows: list[tuple[str, list[ledger.Step]]] = []
     thread = threading.get_ident()
 
     def log(step: ledger.Step) -> None:
         if threading.get_ident() != thread:
             return
-        same_ids = rows and step.ids is not None and step.ids is rows[-1].ids
-        if same_ids and "conv" not in step.operation:
-            operations, seconds = (*rows[-1].operations, step.operation), rows[-1].seconds
-            rows[-1] = replace(rows[-1], operations=operations, seconds=seconds + step.seconds)
-            return
-        distinct = None if step.ids is None else step.entries / step.ids.numel()
-        outcome = distinct, step.reason, step.expanded, step.ids
-        rows.append(StepReport(names[-1], (step.operation,), step.seconds, *outcome))
+        if rows and step.ids is not None and step.ids is rows[-1][1][0].ids and not step.work:
+            rows[-1][1].append(step)
+        else:
+            rows.append((names[-1], [step]))
 
     with _module_names(model) as names, ledger.logging(log):
         forward()
-    return tuple(rows)
+    # Only now are the steps complete: a table is computed when something reads it.
+    return tuple(_merged(name, steps) for name, steps in rows)
 
 
-def _cells(indices: list[int], steps: Sequence[StepReport]) -> tuple[str, ...]:
-    first, last = steps[indices[0]], steps[indices[-1]]
-    place, name = str(indices[0]), first.name or "(model)"
-    if len(indices) > 1:
-        place, name = f"{place}-{indices[-1]}", f"{name} to {last.name or '(model)'}"
-    operations = list(dict.fromkeys(o for i in indices for o in steps[i].operations))
-    return (
-        place,
-        name,
-        ", ".join(operations[:4] + ["..."] * (len(operations) > 4)),
-        "" if first.distinct is None else f"{first.distinct:.1%}",
-        f"{sum(steps[i].seconds for i in indices) * 1e3:.2f}",
-        f"{'expanded' if first.expanded else 'dense'}: {first.reason}" if first.reason else "",
-    )
-
-
-def format_steps(steps: Sequence[StepReport]) -> str:
-    """Neighbours that ran dense for the same reason share a row."""
-
-    def kind(i: int) -> object:
-        return steps[i].reason if steps[i].reason and not steps[i].expanded else i
-
-    groups = itertools.groupby(range(len(steps)), kind)
-    header = "step", "layer", "operations", "distinct", "ms", "why not compressed"
-    return format_table(header, (_cells(list(indices), steps) for _, indices in groups))
+def share_left(steps: Sequence[StepReport], work: int) -> float | None:
+    """Of the whole model's `work`. What no step accounts for was done by torch, in full."""
+    return 1 - sum(step.work - step.work_left for step in steps) / work if work else None

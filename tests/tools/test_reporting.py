@@ -1,18 +1,26 @@
 """`report`."""
 
+import collections
+import dataclasses
 import pickle
+import re
 
 import pytest
 import torch
 import torch.nn.functional as F
 from contract import blocks
 from matplotlib.figure import Figure
+from scripts import column
 from small_models import Conv2dSame, offload, with_own_convolution
 from torch import nn
 
 import boxconv
+from boxconv.palette import ledger
 from boxconv.palette.entry.tensor import PaletteTensor
 from boxconv.tools import reporting
+from boxconv.tools.nested import map_tensors
+from boxconv.tools.step_table import format_steps
+from boxconv.tools.steps import StepReport
 from boxconv.tools.timing import Timing
 
 
@@ -181,7 +189,8 @@ def test_only_the_accelerated_rival_runs_compressed(prepare, clock):
     [
         (False, True, 1, 5, "accelerate"),
         (False, True, 2, 2.5, "convert"),
-        (False, False, 1, 5, "neither"),  # nothing was compressed, so the gain is noise
+        (False, False, 1, 5, "accelerate"),  # by faster products alone
+        (False, False, 5, 1, "neither"),
         (True, True, 5, 1.6, "convert"),
         (True, True, 4, 2, "accelerate"),
     ],
@@ -193,16 +202,116 @@ def test_advice(converted, flat, seconds, speedup, advice, clock):
     assert (found.accelerated_speedup, found.advice) == (pytest.approx(speedup), advice)
 
 
-def test_a_long_model_prints_briefly(clock):
-    model = nn.Sequential(*(nn.Conv2d(2, 2, 1) for _ in range(20)))
-    found = boxconv.report(model, torch.ones(1, 2, 8, 8))
-    assert len(found.steps) == len(found.layers) == 20 and len(str(found).splitlines()) < 10
-    assert "| 0-19 | 0 to 19 |" in str(found) and "20 of 20 convolutions stay dense" in str(found)
+def table_of(found):
+    lines = [line for line in str(found).split("\n\n")[0].splitlines() if line.startswith("|")]
+    header = [cell.strip() for cell in lines[0].split("|")[1:-1]]
+    return {name: column("\n".join(lines), i) for i, name in enumerate(header)}
+
+
+def percent(cells):
+    return sum(float(cell.rstrip("%") or 0) for cell in cells)
+
+
+def test_it_leads_with_the_work_that_remains_and_the_gain(clock):
+    model, clock["accelerated"] = nn.Sequential(nn.Conv2d(1, 8, 3), nn.Conv2d(8, 8, 3)), 2
+    found = boxconv.report(model, mask())
+    work = [218**2 * 72, 216**2 * 576]
+    left = [len(step.ids.unique()) * n for step, n in zip(found.steps, (72, 576), strict=True)]
+    assert [step.work for step in found.steps] == work and found.work == sum(work)
+    assert [step.work_left for step in found.steps] == left
+    assert found.share_left == pytest.approx(sum(left) / sum(work))
+    lead = str(found).splitlines()[0]
+    assert f"{found.share_left:.1%} of the work remains" in lead and "2.50x" in lead
+    assert table_of(found)["work"] == ["11.3%", "88.7%"]
+
+
+def test_a_gain_without_repeats_names_its_way_and_the_refusal(clock):
+    model, clock["accelerated"] = nn.Sequential(nn.Conv2d(32, 32, 3), nn.ReLU()), 2
+    with ledger.logging((steps := []).append):
+        found = boxconv.report(model, torch.rand(1, 32, 64, 64))
+    (step,) = found.steps
+    assert (step.ways, step.distinct, step.reason) == (("by tile",), 1, None)
+    assert step.seconds == sum(logged.seconds for logged in steps[-2:])
+    assert (found.share_left, found.advice) == (1, "accelerate")
+    table = table_of(found)
+    assert table["products"] == ["by tile"]
+    assert re.match(r"all computed: 100% .* the limit is \d+%", table["why not compressed"][0])
+
+
+def test_work_that_the_pass_does_not_look_at_remains(clock):
+    model = nn.Sequential(*(nn.Sequential(nn.Conv2d(2, 2, 1), nn.ReLU()) for _ in range(60)))
+    found = boxconv.report(model, torch.rand(1, 2, 8, 8))
+    assert found.work == 60 * 4 * 64 > sum(step.work for step in found.steps)
+    assert found.share_left == 1 and "of the work is in no row" in str(found)
+    assert "60 of 60 convolutions stay dense" in str(found)
+
+
+@pytest.mark.parametrize(
+    ("layer", "shape", "work", "remark"),
+    [
+        (nn.Conv1d(2, 4, 3), (1, 2, 9), 24 * 7, "1-D convolutions alone, which are 100%"),
+        (boxconv.BoxletConv1d(2, 4, 3), (2, 9), 24 * 7, "1-D convolutions alone"),
+        (nn.Conv3d(2, 4, 3, groups=2), (1, 2, 4, 4, 4), 108 * 8, "3-D convolutions alone"),
+        (nn.ConvTranspose3d(2, 4, 2, 2), (1, 2, 3, 3, 3), 64 * 27, "3-D convolutions alone"),
+        (nn.Conv2d(2, 4, 3), (2, 9, 9), 72 * 49, "an unbatched input alone"),
+    ],
+)
+def test_what_accelerate_leaves_alone_is_said_first(layer, shape, work, remark, clock):
+    clock["accelerated"] = 1  # noise, as torch did everything
+    found = boxconv.report(layer, torch.ones(shape))
+    assert (found.work, found.share_left) == (work, 1) and found.advice != "accelerate"
+    assert remark in str(found).splitlines()[0] and "with `accelerate`" not in str(found)
+
+
+def test_an_exported_model_has_the_same_work(clock):
+    model = nn.Sequential(nn.Conv2d(1, 4, 3), nn.ConvTranspose2d(4, 2, 2, 2))
+    found = boxconv.report(torch.export.export(model, (mask(),)).module(), mask())
+    assert found.work == 218**2 * (36 + 32) and found.share_left < 0.01
+
+
+def test_a_long_table_keeps_the_rows_that_matter():
+    steps = [StepReport(str(i), ("conv2d",), 1, 0.5, None, False, None, 10, 5) for i in range(90)]
+    steps[30] = dataclasses.replace(steps[30], work=110)
+    steps[50] = dataclasses.replace(steps[50], unnumbered="90%; the limit is 85%")
+    steps[70] = dataclasses.replace(steps[70], reason="no rule", expanded=True, distinct=None)
+    table = table_of(format_steps(steps, 1000))
+    assert len(table["step"]) == 20 and {"30", "50", "70"} < set(table["step"])
+    assert (percent(table["work"]), percent(table["left"])) == pytest.approx((100, 45))
+    reasons = list(filter(None, table["why not compressed"]))
+    assert reasons == ["all computed: 90%; the limit is 85%", "expanded: no rule"]
+
+
+def test_neighbours_that_ran_dense_for_one_reason_share_a_row():
+    steps = [StepReport(name, ("conv2d",), 1, None, "too light", False, None) for name in "abc"]
+    assert "| 0-2  | a to c |" in format_steps(steps, 0)
+
+
+def test_a_report_from_before_the_work_was_counted_opens(clock):
+    found = boxconv.report(Sorting(), mask())
+    del vars(found)["work"], vars(found)["remarks"]
+    for step in found.steps:
+        for name in "work", "work_left", "ways", "unnumbered":
+            del vars(step)[name]
+    old = pickle.loads(pickle.dumps(found))
+    assert old.share_left is None and old.steps[0].ways == () and old == found
+    assert str(old).startswith("With `accelerate`:\n| step") and "work" not in table_of(old)
+
+
+def test_tensors_are_reached_in_any_usual_container():
+    pair = collections.namedtuple("Pair", "a b")
+    box = dataclasses.make_dataclass("Box", ["x"], frozen=True)
+
+    def nest(x):
+        return pair([x, "a"], collections.OrderedDict(k=(box(x), collections.deque([x]))))
+
+    given = nest(torch.tensor(1))
+    found = map_tensors(torch.neg, given)
+    assert found == nest(-1) and given == nest(1) and type(found) is pair
 
 
 def test_a_report_from_before_accelerate_opens(clock):
     found = boxconv.report(large_layer(), mask())
-    for name in "causes", "steps", "accelerated_speedup":
+    for name in "causes", "steps", "accelerated_speedup", "work", "remarks":
         del vars(found)[name]
     old = pickle.loads(pickle.dumps(found))
     assert old.helps and old.advice == "convert" and "accelerate" not in str(old)
