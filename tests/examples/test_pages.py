@@ -13,7 +13,8 @@ from pages import Digits, Marks
 from scripts import run
 from torch import nn
 
-from boxconv.palette import forward_pass
+import boxconv
+from boxconv.palette import ledger
 
 
 def squares(count=10):
@@ -67,7 +68,9 @@ def test_scores_that_satisfy_the_loss_are_read_as_written():
 def test_a_page_stays_compressed_in_training():
     model, steps = train_pages.build("lenet5", 0), []
     page = next(pages.scatter(squares(), (256, 256), 4, seed=0))
-    forward_pass.run(model, lambda: model(page.ink), steps.append)
+    boxconv.accelerate(model)(page.ink)  # a process's first pass has the self-check's steps too
+    with ledger.logging(steps.append):
+        model(page.ink)
     assert [step.reason for step in steps] == [None] * len(model)
 
 
