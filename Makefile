@@ -28,6 +28,7 @@ test: $(INSTALLED)
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.networks $(if $(IMAGES),--images "$(IMAGES)")
 	$(BIN)/python -m benchmarks.networks --training $(if $(IMAGES),--images "$(IMAGES)")
+	$(BIN)/python -m benchmarks.networks --streams
 	$(BIN)/python -m benchmarks.speed $(if $(IMAGES),--images "$(IMAGES)") $(ARGS)
 	$(BIN)/python -m benchmarks.structure $(if $(IMAGES),--images "$(IMAGES)")
 

@@ -1,102 +1,92 @@
 """Accelerated networks against the fastest peer, and against themselves without `accelerate`.
 
-python -m benchmarks.networks [--training] [--images DIR] [--cases FILE]
+python -m benchmarks.networks [--training | --streams] [--images DIR] [--cases FILE]
 """
 
 import argparse
 import json
 import re
+from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from tqdm import tqdm
 
-from boxconv.tools.tables import format_table
-
 from ..peers import prepare
-from . import cases, measuring, runtimes
-from .measuring import EAGER, Row
-from .race import CHANNELS_LAST, OURS, PLAIN
-
-METHOD = """\
-Medians of rounds taken in turns, after a first call. ± is the standard error. A ratio without it
-rests on fewer than three rounds: that rival was far behind the best peer. The error is the largest
-difference from the plain model's {0}, over the largest of those."""
-MEMORY = "MB is what one step adds to a fresh process at its peak. It is measured on Linux only."
+from . import cases, measuring, printing, replaying, runtimes, streams
 
 
-def _ratio(row: Row, name: str) -> str:
-    doubt = row.times.doubt(name)
-    return f"{row.times.speedup(name):.2f}" + ("" if doubt is None else f" ±{doubt:.0%}")
-
-
-def _cells(row: Row, training: bool) -> dict[str, str]:
-    cells = {
-        "network/input": row.case,
-        "shape": "x".join(map(str, row.shape)),
-        "ms": f"{row.times.median(OURS) * 1e3:.1f}",
-    }
-    if training:
-        cells |= {f"x {name}": _ratio(row, name) for name in (CHANNELS_LAST, PLAIN)}
-        for name in EAGER:
-            peak = row.megabytes[name]
-            cells[f"MB {name}"] = "" if peak is None else f"{peak:.0f}"
-    else:
-        best = row.times.best_peer
-        cells |= {"x best peer": _ratio(row, best), "which": best, "x plain": _ratio(row, PLAIN)}
-    return cells | {"error": f"{row.error:.0e}"}
-
-
-def _record(row: Row) -> dict[str, Any]:
-    times = row.times
-    return {
-        "case": row.case,
-        "shape": row.shape,
-        "ms": times.median(OURS) * 1e3,
-        "best_peer": times.best_peer,
-        "ratios": {name: times.speedup(name) for name in times.seconds if name != OURS},
-        "error": row.error,
-        "megabytes": row.megabytes,
-        "notes": row.notes,
-        "seconds": times.seconds,
-    }
-
-
-def main() -> None:
+def _flags() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add, side = parser.add_argument, measuring.TRAINING_SIDE
-    add("--training", action="store_true", help=f"forward and backward, on {side}x{side} at most")
+    table = parser.add_mutually_exclusive_group().add_argument
+    table("--training", action="store_true", help=f"forward and backward, on {side}x{side} at most")
+    table("--streams", action="store_true", help="frames in order, with a memory between calls")
     add("--images", type=Path, metavar="DIR", help=f"yours, cut to {cases.LONGEST_SIDE} a side")
-    add("--cases", type=Path, metavar="FILE", help="has CASES = {name: lambda: (model, input)}")
+    add(
+        "--cases",
+        type=Path,
+        metavar="FILE",
+        help="has CASES = {name: lambda: (model, input)}, or STREAMS with (model, frames)",
+    )
     add("--only", default="", metavar="REGEX", help="rows whose name matches")
+    packages = list(runtimes.NAMES)
+    add("--runtimes", nargs="*", choices=packages, default=packages, help="besides eager torch")
+    add("--peak-memory", action="store_true", help="of inference, against the plain model's")
+    add("--stretches", nargs="+", type=streams.stretch, default=(), metavar="[NAME=]FIRST-LAST")
+    add("--replays", type=int, default=3, help="of each stream")
     add("--threads", type=int, default=2)
     add("--seconds", type=float, default=8, help="per row at most, after the first three rounds")
     add("--json", type=Path, metavar="FILE", help="also write the rows there, with every time")
     args = parser.parse_args()
-
+    if args.streams and (args.images or args.peak_memory):
+        parser.error("--streams takes neither --images nor --peak-memory")
+    if args.stretches and not args.streams:
+        parser.error("--stretches needs --streams")
+    if args.replays < 1:
+        parser.error("--replays must be at least 1")
     try:
-        only = re.compile(args.only)
+        re.compile(args.only)
     except re.error as error:
         raise SystemExit(f"--only {args.only!r}: {error}") from None
-    chosen = list(filter(only.search, cases.load(args.images, args.cases)))
-    if not chosen:
-        raise SystemExit(f"--only {args.only!r} matches no row")
+    return args
+
+
+def _chosen(names: Iterable[str], only: str) -> list[str]:
+    if not (chosen := [name for name in names if re.search(only, name)]):
+        raise SystemExit(f"--only {only!r} matches no row")
+    return chosen
+
+
+def _network_rows(args: argparse.Namespace) -> Iterator[measuring.Row]:
+    found = cases.load(args.images, args.cases)
+    if args.training and found is cases.BUNDLED and not args.only:
+        found = cases.TRAINED
+    for name in tqdm(_chosen(found, args.only), leave=False):
+        build = partial(cases.build, name, args.images, args.cases)
+        if args.training:
+            yield measuring.training(name, build, args.seconds)
+        else:
+            yield measuring.inference(name, build, args.seconds, args.runtimes, args.peak_memory)
+
+
+def _stream_rows(args: argparse.Namespace) -> Iterator[replaying.Row]:
+    found = streams.load(args.cases)
+    for name in tqdm(_chosen(found, args.only), leave=False):
+        built = streams.build(name, found[name], args.stretches)
+        yield from replaying.measure(name, *built, args.runtimes, args.replays)
+
+
+def main() -> None:
+    args = _flags()
     print(prepare(args.threads))
-    print("One training step" if args.training else runtimes.describe())
-    measure, rows = measuring.training if args.training else measuring.inference, []
-    for name in tqdm(chosen, leave=False):
-        rows.append(
-            measure(name, partial(cases.build, name, args.images, args.cases), args.seconds)
-        )
+    print("One training step" if args.training else runtimes.describe(args.runtimes))
+    rows: list = []
+    for row in _stream_rows(args) if args.streams else _network_rows(args):
+        rows.append(row)
         if args.json:
-            args.json.write_text(json.dumps([_record(row) for row in rows], indent=1))
-    cells = [_cells(row, args.training) for row in rows]
-    print(format_table(list(cells[0]), (list(row.values()) for row in cells)))
-    print(f"{METHOD.format('gradients')}\n{MEMORY}" if args.training else METHOD.format("outputs"))
-    for row in rows:
-        for note in row.notes:
-            print(f"{row.case}: {note}")
+            args.json.write_text(json.dumps(list(map(printing.record, rows)), indent=1))
+    print(printing.streams(rows) if args.streams else printing.networks(rows, args.training))
 
 
 if __name__ == "__main__":

@@ -71,10 +71,69 @@ def unet(channels: int = 1) -> nn.Module:
     return nn.Sequential(_Level(channels, 32, below=3), nn.Conv2d(32, 2, 1))
 
 
-def resnet() -> nn.Module:
-    from torchvision.models import resnet18
+def classifier(name: str) -> nn.Module:
+    from torchvision.models import get_model
 
-    return resnet18()
+    return get_model(name)
+
+
+def resnet() -> nn.Module:
+    return classifier("resnet18")
+
+
+_VGG_16 = (3, 64, 64), (64, 128, 128), (128, 256, 256, 256), (256, 512, 512, 512), (512,) * 4
+
+
+def vgg_features() -> nn.Module:
+    """Built here, as torchvision's would also draw 120 million weights of a classifier."""
+    model = nn.Sequential()
+    for widths in _VGG_16:
+        for inputs, outputs in pairwise(widths):
+            convolution = nn.Conv2d(inputs, outputs, 3, padding=1)
+            nn.init.kaiming_normal_(convolution.weight)  # or the input would fade away
+            model.extend([convolution, nn.ReLU(inplace=True)])
+        model.append(nn.MaxPool2d(2))
+    return model
+
+
+class TextDetector(nn.Module):
+    """Scores letters and the links between them at half size: VGG-16, and a bilinear decoder."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.encoder = nn.ModuleList(
+            nn.Sequential(*(_normalized(*pair) for pair in pairwise(widths))) for widths in _VGG_16
+        )
+        self.context = _normalized(512, 512, dilation=6)
+        self.decoder = nn.ModuleList(
+            nn.Sequential(nn.Conv2d(inputs, 2 * width, 1), nn.ReLU(), _normalized(2 * width, width))
+            for inputs, width in ((512 + 512, 128), (128 + 256, 64), (64 + 128, 32))
+        )
+        self.head = nn.Sequential(_normalized(32, 32), _normalized(32, 16), nn.Conv2d(16, 2, 1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        levels = [self.encoder[0](x)]
+        for stage in self.encoder[1:]:
+            levels.append(stage(F.max_pool2d(levels[-1], 2)))
+        x = self.context(levels.pop())
+        for stage in self.decoder:
+            finer = levels.pop()
+            x = stage(torch.cat([F.interpolate(x, finer.shape[2:], mode="bilinear"), finer], 1))
+        return self.head(x)
+
+
+@torch.no_grad()
+def warmed(model: nn.Module, x: Tensor) -> nn.Module:
+    """With batch norms that have seen parts of `x`. Otherwise a deep network's values vanish."""
+    norms = [module for module in model.eval().modules() if isinstance(module, nn.BatchNorm2d)]
+    momenta = [norm.momentum for norm in norms]
+    for norm in norms:
+        norm.train().momentum = 1
+    if norms:
+        model(torch.cat([x[..., :160, :160], x[..., -160:, -160:]]))
+    for norm, momentum in zip(norms, momenta, strict=True):
+        norm.eval().momentum = momentum
+    return model
 
 
 def page_lenet() -> nn.Module:

@@ -5,6 +5,7 @@ import runpy
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor, nn
 
 from ..images import from_folder
 from . import architectures as nets
-from . import drawings
+from . import drawings, screens
 from .drawings import as_tensor
 
 Case = Callable[[], tuple[nn.Module, Tensor]]
@@ -26,7 +27,19 @@ def _case(model: Callable[[], nn.Module], picture: Callable[[], Tensor]) -> Case
     return lambda: (model(), picture())
 
 
-BUNDLED = {
+def _warmed(model: Callable[[], nn.Module] | str, picture: Callable[[], Tensor]) -> Case:
+    def case() -> tuple[nn.Module, Tensor]:
+        x = picture()
+        return nets.warmed(nets.classifier(model) if isinstance(model, str) else model(), x), x
+
+    return case
+
+
+def photo(side: int) -> Tensor:
+    return as_tensor(data.chelsea()[40 : 40 + side, 110 : 110 + side])
+
+
+TRAINED = {
     "upscaler/chart": _case(nets.Upscaler, drawings.chart),
     "upscaler/terminal": _case(nets.Upscaler, drawings.terminal),
     "planner/map": _case(nets.planner, drawings.floor_map),
@@ -34,11 +47,22 @@ BUNDLED = {
     "unet/layout": _case(nets.unet, partial(drawings.chip_layout, 512)),
     "resnet/layout": _case(nets.resnet, lambda: drawings.chip_layout(1024).repeat(1, 3, 1, 1)),
     "lenet/form": _case(nets.page_lenet, drawings.form),
-    # These gain nothing.
+    # Little or nothing repeats in these.
     "lenet/mnist": _case(nets.page_lenet, partial(drawings.digits, 256)),
     "resnet/photo": _case(nets.resnet, lambda: as_tensor(data.chelsea())),
     "upscaler/photo": _case(nets.Upscaler, lambda: as_tensor(data.coffee()[100:260, 200:360])),
     "unet/noise": _case(nets.unet, lambda: torch.rand(1, 1, 160, 160)),
+}
+# The table of training takes the others only if they are named, as some take minutes there.
+BUNDLED = TRAINED | {
+    "resnet/photo224": _warmed("resnet18", partial(photo, 224)),
+    "mobilenet/photo224": _warmed("mobilenet_v3_small", partial(photo, 224)),
+    # Deep layers see so much of these inputs that most of their windows differ.
+    "detector/page": _warmed(nets.TextDetector, screens.page),
+    "resnet50/page": _warmed("resnet50", screens.page),
+    "resnet/page": _warmed("resnet18", screens.page),
+    "efficientnet/page": _warmed("efficientnet_b0", screens.page),
+    "unet/screen": _warmed(partial(nets.unet, 3), screens.screen),
 }
 
 
@@ -64,19 +88,19 @@ def _for_pictures(folder: Path) -> dict[str, Case]:
     }
 
 
-def _from_file(path: Path) -> dict[str, Case]:
+def from_file(path: Path, variable: str) -> dict[str, Callable[[], Any]]:
     if not path.is_file():
         raise SystemExit(f"--cases: {path} is not a file")
-    found = runpy.run_path(str(path)).get("CASES")
+    found = runpy.run_path(str(path)).get(variable)
     if not isinstance(found, dict) or not all(map(callable, found.values())):
-        raise SystemExit(f"--cases: {path} must define CASES, a dict of names and functions")
+        raise SystemExit(f"--cases: {path} must define {variable}, a dict of names and functions")
     return {str(name): case for name, case in found.items()}
 
 
 def load(images: Path | None, file: Path | None) -> dict[str, Case]:
     if not images and not file:
         return BUNDLED
-    return (_for_pictures(images) if images else {}) | (_from_file(file) if file else {})
+    return (_for_pictures(images) if images else {}) | (from_file(file, "CASES") if file else {})
 
 
 def build(name: str, images: Path | None, file: Path | None) -> tuple[nn.Module, Tensor]:

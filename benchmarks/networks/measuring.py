@@ -1,20 +1,21 @@
-"""One row of either table."""
+"""One row of the table of inference, or of training."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 import boxconv
+from boxconv.tools.steps import share_left, trace
+from boxconv.tools.work import count_work
 
 from . import runtimes
 from .memory import peak_megabytes
+from .outputs import relative_error, tensors_of
 from .race import CHANNELS_LAST, OURS, PLAIN, Result, race
 
 Build = Callable[[], tuple[nn.Module, Tensor]]
@@ -32,17 +33,7 @@ class Row:
     error: float  # of the outputs or the gradients, against the plain model's
     notes: list[str] = field(default_factory=list)
     megabytes: dict[str, float | None] = field(default_factory=dict)
-
-
-def _tensors(output: Any) -> list[Tensor]:
-    return [torch.as_tensor(x) for x in tree_leaves(output) if isinstance(x, Tensor | np.ndarray)]
-
-
-def _error(found: list[Tensor], expected: list[Tensor]) -> float:
-    """The largest difference, over the largest value."""
-    differences = [(a - b).abs_().max() for a, b in zip(found, expected, strict=True)]
-    largest = max(float(x.abs().max()) for x in expected)
-    return float(torch.stack(differences).max()) / (largest or 1)
+    work_left: float | None = None  # the share of the multiply-adds that remains after repeats
 
 
 def _variant(name: str, model: nn.Module, x: Tensor) -> tuple[nn.Module, Tensor]:
@@ -54,25 +45,57 @@ def _variant(name: str, model: nn.Module, x: Tensor) -> tuple[nn.Module, Tensor]
     return boxconv.accelerate(model) if name == OURS else model, x
 
 
-@torch.no_grad()
-def inference(case: str, build: Build, seconds: float) -> Row:
+def _eager(name: str, model: nn.Module, x: Tensor) -> runtimes.Rival:
+    variant, own_x = _variant(name, model, x)
+    return partial(variant, own_x)
+
+
+def peers(
+    model: nn.Module, x: Tensor, packages: Sequence[str]
+) -> tuple[dict[str, runtimes.Rival], list[str]]:
+    """Each has been called once, and checked against the plain model. With notes on them."""
+    rivals, notes = runtimes.rivals(model, x, packages)
+    rivals[CHANNELS_LAST] = _eager(CHANNELS_LAST, model, x)
+    plain = _eager(PLAIN, model, x)
+    expected = tensors_of(plain())
+    for name in list(rivals):
+        error = relative_error(tensors_of(rivals[name]()), expected)
+        if error < MOST_PEER_ERROR:
+            continue
+        if name == runtimes.NAMES["ncnn"]:  # pnnx passes over what it cannot convert
+            del rivals[name]
+            notes.append(f"{name} is left out: it is off by {error:.0e}")
+        else:
+            notes.append(f"{name} is off by {error:.0e}")
+    return rivals | {PLAIN: plain}, notes
+
+
+def _lone_pass(name: str, build: Build, threads: int) -> Callable[[], object]:
+    torch.set_num_threads(threads)
+    torch.set_grad_enabled(False)
     model, x = build()
-    model.eval()
-    rivals, notes = runtimes.rivals(model, x)
-    for name in EAGER:
-        variant, own_x = _variant(name, model, x)
-        rivals[name] = partial(variant, own_x)
-    expected = _tensors(rivals[PLAIN]())
-    errors = {n: _error(_tensors(rival()), expected) for n, rival in rivals.items() if n != PLAIN}
-    del expected
-    error = errors.pop(OURS)
-    notes += [f"{name} is off by {e:.0e}" for name, e in errors.items() if not e < MOST_PEER_ERROR]
-    return Row(case, tuple(x.shape), race(rivals, seconds), error, notes)
+    return _eager(name, model.eval(), x)
+
+
+@torch.no_grad()
+def inference(
+    case: str, build: Build, seconds: float, packages: Sequence[str], peak_memory: bool
+) -> Row:
+    """For `peak_memory`, `build` goes to other processes, so it has to be picklable."""
+    model, x = build()
+    rivals, notes = peers(model.eval(), x, packages)
+    accelerated, _ = _variant(OURS, model, x)
+    ours = rivals[OURS] = partial(accelerated, x)
+    error = relative_error(tensors_of(ours()), tensors_of(rivals[PLAIN]()))
+    left = share_left(trace(accelerated, ours), count_work(ours).total())
+    names, threads = (OURS, PLAIN) if peak_memory else (), torch.get_num_threads()
+    peaks = {name: peak_megabytes(partial(_lone_pass, name, build, threads)) for name in names}
+    return Row(case, tuple(x.shape), race(rivals, seconds), error, notes, peaks, left)
 
 
 def _step(model: nn.Module, x: Tensor) -> list[Tensor]:
     model.zero_grad()
-    outputs = [y for y in _tensors(model(x)) if y.requires_grad]
+    outputs = [y for y in tensors_of(model(x)) if y.requires_grad]
     torch.stack([y.square().mean() for y in outputs]).sum().backward()
     return [p.grad for p in model.parameters() if p.grad is not None]
 
@@ -92,6 +115,6 @@ def training(case: str, build: Build, seconds: float) -> Row:
     model, x = _for_training(build)
     rivals = {name: partial(_step, *_variant(name, model, x)) for name in EAGER}
     gradients = {name: rival() for name, rival in rivals.items()}
-    error, threads = _error(gradients[OURS], gradients[PLAIN]), torch.get_num_threads()
+    error, threads = relative_error(gradients[OURS], gradients[PLAIN]), torch.get_num_threads()
     peaks = {name: peak_megabytes(partial(_lone_step, name, build, threads)) for name in EAGER}
     return Row(case, tuple(x.shape), race(rivals, seconds), error, megabytes=peaks)

@@ -46,7 +46,7 @@ class Result:
         return 0.93 * (high - low) / math.sqrt(len(logs))  # of the median of a normal sample
 
 
-def _turn(rival: Callable[[], object]) -> float:
+def turn(rival: Callable[[], object]) -> float:
     times: list[float] = []
     while sum(times) < SHORT:
         start = time.perf_counter()
@@ -77,7 +77,7 @@ def race(rivals: Mapping[str, Callable[[], object]], seconds: float) -> Result:
     running, rounds, end = list(rivals), 0, math.inf
     while running:
         for name in running[:: -1 if rounds % 2 else 1]:  # nobody always follows the same rival
-            result.seconds[name].append(_turn(rivals[name]))
+            result.seconds[name].append(turn(rivals[name]))
         rounds += 1
         if rounds == LEAST_ROUNDS:
             end = time.perf_counter() + seconds

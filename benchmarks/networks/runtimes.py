@@ -1,17 +1,21 @@
-"""ONNX Runtime and OpenVINO at their best in float32, and sending no usage data."""
+"""ONNX Runtime, OpenVINO and ncnn at their best in float32, and sending no usage data."""
 
 import logging
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from importlib.util import find_spec
 
 import torch
 from torch import Tensor, nn
 
+from . import ncnn_peer
+
 Rival = Callable[[], object]
+
+NAMES = {"onnxruntime": "ONNX Runtime", "openvino": "OpenVINO", "ncnn": "ncnn"}  # by package
 
 
 def _onnx_runtime(graph: bytes, x: Tensor, threads: int) -> Rival:
@@ -41,20 +45,19 @@ def _openvino(graph: bytes, x: Tensor, threads: int) -> Rival:
     return lambda: request.infer(pixels, share_inputs=True, share_outputs=True).to_tuple()
 
 
-_RUNTIMES = {"ONNX Runtime": ("onnxruntime", _onnx_runtime), "OpenVINO": ("openvino", _openvino)}
+_FROM_ONNX = {"onnxruntime": _onnx_runtime, "openvino": _openvino}
 
 
-def installed() -> list[str]:
-    exports = find_spec("onnx") and find_spec("onnxscript")
-    return [name for name, (package, _) in _RUNTIMES.items() if exports and find_spec(package)]
+def _is_installed(package: str) -> bool:
+    exporters = ("onnx", "onnxscript") if package in _FROM_ONNX else ("pnnx",)
+    return all(map(find_spec, (package, *exporters)))
 
 
-def describe() -> str:
-    present = installed()
-    lines = [f"{name} {version(_RUNTIMES[name][0])}" for name in present]
-    if missing := [name for name in _RUNTIMES if name not in present]:
-        lines.append(f"Missing, so not compared: {' and '.join(missing)}. pip install '.[peers]'")
-    return "; ".join(lines)
+def describe(packages: Sequence[str]) -> str:
+    lines = [f"{NAMES[name]} {version(name)}" for name in packages if _is_installed(name)]
+    if missing := [NAMES[name] for name in packages if not _is_installed(name)]:
+        lines.append(f"Missing, so not compared: {', '.join(missing)}. pip install '.[peers]'")
+    return "; ".join(lines) or "Against eager torch alone"
 
 
 def _export(model: nn.Module, x: Tensor) -> bytes:
@@ -66,16 +69,22 @@ def _export(model: nn.Module, x: Tensor) -> bytes:
     return program.model_proto.SerializeToString()
 
 
-def rivals(model: nn.Module, x: Tensor) -> tuple[dict[str, Rival], list[str]]:
+def rivals(
+    model: nn.Module, x: Tensor, packages: Sequence[str]
+) -> tuple[dict[str, Rival], list[str]]:
     """Compiled for this very shape; and a note for each that cannot take the model."""
-    # Both report home as they are imported. OpenVINO does not if this package fails to import.
+    # Two report home as they are imported. OpenVINO does not if this package fails to import.
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     sys.modules["openvino_telemetry"] = None  # type: ignore[assignment]
-    found, notes, graph = {}, [], b""
-    for name in installed():
+    found, notes, graph, threads = {}, [], b"", torch.get_num_threads()
+    for package in filter(_is_installed, packages):
+        name = NAMES[package]
         try:
-            graph = graph or _export(model, x)
-            found[name] = _RUNTIMES[name][1](graph, x, torch.get_num_threads())
+            if package in _FROM_ONNX:
+                graph = graph or _export(model, x)
+                found[name] = _FROM_ONNX[package](graph, x, threads)
+            else:
+                found[name] = ncnn_peer.rival(model, x, threads)
         except Exception as error:  # they have no base class in common
             cause = str(error).strip().partition("\n")[0]
             notes.append(f"{name} is left out: {type(error).__name__}: {cause}")

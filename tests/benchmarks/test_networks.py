@@ -9,9 +9,10 @@ import pytest
 import torch
 from PIL import Image
 from scripts import column, run
+from torch import nn
 
 from benchmarks.networks import __main__ as networks
-from benchmarks.networks import cases, memory, race, runtimes
+from benchmarks.networks import architectures, cases, measuring, memory, race, runtimes
 
 CORNERS = """
 from benchmarks.networks.cases import BUNDLED
@@ -38,12 +39,62 @@ def bench(monkeypatch, tmp_path):
     return bench
 
 
-def test_every_network_runs_without_the_runtimes(bench):
+def test_every_network_runs_without_the_runtimes(bench, monkeypatch):
+    monkeypatch.setattr(architectures, "warmed", lambda model, _: model)  # which takes seconds
+    monkeypatch.setattr(race, "_still_running", lambda *_: [])
     output, rows = bench("--cases", "corners.py")
     assert column(output, 0) == list(cases.BUNDLED)
-    assert "Missing, so not compared: ONNX Runtime and OpenVINO" in output
+    assert "Missing, so not compared: ONNX Runtime, OpenVINO, ncnn" in output
     assert all(set(row["ratios"]) == {"plain", "channels_last"} for row in rows)
     assert 0 < max(row["error"] for row in rows) < 1e-4 and not any(row["notes"] for row in rows)
+
+
+def test_warming_keeps_a_deep_network_from_fading():
+    model = nn.Sequential(*(m for _ in range(20) for m in (nn.Conv2d(3, 3, 1), nn.BatchNorm2d(3))))
+    x = torch.rand(1, 3, 9, 9)
+    assert model.eval()(x).std((2, 3)).max() < 1e-3
+    assert architectures.warmed(model, x)(x).std((2, 3)).min() > 0.5
+    assert not any(m.training for m in model.modules()) and model[1].momentum == 0.1
+
+
+def test_the_work_left_and_the_peak_memory(bench, tmp_path):
+    source = """
+import torch
+CASES = {"flat": lambda: (torch.nn.Conv2d(3, 256, 1), torch.ones(1, 3, 128, 128).tril())}
+"""
+    (tmp_path / "own.py").write_text(source)
+    output, (row,) = bench("--cases", "own.py", "--peak-memory", "--runtimes")
+    assert row["work_left"] == pytest.approx(2 / 128**2) and "| work left |" in output
+    assert "eager torch alone" in output and list(row["megabytes"]) == ["accelerated", "plain"]
+    assert all(peak is None or 15 < peak < 200 for peak in row["megabytes"].values())
+
+
+class TwoOutputs(nn.Conv2d):
+    def forward(self, x):
+        return super().forward(x).relu(), x.mean((2, 3))
+
+
+class AcrossSamples(nn.Conv2d):
+    def forward(self, x):
+        return super().forward(x) * len(x)
+
+
+class Unknown(nn.Conv2d):
+    def forward(self, x):
+        return super().forward(x).lgamma()
+
+
+@pytest.mark.parametrize(
+    ("kind", "note"),
+    [(TwoOutputs, ""), (AcrossSamples, "left out: it is off"), (Unknown, "left out")],
+)
+@torch.no_grad()
+def test_ncnn_takes_part_only_where_it_is_right(kind, note, monkeypatch, tmp_path):
+    pytest.importorskip("ncnn"), pytest.importorskip("pnnx")
+    monkeypatch.chdir(tmp_path)
+    rivals, notes = measuring.peers(kind(3, 5, 3).eval(), torch.rand(2, 3, 9, 11), ["ncnn"])
+    assert ("ncnn" in rivals, len(notes)) == (not note, bool(note)) and note in "".join(notes)
+    assert not list(tmp_path.iterdir())
 
 
 def test_training(bench):

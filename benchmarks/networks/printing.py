@@ -1,0 +1,98 @@
+"""The tables, and the same rows for a JSON file."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from boxconv.tools.tables import format_table
+
+from . import replaying
+from .measuring import Row
+from .race import CHANNELS_LAST, OURS, PLAIN
+
+METHOD = """\
+Medians of rounds taken in turns, after a first call. ± is the standard error. A ratio without it
+rests on fewer than three rounds: that rival was far behind the best peer. The error is the largest
+difference from the plain model's {0}, over the largest of those."""
+WORK = """\
+"work left" is the share of the convolutions' multiply-adds that remains after repeats. Any gain at
+100% comes from faster products and fewer passes over memory."""
+MEMORY = "MB is what one call adds to a fresh process at its peak. It is measured on Linux only."
+STREAMS = """\
+Each frame runs once and in order, from an empty memory of {0} MB; frame 0 is not counted. ms is the
+mean for a frame of the stretch, as the median of {1} replays. A peer's time is its median for a
+frame. The error is the largest difference from the plain model's outputs, over the largest of
+those, on the stretch's first, middle and last frames."""
+
+
+def _ratio(row: Row, name: str) -> str:
+    doubt = row.times.doubt(name)
+    return f"{row.times.speedup(name):.2f}" + ("" if doubt is None else f" ±{doubt:.0%}")
+
+
+def _cells(row: Row, training: bool) -> dict[str, str]:
+    cells = {
+        "network/input": row.case,
+        "shape": "x".join(map(str, row.shape)),
+        "ms": f"{row.times.median(OURS) * 1e3:.1f}",
+    }
+    if training:
+        cells |= {f"x {name}": _ratio(row, name) for name in (CHANNELS_LAST, PLAIN)}
+    else:
+        best = row.times.best_peer
+        cells |= {"x best peer": _ratio(row, best), "which": best, "x plain": _ratio(row, PLAIN)}
+        cells["work left"] = "" if row.work_left is None else f"{row.work_left:.1%}"
+    for name, peak in row.megabytes.items():
+        cells[f"MB {name}"] = "" if peak is None else f"{peak:.0f}"
+    return cells | {"error": f"{row.error:.0e}"}
+
+
+def _stream_cells(row: replaying.Row) -> dict[str, str]:
+    name, first, last = row.stretch
+    return {
+        "network/stream": row.stream,
+        "frames": f"{name} ({first}-{last})" if name else f"{first}-{last}",
+        "shape": "x".join(map(str, row.shape)),
+        "ms": f"{row.median * 1e3:.1f}",
+        "x best peer": f"{row.peer_seconds / row.median:.2f}",
+        "which": row.best_peer,
+        "x without memory": f"{row.gain_of_memory:.2f}",
+        "error": f"{row.error:.0e}",
+    }
+
+
+def _text(cells: list[dict[str, str]], lines: Iterable[str]) -> str:
+    table = format_table(list(cells[0]), (list(row.values()) for row in cells))
+    return "\n".join([table, *dict.fromkeys(lines)])
+
+
+def networks(rows: Sequence[Row], training: bool) -> str:
+    lines = [METHOD.format("gradients")] if training else [METHOD.format("outputs"), WORK]
+    lines += [MEMORY] if rows[0].megabytes else []
+    lines += [f"{row.case}: {note}" for row in rows for note in row.notes]
+    return _text([_cells(row, training) for row in rows], lines)
+
+
+def streams(rows: Sequence[replaying.Row]) -> str:
+    lines = [STREAMS.format(replaying.MEMORY // 2**20, len(rows[0].seconds))]
+    lines += [f"{row.stream}: {note}" for row in rows for note in row.notes]
+    return _text(list(map(_stream_cells, rows)), lines)
+
+
+def record(row: Row | replaying.Row) -> dict[str, Any]:
+    if isinstance(row, replaying.Row):
+        ratios = {row.best_peer: row.peer_seconds / row.median, "no memory": row.gain_of_memory}
+        return asdict(row) | {"ms": row.median * 1e3, "ratios": ratios}
+    times = row.times
+    return {
+        "case": row.case,
+        "shape": row.shape,
+        "ms": times.median(OURS) * 1e3,
+        "best_peer": times.best_peer,
+        "ratios": {name: times.speedup(name) for name in times.seconds if name != OURS},
+        "work_left": row.work_left,
+        "error": row.error,
+        "megabytes": row.megabytes,
+        "notes": row.notes,
+        "seconds": times.seconds,
+    }
