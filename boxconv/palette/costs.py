@@ -43,11 +43,15 @@ def most_at_entry(work: float, channels: int, side: int) -> float:
     return PROBED_SIDES[side] * saving / (saving + _HASHING + _HASHING_A_WORD * channels)
 
 
-def pays_to_search(work: float, channels: int, positions: int) -> bool:
-    """Whether a dense map's repeats could repay finding them."""
+def least_positions(work: float, channels: int) -> int | None:
+    """Of a dense map whose repeats could repay finding them. None if no number would."""
     saving = _LATER_LAYERS * work + _LEAST_SAVING
-    wide = channels > 8 and saving < 25 * _COMPARING_A_WORD * channels
-    return positions >= LEAST_POSITIONS and not wide
+    return None if channels > 8 and saving < 25 * _COMPARING_A_WORD * channels else LEAST_POSITIONS
+
+
+def pays_to_search(work: float, channels: int, positions: int) -> bool:
+    least = least_positions(work, channels)
+    return least is not None and positions >= least
 
 
 def most_windows(words: int, positions: int, channels: int) -> int:
@@ -55,12 +59,12 @@ def most_windows(words: int, positions: int, channels: int) -> int:
     return min(positions * channels // 2 + 2**19, 2**28) // words
 
 
-def hashing_is_too_slow(work: float, words: int, busy: float) -> bool:
-    """For windows of which the share `busy` equal no neighbour, against computing all of them."""
-    return busy * _HASHING_A_WORD * words > max(work, _LANES * words) + _LEAST_SAVING
+def most_hashed(work: float, words: int) -> float:
+    """The share of windows that equal no neighbour, past which computing all is faster."""
+    return (max(work, _LANES * words) + _LEAST_SAVING) / (_HASHING_A_WORD * words)
 
 
-LARGE_WINDOW = 49  # words, past which `hashing_is_too_slow` is worth asking
+LARGE_WINDOW = 49  # words, past which `most_hashed` is worth asking
 
 
 def pools_each_axis_alone(rows: int, columns: int, row_step: int) -> bool:
@@ -76,15 +80,21 @@ def by_window(windows: int, entries: int | None, inputs: int, outputs: int, taps
     return taps * min(windows * product, shared)
 
 
-def by_tile(tiles: float, positions: int, inputs: int, outputs: int) -> float:
-    outputs = max(outputs, _LANES)
-    each = 16 * inputs * outputs + 80 * (max(inputs, _LANES) + outputs) + 2000
-    return tiles * each + 100 * positions + 60 * inputs * outputs
+def by_tile(tiles: float, positions: int, inputs: int, outputs: int, products: int) -> float:
+    """`products` are those of one tile."""
+    outputs, depth = max(outputs, _LANES), max(inputs, 8)
+    each = products * (1.1 * depth * outputs + 5 * max(inputs, _LANES)) + 80 * outputs + 2000
+    return tiles * each + 100 * positions + 4 * products * inputs * outputs
 
 
 def by_tap(outputs: int, inputs: int, taps: int, entries: int, windows: int) -> bool:
     """With so few outputs most of a vector would idle, so the taps fill it instead."""
     return outputs <= 4 < min(inputs, taps) and entries <= 2 * windows
+
+
+def spells_windows_out(outputs: int, inputs: int, taps: int) -> bool:
+    """For a weight's gradient: so few inputs would leave most of a vector idle."""
+    return inputs <= 4 and inputs * taps <= 4 * outputs
 
 
 def by_torch(inputs: int, outputs: int, groups: int) -> bool:

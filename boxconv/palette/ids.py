@@ -82,8 +82,9 @@ class Ids:
         grid = self.numbers[:, None]
         if words > costs.LARGE_WINDOW:
             busy = kernels.probe(grid, max(y.taps, x.taps), (y.stride, x.stride), False)
-            if costs.hashing_is_too_slow(work, words, busy):
-                raise Refusal(f"{busy:.0%} of its windows, of {words} taps, would be hashed", 0)
+            if busy > (most := costs.most_hashed(work, words)):
+                reason = f"{busy:.0%} of its windows, of {words} taps, would be hashed"
+                raise Refusal(f"{reason}; the limit is {most:.0%}", 0)
         limit = min(limit, costs.most_windows(words, positions, channels) / max(positions, 1))
         found = self._numbered[y, x] = number(grid, y, x, limit)
         return found

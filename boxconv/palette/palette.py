@@ -158,7 +158,13 @@ def search(x: Tensor, work: float, side: int, stride: tuple[int, int]) -> Palett
     """Numbers (N, C, H, W) pixels, if that pays for windows of about that side."""
     positions = x.numel() // x.shape[1]
     if not costs.pays_to_search(work, x.shape[1], positions):
-        raise Refusal("the map is too small, or the layer too light, to repay a search", 0)
+        least = costs.least_positions(work, x.shape[1])
+        cause = (
+            f"{positions} positions are too few; the limit is {least}"
+            if least
+            else f"{x.shape[1]} channels are too many, for so light a layer"
+        )
+        raise Refusal(f"to repay a search, {cause}", 0)
     words = kernels.words_of(x)
     for least_side in costs.PROBED_SIDES:
         limit = costs.most_at_entry(work, x.shape[1], least_side)

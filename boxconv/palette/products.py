@@ -1,5 +1,6 @@
 """The ways to compute a convolution's table, and the choice among them. No gradient passes."""
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,9 @@ from torch import Tensor
 
 from . import costs, kernels, ledger
 from .ids import Ids
-from .kernels import Operation, Reading, Stage, Stages
+from .kernels import Operation, Reading, Slide, Stage, Stages
+
+_LONGEST_TILED = 11  # taps. A longer kernel's pieces would not stay in the cache.
 
 
 class Inputs(NamedTuple):
@@ -69,11 +72,21 @@ def convolve(given: Inputs, weight: Tensor, groups: int, shifts: bytes, stages: 
 def _tiles(given: Inputs, inputs: int, outputs: int) -> Tensor | None:
     """If they are the cheaper way."""
     ids, y, x = given.ids, given.sliding.y, given.sliding.x
-    if (y.taps, x.taps, y.stride, x.stride) != (3, 3, 1, 1):
+    products, taps = _tile_products(y) * _tile_products(x), y.taps * x.taps
+    if not products:
         return None
     entries = None if ids.numbers is None else given.entries
-    rival = costs.by_window(ids.count, entries, inputs, outputs, 9)
-    if costs.by_tile(ids.count / 4, ids.positions, inputs, outputs) > rival:
+    rival = costs.by_window(ids.count, entries, inputs, outputs, taps)
+    if costs.by_tile(ids.count / 4, ids.positions, inputs, outputs, products) > rival:
         return None
     tiles = kernels.cover(ids.numbers, ids.shape, ids.count, (y.dilation, x.dilation))
-    return tiles if costs.by_tile(len(tiles), 0, inputs, outputs) < rival else None
+    return tiles if costs.by_tile(len(tiles), 0, inputs, outputs, products) < rival else None
+
+
+@functools.lru_cache(maxsize=1024)
+def _tile_products(slide: Slide) -> int:
+    """Along one axis, as kernels/cpu/palette/pieces.h cuts it. 0 if tiles do not apply."""
+    if slide.taps > _LONGEST_TILED or slide.stride > (2 if slide.dilation == 1 else 1):
+        return 0
+    lengths = [len(range(phase, slide.taps, slide.stride)) for phase in range(slide.stride)]
+    return sum(length + -(-length // 3) for length in lengths)

@@ -6,12 +6,14 @@ They are differentiable once. A second derivative takes the dense way of `gradie
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd import Function
 
 from ..layer.dispatch.modes import needs_gradient
 from . import costs, kernels, ledger, products
 from .kernels import Reading
+from .products import Inputs
 
 
 def each_entry(count: int) -> Tensor:
@@ -108,31 +110,61 @@ class _Sum(_Step):
 class _Multiply(_Step):
     @staticmethod
     def forward(
-        ctx: Any, table: Tensor, windows: Tensor, weight: Tensor, bias: Tensor | None, groups: int
+        ctx: Any,
+        table: Tensor,
+        windows: Tensor,
+        weight: Tensor,
+        bias: Tensor | None,
+        groups: int,
+        inputs: Inputs | None,
     ) -> Tensor:
         _Step.keep(ctx, table, windows, weight, groups=groups)
-        stages = products.shifting(products.shifts_of(bias))
-        return products.by_window(table, Reading.of(windows), weight.unsqueeze(2), groups, stages)
+        shifts = products.shifts_of(bias)
+        if inputs is None:
+            return products.by_window(
+                table, Reading.of(windows), weight.unsqueeze(2), groups, products.shifting(shifts)
+            )
+        square = weight.unflatten(2, (inputs.sliding.y.taps, -1))
+        return products.convolve(inputs, square, groups, shifts, ())
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> Any:
         if gradient is None:
-            return (None,) * 5
+            return (None,) * 6
         table, windows, weight = ctx.saved_tensors
-        for_table, _, for_weight, for_bias, _ = ctx.needs_input_grad
-        to_table, to_weight = kernels.multiply_gradient(
-            table, windows, weight, ctx.groups, gradient, (for_table, for_weight)
-        )
-        return to_table, None, to_weight, gradient.sum(0) if for_bias else None, None
+        for_table, _, for_weight, for_bias, _, _ = ctx.needs_input_grad
+        if not for_table and ctx.groups == 1 and costs.spells_windows_out(*weight.shape):
+            to_table, to_weight = (
+                None,
+                _of_first_weight(table, windows, gradient) if for_weight else None,
+            )
+        else:
+            to_table, to_weight = kernels.multiply_gradient(
+                table, windows, weight, ctx.groups, gradient, (for_table, for_weight)
+            )
+        return to_table, None, to_weight, gradient.sum(0) if for_bias else None, None, None
+
+
+def _of_first_weight(table: Tensor, windows: Tensor, gradient: Tensor) -> Tensor:
+    """Its gradient, from each window's values in a row. Padding reads a row of zeros."""
+    values = (
+        F.pad(table, (0, 0, 1, 0)).index_select(0, windows.flatten() + 1).view(len(windows), -1)
+    )
+    return (gradient.T @ values).unflatten(1, (windows.shape[1], -1)).mT
 
 
 take, sum_by_id, max_windows, sum_windows = _Take.run, _SumById.run, _Max.run, _Sum.run
 
 
 def convolve(
-    table: Tensor, windows: Tensor, weight: Tensor, bias: Tensor | None, groups: int = 1
+    table: Tensor,
+    windows: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    groups: int = 1,
+    given: Inputs | None = None,
 ) -> Tensor:
-    """`weight` is (outputs, inputs of a group, taps)."""
+    """`weight` is (outputs, inputs of a group, taps). With `given`, it may go by tile."""
     outputs, inputs, taps = weight.shape
     fits = groups == 1 and len(table) * taps <= kernels.MOST_POSITIONS
     if inputs == 1 and outputs == groups > 1:
@@ -140,9 +172,9 @@ def convolve(
         sums = sum_windows(table, windows, weight[:, 0])
     elif fits and costs.by_tap(outputs, inputs, taps, len(table), len(windows)):
         per_tap = weight.permute(2, 0, 1).reshape(-1, inputs, 1)
-        per_entry = _Multiply.run(table, each_entry(len(table)), per_tap, None, 1)
+        per_entry = _Multiply.run(table, each_entry(len(table)), per_tap, None, 1, None)
         places = (windows * taps + each_entry(taps).T).clamp_(min=-1)
         sums = sum_windows(per_entry.view(-1, outputs), places, None)
     else:
-        return _Multiply.run(table, windows, weight, bias, groups)
+        return _Multiply.run(table, windows, weight, bias, groups, given)
     return sums if bias is None else sums + bias

@@ -27,13 +27,20 @@ def draw(
 
     Positive impulses are red and negative ones blue. For a feature map, pick a plane first:
     `draw(quantize(x[0, 3], threshold))`. Of a step it draws the ids: positions of one colour were
-    computed once.
+    computed once. Of one of its `memory_steps`, it draws in red what would be computed anew.
     """
     try:
         from matplotlib import pyplot
         from matplotlib.collections import PolyCollection
     except ImportError as error:
         raise ImportError("draw needs matplotlib: pip install matplotlib") from error
+    if isinstance(boxlets, StepReport) and boxlets.new is not None:
+        new, ax = boxlets.new[0], ax or pyplot.gca()
+        red = torch.tensor([0.9, 0.1, 0.1], device="cpu")
+        ax.imshow(torch.where(new[..., None], red, 1.0).numpy(), interpolation="nearest")
+        name = f"layer {boxlets.name}" if boxlets.name else "model"
+        ax.set(xticks=[], yticks=[], title=f"{name}: {new.float().mean():.1%} new")
+        return ax
     if isinstance(boxlets, StepReport):
         colours, ax = _colours(boxlets), ax or pyplot.gca()
         ax.imshow(colours.numpy(), interpolation="nearest")

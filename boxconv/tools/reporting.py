@@ -62,6 +62,12 @@ class Report:
     accelerated_speedup: float | None = None
     work: int = 0  # the multiply-adds of all convolutions, if they ran dense
     remarks: tuple[str, ...] = ()  # on the kinds of convolution that `accelerate` leaves alone
+    memory_steps: tuple[StepReport, ...] = ()  # of this call, given what the model remembers now
+
+    @property
+    def share_new(self) -> float | None:
+        """The share of `work` that this call would take, if the model has a memory."""
+        return share_left(self.memory_steps, self.work) if self.memory_steps else None
 
     @property
     def share_left(self) -> float | None:
@@ -108,6 +114,11 @@ class Report:
             )
         elif self.steps:
             yield "With `accelerate`:"
+        if self.share_new is not None:
+            yield (
+                f"Both figures are without its memory. With what it remembers now, {self.share_new:.1%}"
+                " of the work is new."
+            )
         yield from self.remarks
         if self.steps:
             yield format_steps(self.steps, self.work)
@@ -235,7 +246,7 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
 
     The model may have had either, both or none. A layer that is not yet converted is tried as
     lossless, and a compiled model runs uncompiled. The model is left as it was, except that lazy
-    layers take their shapes.
+    layers take their shapes. What it remembers is neither timed nor changed.
     """
     convolutions(model)  # refuses what is no model
     forward, rows = _bound_call(model, args, kwargs), []
@@ -255,6 +266,10 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
         with acceleration.accelerated(model):
             whole, accelerated = _time_passes(model, forward, device)
             steps = trace(model, forward)
+        memory_steps: tuple[StepReport, ...] = ()
+        if any(map(acceleration.memory_of, model.modules())):
+            with acceleration.accelerated(model, rehearsing=True):
+                memory_steps = trace(model, forward)
     inside = sum(
         row.seconds if isinstance(layers[row.name], BoxletLayer) else row.dense_seconds
         for row in rows
@@ -262,5 +277,5 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
     other, causes = max(whole - inside, 1e-9), _left_out(model, {row.name for row in rows})
     # Boxlet layers have changed `whole` already, and both speedups are against torch alone.
     dense = whole * (other + sum(row.dense_seconds for row in rows)) / (other + inside)
-    about_accelerate = steps, dense / accelerated, work.total(), left_alone(work)
+    about_accelerate = steps, dense / accelerated, work.total(), left_alone(work), memory_steps
     return Report(rows, other, list(causes), tuple(causes.values()), *about_accelerate)

@@ -27,6 +27,8 @@ class StepReport:
     work_left: float = 0  # those of the entries that were computed
     ways: tuple[str, ...] = ()  # in which its products were made
     unnumbered: str | None = None  # why each position of the result has an entry of its own
+    # With a memory: true at the positions that were computed anew.
+    new: Tensor | None = field(default=None, compare=False, repr=False)
 
 
 @contextlib.contextmanager
@@ -63,6 +65,7 @@ def _merged(name: str, steps: list[ledger.Step]) -> StepReport:
         sum(step.work_left for step in steps),
         tuple(dict.fromkeys(way for step in steps for way in step.ways)),
         first.unnumbered,
+        first.new,
     )
 
 

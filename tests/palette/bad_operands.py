@@ -24,7 +24,7 @@ OPERANDS = {
     ),
     kernels.multiply_tiles: (
         (TABLE, SLIDING, TILE, 1, SQUARE, ()),
-        *[(1, SLIDING._replace(**own)) for own in ({"y": Slide(2, 3, 2)}, {"places": IDS[0]})],
+        *[(1, SLIDING._replace(**own)) for own in ({"y": Slide(2, 3, 3)}, {"places": IDS[0]})],
         *[(2, tile) for tile in (TILE + 1, TILE - 1, TILE[:, :4], F.pad(TILE, (1, -1), value=10))],
         (4, WEIGHT),
     ),
@@ -45,7 +45,6 @@ OPERANDS = {
     kernels.blend: (
         ((TABLE, IDS), ((1, 2, 5), (1, 3, 3)), (1, 1), False, ()),
         *[(0, (TABLE, IDS - 1)), (0, (TABLE, None)), (1, ((1, 2, 5), (2, 3, 3)))],
-        *[(2, (step, 1)) for step in (-1, torch.nan, torch.inf)],
     ),
     kernels.sum_positions: (((TABLE, IDS), (1, 2, 5), None), (0, (TABLE, IDS + 3)), (2, TABLE)),
     kernels.collect: ((SQUARE,), (0, SQUARE.half())),

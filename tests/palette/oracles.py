@@ -81,7 +81,7 @@ def stage_for(r, operation, values, dtype):
 
 def random_stages(r, values, dtype, most=3):
     stages = []
-    for operation in r.choices(list(Operation), k=r.randint(0, most)):
+    for operation in r.choices(list(STAGES), k=r.randint(0, most)):
         stage, values = stage_for(r, operation, values, dtype)
         stages.append(stage)
     return stages, values.to(dtype)

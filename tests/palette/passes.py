@@ -47,7 +47,7 @@ def whatever_it_gains():
             pays_to_search=lambda *_: True,
             most_distinct=lambda *_: 1,
             most_windows=lambda *_: kernels.MOST_POSITIONS,
-            hashing_is_too_slow=lambda *_: False,
+            most_hashed=lambda *_: 1,
             by_parts=lambda *_: True,
         ),
         never_giving_up(),

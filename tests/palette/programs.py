@@ -152,7 +152,11 @@ class Program(random.Random):
         first = len(self.steps)
         y = F.conv2d(x, weight, bias, stride, padding, dilation, groups)
         if self.steps[first:]:
-            layer = weight.shape, stride in (1, (1, 1)), groups, y.requires_grad
+            steps, gaps = (v if isinstance(v, tuple) else (v, v) for v in (stride, dilation))
+            tiles_fit = all(
+                step == 1 or (step, gap) == (2, 1) for step, gap in zip(steps, gaps, strict=True)
+            )
+            layer = weight.shape, tiles_fit, groups, y.requires_grad
             self.convolutions.append((self.steps[-1], *layer))
         return y
 
@@ -257,16 +261,16 @@ def check_reasons(program):
     return stayed
 
 
-def allowed_ways(forced, unnumbered, shape, unit_stride, groups, learns):
+def allowed_ways(forced, unnumbered, shape, tiles_fit, groups, learns):
     outputs, inputs, *taps = shape
     depthwise = inputs == 1 and outputs == groups > 1
     ways = {"depthwise"} if depthwise else {"by window", "by entry"}
     if learns:
-        return ways
+        return ways if depthwise else ways | {"by tile"}
     applies = {
         "by torch": unnumbered,
         "by tap": groups == 1 and taps != [1, 1],
-        "by tile": groups == 1 and taps == [3, 3] and unit_stride,
+        "by tile": groups == 1 and taps != [1, 1] and tiles_fit,
     }
     if applies.get(forced):
         return {forced}

@@ -51,7 +51,9 @@ def next_frame(choose, frames, kind):
     event = choose.choice(["patch", "patch", "scroll", "crop", "batch", "other", "old"])
     if event == "patch":
         top, left = map(choose.randrange, x.shape[2:])
-        x[-1, :, top : top + 2, left : left + 2] = choose.choice([choose.random(), *SPECIAL[kind.values]])
+        x[-1, :, top : top + 2, left : left + 2] = choose.choice(
+            [choose.random(), *SPECIAL[kind.values]]
+        )
     elif event == "scroll":
         x = x.roll(choose.randint(1, 4), choose.choice([2, 3]))
     elif event == "crop" and min(x.shape[2:]) > 7:
@@ -87,16 +89,22 @@ def check(seed, calls=8):
             raise AssertionError(f"check({seed}), call {len(frames)}: {error}\n{story}") from None
         return [step for step in steps if step.work and not step.reason]
 
-    never_resting = contextlib.nullcontext() if may_rest else mock.patch.object(costs, "MISSES", math.inf)
+    never_resting = (
+        contextlib.nullcontext() if may_rest else mock.patch.object(costs, "MISSES", math.inf)
+    )
     with warnings.catch_warnings(), kind.costs(), never_resting:
         warnings.simplefilter("ignore")
         for _ in range(calls):
             steps = call()
-            counts["partly new"] += any(step.new is not None and 0 < step.new.float().mean() < 1 for step in steps)
+            counts["partly new"] += any(
+                step.new is not None and 0 < step.new.float().mean() < 1 for step in steps
+            )
             counts["resting"] += any(step.new is None and step.ways for step in steps)
             if choose.random() < 0.3:
                 products = [step.ways for step in call() if step.ways]
-                assert not products or may_rest or budget < max(BUDGETS), f"check({seed}): {products}"
+                assert not products or may_rest or budget < max(BUDGETS), (
+                    f"check({seed}): {products}"
+                )
                 counts["repeats that forgot" if products else "free repeats"] += 1
             if choose.random() < 0.3:
                 edits.append((choose.randint(1, 6), choose.randrange(1000), choose.random()))

@@ -164,10 +164,15 @@ def test_sliding_windows(threads, dtype):
         assert_close(kernels.max_windows(table, reading, None, stages)[inside], expected[inside])
 
 
-def check_tiles(r, table, grid, shape, weight, dilation=(1, 1), pad=(1, 1), staged=True):
+def check_tiles(
+    r, table, grid, shape, weight, dilation=(1, 1), pad=(1, 1), staged=True, stride=(1, 1)
+):
     """Gives the number of tiles."""
-    sides = zip(shape[1:], dilation, pad, strict=True)
-    slides = [Slide(size + 2 * (p - gap), 3, 1, gap, p) for size, gap, p in sides]
+    sides = zip(shape[1:], weight.shape[2:], stride, dilation, pad, strict=True)
+    slides = [
+        Slide((size + 2 * p - gap * (taps - 1) - 1) // step + 1, taps, step, gap, p)
+        for size, taps, step, gap, p in sides
+    ]
     reading = Reading(grid, shape, *slides)
     windows, result = windows_of(reading), (shape[0], slides[0].outputs, slides[1].outputs)
     ids = None
@@ -199,6 +204,21 @@ def test_tiles(threads, dtype):
 
 
 @DTYPES
+def test_tiles_of_kernels_that_are_cut_into_pieces(threads, dtype):
+    r = random.Random(0)
+    for _ in range(60):
+        threads(r.choice([1, 3]))
+        kernel, stride = (r.randint(1, 7), r.randint(1, 7)), (r.randint(1, 2), r.randint(1, 2))
+        dilation = [r.randint(1, 3 - step) for step in stride]
+        shape = r.randint(1, 2), r.choice([13, 14]), r.choice([13, 16, 45])
+        table, grid = random_map(r, shape, r.choice([1, 7, 17, 50]), dtype)
+        table[r.randrange(len(table)), 0] = r.choice([0, 0, torch.nan, torch.inf])
+        weight = torch.randn(r.choice([1, 15, 33]), table.shape[1], *kernel, dtype=dtype) / 4
+        weight = r.choice([weight, weight.contiguous(memory_format=torch.channels_last)])
+        check_tiles(r, table, grid, shape, weight, dilation, (r.randint(0, 3), 1), stride=stride)
+
+
+@DTYPES
 @pytest.mark.parametrize("tiles", [1, 120, 121])  # more than 120 share their packed weights
 def test_tiles_at_the_edges_of_blocks(threads, dtype, tiles):
     r, shape = random.Random(0), (1, 2, 2 * tiles - 1)
@@ -226,9 +246,9 @@ def test_tiles_whose_differences_overflow_are_redone(threads):
 
 
 @DTYPES
-@pytest.mark.parametrize("operation", Operation, ids=lambda operation: operation.name)
+@pytest.mark.parametrize("operation", STAGES, ids=lambda operation: operation.name)
 def test_each_stage(threads, dtype, operation):
-    assert set(STAGES) == set(Operation)
+    assert set(STAGES) == set(Operation) - {Operation.PLACE}
     r, extremes = random.Random(0), [torch.nan, torch.inf, -torch.inf, 1e30, -1e30, 90, -90, 0]
     threads(2)
     for channels in 1, 7, 16, 33, 75:

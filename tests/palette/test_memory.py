@@ -141,7 +141,9 @@ def test_modes_may_alternate():
     for i, mode in enumerate([torch.inference_mode, torch.enable_grad, torch.no_grad] * 2):
         with mode(), watching() as steps:
             assert_same(twins.fast(touched(FRAME, i)), twins.plain(touched(FRAME, i)))
-        assert sum(step.work_left for step in steps) < 0.1 * sum(step.work for step in steps) or not i
+        assert (
+            sum(step.work_left for step in steps) < 0.1 * sum(step.work for step in steps) or not i
+        )
 
 
 @pytest.mark.parametrize("frozen_stem", [False, True])

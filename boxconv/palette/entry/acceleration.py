@@ -94,7 +94,7 @@ def _install(
 
 def _is_built(module: nn.Module) -> bool:
     """Not so while it is being unpickled."""
-    return "_modules" in vars(module)
+    return "training" in vars(module)
 
 
 def _own_attributes(module: nn.Module) -> dict[str, Any]:

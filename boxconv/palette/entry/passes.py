@@ -121,7 +121,8 @@ class Pass:
 
     def is_in_checkpoint(self) -> bool:
         """What runs there is repeated after this pass, and must then save the same tensors."""
-        return torch.is_grad_enabled() and internals.saving_hooks(True) != self._saving_hooks
+        learning = not self.dense and torch.is_grad_enabled()
+        return learning and internals.saving_hooks(True) != self._saving_hooks
 
     def adopt(self, tensor: Tensor, map: Map | None, kind: Tensor | None) -> Tensor:
         if len(self._tensors) > self._room:  # a method may hold a whole training loop
@@ -166,7 +167,7 @@ class Pass:
             template = torch.empty((), dtype=args[place].dtype, device="cpu")
             args = *args[:place], template.expand(args[place].shape), *args[place + 1 :]
             return func(*args, **kwargs)
-        if ledger.listeners and self.is_open:
+        if ledger.listeners and self.is_open and self._module is not None:
             return accounts.logged(self._step, rule, func, args, kwargs)
         return self._step(rule, func, args, kwargs)[0]
 
@@ -299,8 +300,9 @@ class Pass:
         """Before a convolution, where a pass that has lost time may leave the rest to torch."""
         is_map = type(input) is Map
         if not (is_map and input.palette.ids.numbers is not None):
-            if (input.layout if is_map else input).numel() < costs.LARGE_MAP:
-                raise Dense("the layers are too light to repay their steps in Python")
+            if (size := (input.layout if is_map else input).numel()) < costs.LARGE_MAP:
+                limit = f"its input has {size} values, and the limit is {costs.LARGE_MAP}"
+                raise Dense(f"the layers so far were too light to repay their steps; {limit}")
             self._balance, self._steps = costs.FIRST_BALANCE, 0
 
     def _note_gain(self, palette: Palette, weight: Tensor) -> None:

@@ -108,7 +108,7 @@ def conv2d(
         ids = inputs.ids
         if learns:
             windows, flat = inputs.reading.listed(), weight.flatten(2)
-            return Palette(ids, tables.convolve(inputs.table, windows, flat, bias, groups))
+            return Palette(ids, tables.convolve(inputs.table, windows, flat, bias, groups, inputs))
         if groups > 1 and ids.numbers is None and costs.by_torch(weight.shape[1], outputs, groups):
             ledger.note_product("by torch", ids.count, weight)
             pixels = torch.conv2d(source.pixels(), weight, bias, *layer)

@@ -48,9 +48,15 @@ def _backward_agrees(layout: Tensor, size: Any, scales: Any, mode: str) -> bool:
     rows, columns, _ = _nearest_sources(layout, size, scales, mode)
     source = _like_a_sample(layout).zero_().requires_grad_()
     resized = F.interpolate(source, size, scales, mode)
-    upstream = (torch.arange(resized[0, 0].numel(), device="cpu") % 251 + 1).to(layout.dtype).view(resized.shape[2:])
+    upstream = (
+        (torch.arange(resized[0, 0].numel(), device="cpu") % 251 + 1)
+        .to(layout.dtype)
+        .view(resized.shape[2:])
+    )
     (found,) = torch.autograd.grad(resized, source, upstream.expand_as(resized))
-    expected = upstream.new_zeros(layout.shape[2:]).index_put_((rows[:, None], columns), upstream, accumulate=True)
+    expected = upstream.new_zeros(layout.shape[2:]).index_put_(
+        (rows[:, None], columns), upstream, accumulate=True
+    )
     return torch.equal(found[0, 0], expected)
 
 

@@ -102,8 +102,9 @@ std::optional<Ids> multiply_tiles(const std::string& isa, Index threads, Tensor 
   auto redo = dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
     const auto product = product_of<decltype(zero)>(entries, reading, weight, 1, stages, output);
     const Reading& r = product.reading;
-    require(r.y.taps == 3 && r.x.taps == 3 && r.y.stride == 1 && r.x.stride == 1 && !r.places,
-            "tiles take 3x3 windows at stride 1");
+    for (const Slide& s : {r.y, r.x})
+      require(s.taps <= 64 && (s.stride == 1 || (s.stride == 2 && s.dilation == 1)) && !r.places,
+              "tiles take small windows, at stride 1 or at stride 2 without dilation");
     const Table<const Id> list = table_of<const Id>(tiles);
     require(list.cols == sizeof(Tile) / sizeof(Id), "a tile is a position and four entries");
     Id stray = 0;

@@ -1,50 +1,12 @@
-// Multiplies 3x3 kernels by tile. Winograd's F(2x2, 3x3) takes 4x4 entries to 2x2 outputs with 16
-// products in place of 36, and each output still depends on its own window alone.
+// Multiplies by tile: two by two outputs at a time, which takes fewer products, as pieces.h tells.
 #pragma once
 
 #include <mutex>
 
 #include "palette/finish.h"
-#include "palette/panels.h"
+#include "palette/pieces.h"
 
 namespace boxconv::BOXCONV_ISA {
-
-constexpr int kTileProducts = 16;
-
-// Packs some weights as `pack` does, with a tile's products in place of the taps.
-template <class T>
-void pack_for_tiles(const palette::Product<T>& p, Index first, Index outputs, Index first_input,
-                    const Panels<T>& to, Buffer<T>& scratch) {
-  using V = Vec<T>;
-  constexpr int N = kLanes<T>;
-  constexpr Index kAtOnce = 32;  // inputs
-  auto spread = [](V a, V b, V c) BOXCONV_INLINED {
-    const V ends = (a + c) * T(0.5), middle = b * T(0.5);
-    return std::array<V, 4>{a, ends + middle, ends - middle, c};
-  };
-  for (Index output = 0; output < to.width; output += N) {
-    const Index column = output / kPanel<T> * kPanel<T>, pitch = to.inputs * to.cols(column);
-    for (Index start = 0; start < to.inputs; start += kAtOnce) {
-      const Panels<T> taps{scratch.reserve(9 * kAtOnce * N), 9,
-                           std::min(kAtOnce, to.inputs - start), N};
-      pack(p, first + output, outputs - output, first_input + start, taps);
-      for (Index input = 0; input < taps.inputs; ++input) {
-        auto tap = [&](int t)
-                       BOXCONV_INLINED { return load(taps.data + (t * taps.inputs + input) * N); };
-        const std::array<V, 4> cols[3] = {spread(tap(0), tap(3), tap(6)),
-                                          spread(tap(1), tap(4), tap(7)),
-                                          spread(tap(2), tap(5), tap(8))};
-        T* const corner = to.at(column, 0, start + input) + output - column;
-        BOXCONV_UNROLL
-        for (int i = 0; i < 4; ++i) {
-          const std::array<V, 4> row = spread(cols[0][i], cols[1][i], cols[2][i]);
-          BOXCONV_UNROLL
-          for (int j = 0; j < 4; ++j) store(corner + (4 * i + j) * pitch, row[j]);
-        }
-      }
-    }
-  }
-}
 
 template <class T>
 class TileMultiplier {
@@ -57,8 +19,8 @@ class TileMultiplier {
   static constexpr Index kLongestSum = 256, kPackedInPassing = 48;
 
   // `packed` has all weights, or is null if each task is to pack its own as it goes.
-  TileMultiplier(const palette::Product<T>& product, const palette::Tile* tiles, T* packed)
-      : p_(product),
+  TileMultiplier(const palette::Product<T>& product, const Pieces& pieces, const palette::Tile* tiles, T* packed)
+      : p_(product), pieces_(pieces),
         tiles_(tiles),
         packed_(packed),
         inputs_(p_.table.cols),
@@ -68,9 +30,9 @@ class TileMultiplier {
 
   std::vector<palette::Redo> redo;
 
-  static Panels<T> panels_of(const palette::Product<T>& p, T* packed, Index first) {
+  static Panels<T> panels_of(const palette::Product<T>& p, Index products, T* packed, Index first) {
     const Index width = round_up(std::min(kWidth, p.output.table.cols - first), N);
-    return {packed + first * kTileProducts * p.table.cols, kTileProducts, p.table.cols, width};
+    return {packed + first * products * p.table.cols, products, p.table.cols, width};
   }
 
   void run(Index begin, Index end, Index first) {
@@ -78,17 +40,17 @@ class TileMultiplier {
     const Index outputs = std::min(kWidth, p_.output.table.cols - first),
                 width = round_up(outputs, N);
     sums_pitch_ = rows_ * kWidth + N;
-    sums_.reserve(kTileProducts * sums_pitch_);
-    const Index depth =
-        packed_ ? ceil_div(inputs_, ceil_div(inputs_, kLongestSum)) : kPackedInPassing;
+    sums_.reserve(kSlots * sums_pitch_);
+    const Index products = pieces_.products();
+    const Index depth = packed_ ? ceil_div(inputs_, ceil_div(inputs_ * products, kLongestSum * kSlots)) : ceil_div(kPackedInPassing * kSlots, products);
     for (Index input = 0; input < inputs_; input += depth) {
       const Index count = std::min(depth, inputs_ - input);
       if (packed_) {
-        multiply(panels_of(p_, packed_, first), input, input, count);
+        multiply(panels_of(p_, products, packed_, first), input, input, count);
       } else {
-        const Panels<T> own{own_.reserve(kTileProducts * depth * kWidth), kTileProducts, count,
+        const Panels<T> own{own_.reserve(products * depth * kWidth), products, count,
                             width};
-        pack_for_tiles(p_, first, outputs, input, own, scratch_);
+        pack_for_tiles(p_, pieces_, first, outputs, input, own, scratch_);
         multiply(own, 0, input, count);
       }
     }
@@ -101,7 +63,7 @@ class TileMultiplier {
 
  private:
   static palette::Reading widened(palette::Reading reading) {
-    reading.y.taps = reading.x.taps = 4;
+    reading.y.taps += reading.y.stride, reading.x.taps += reading.x.stride;
     return reading;
   }
 
@@ -111,52 +73,66 @@ class TileMultiplier {
     begin_ = begin, rows_ = round_up(end - begin, kBlockRows);
     row_pitch_ = round_up(inputs_, 2 * N) + N;
     spread_pitch_ = (rows_ + 1) * row_pitch_;
-    T* to = spread_.reserve(checked_product(kTileProducts, spread_pitch_));
-    const Index pitch = spread_pitch_;
-    Id window[16], next[16];
-    lister_.read(tiles_[begin].position, next);
-    for (Index i = begin; i < begin + rows_; ++i, to += row_pitch_) {
-      std::copy_n(next, 16, window);
-      lister_.read(tiles_[std::min(i + 1, end - 1)].position, next);
-      const T *from[16], *ahead[8];
-      for (int t = 0; t < 16; ++t) from[t] = entry(window[t]);
-      for (int t = 0; t < 8; ++t) ahead[t] = entry(next[t / 2 * 4 + 2 + t % 2]);
-      auto spread = [](V a, V b, V c, V d)
-                        BOXCONV_INLINED { return std::array<V, 4>{a - c, b + c, c - b, b - d}; };
+    spread_.reserve(checked_product(pieces_.products(), spread_pitch_));
+    const palette::Reading wide = widened(p_.reading);
+    const Index width = wide.x.taps, size = wide.taps(), across = wide.x.stride;
+    const Index down = wide.y.stride * width;
+    Id* const windows = windows_.reserve(checked_product(rows_ + 1, size));
+    for (Index i = 0; i <= rows_; ++i)
+      lister_.read(tiles_[std::min(begin + i, end - 1)].position, windows + i * size);
+    for (const Piece& piece : pieces_.all)
+      piece.with_size([&](auto rows, auto cols) BOXCONV_INLINED {
+        spread_piece<decltype(rows)::value, decltype(cols)::value>(
+            piece, windows + piece.top * width + piece.left, size, down, across);
+      });
+  }
+
+  // Each tile's window has `size` ids. The piece's lie `down` and `across` apart.
+  template <int Rows, int Cols>
+  __attribute__((noinline)) void spread_piece(const Piece& piece, const Id* window, Index size, Index down, Index across) {
+    Index offsets[kSlots];
+    for (int slot = 0; slot < kSlots; ++slot) offsets[slot] = piece.products[slot] * spread_pitch_;
+    T* to = spread_.data();
+    for (Index tile = 0; tile < rows_; ++tile, to += row_pitch_, window += size) {
+      const T *from[Rows + 1][Cols + 1], *ahead[Rows + 1][2];
+      for (int i = 0; i <= Rows; ++i) {
+        for (int j = 0; j <= Cols; ++j) from[i][j] = entry(window[i * down + j * across]);
+        for (int j = 0; j < 2; ++j) ahead[i][j] = entry(window[size + i * down + (Cols - j) * across]);
+      }
       for_each_vectors<T, 1>(inputs_, [&](Index c, auto, auto get, auto) BOXCONV_INLINED {
-        std::array<V, 4> cols[4];
         BOXCONV_UNROLL
-        for (int t = 0; t < 8; ++t) prefetch(ahead[t], c);
-        BOXCONV_UNROLL
-        for (int j = 0; j < 4; ++j)
-          cols[j] = spread(get(from[j] + c), get(from[4 + j] + c), get(from[8 + j] + c),
-                           get(from[12 + j] + c));
-        BOXCONV_UNROLL
-        for (int k = 0; k < 4; ++k) {
-          const std::array<V, 4> row = spread(cols[0][k], cols[1][k], cols[2][k], cols[3][k]);
-          BOXCONV_UNROLL
-          for (int j = 0; j < 4; ++j) store(to + (4 * k + j) * pitch + c, row[j]);
-        }
+        for (int t = 0; t < 2 * Rows + 2; ++t) prefetch(ahead[t / 2][t % 2], c);
+        spread_both_ways<Rows, Cols, Cols + 1>(
+            [&](int j) BOXCONV_INLINED {
+              return spread_entries<Rows>([&](int i) BOXCONV_INLINED { return get(from[i][j] + c); });
+            },
+            [](auto value) BOXCONV_INLINED { return spread_entries<Cols>(value); },
+            [&](int slot, V value) BOXCONV_INLINED { store(to + offsets[slot] + c, value); });
       });
     }
   }
 
+  // A slot that no piece has gets zeros.
   void multiply(const Panels<T>& panels, Index packed_input, Index input, Index depth) {
-    for (Index product = 0; product < kTileProducts; ++product)
+    const Index most = pieces_.all.size() * kBlockRows;
+    const T **const rows = pointers_.reserve(2 * most), **const ahead = rows + most;
+    for (int slot = 0; slot < kSlots; ++slot) {
+      const Index first = pieces_.starts[slot], count = pieces_.starts[slot + 1] - first;
       for (Index column = 0; column < panels.width; column += kPanel<T>) {
         const Index cols = panels.cols(column);
-        // The blocks share the work of fetching the next product's weights.
-        const T* const next = panels.at(column, (product + 1) % kTileProducts, packed_input);
         for (Index i = 0; i < rows_; i += kBlockRows) {
-          const T* rows[kBlockRows];
-          for (int r = 0; r < kBlockRows; ++r)
-            rows[r] = spread_.data() + product * spread_pitch_ + (i + r) * row_pitch_;
-          const T* const ahead = next + std::min(i / kBlockRows * 8, cols - 1) * depth;
-          multiply_block<T>(
-              {rows, input, panels.at(column, product, packed_input), 1, 0, depth, &ahead}, cols,
-              input > 0, sums_.data() + product * sums_pitch_ + i * kWidth + column, kWidth);
+          for (Index k = 0; k < count; ++k) {
+            const T* const row = spread_.data() + (first + k) * spread_pitch_ + i * row_pitch_;
+            for (int r = 0; r < kBlockRows; ++r) rows[k * kBlockRows + r] = row + r * row_pitch_;
+            // The blocks share the work of fetching the next slot's weights.
+            const Index next = first + count + k < panels.taps ? first + count + k : k;
+            ahead[k * kBlockRows] = panels.at(column, next, packed_input) + std::min(i / kBlockRows * 8, cols - 1) * depth;
+          }
+          multiply_block<T>({rows, input, panels.at(column, first, packed_input), count, panels.inputs, depth, ahead}, cols,
+              input > 0, sums_.data() + slot * sums_pitch_ + i * kWidth + column, kWidth);
         }
       }
+    }
   }
 
   void gather_outputs(const palette::Tile& tile, const T* sums, Index first, Index outputs) {
@@ -191,6 +167,7 @@ class TileMultiplier {
   }
 
   const palette::Product<T>& p_;
+  const Pieces& pieces_;
   const palette::Tile* const tiles_;
   T* const packed_;
   const Index inputs_;
@@ -198,6 +175,8 @@ class TileMultiplier {
   Index begin_ = -1, rows_ = 0;  // of the chunk whose inputs are spread
   Index row_pitch_ = 0, spread_pitch_ = 0, sums_pitch_ = 0;
   Buffer<T> zeros_, spread_, sums_, own_, scratch_;
+  Buffer<Id> windows_;
+  Buffer<const T*> pointers_;
 };
 
 template <class T>
@@ -205,6 +184,7 @@ std::vector<palette::Redo> multiply_tiles(const palette::Product<T>& product,
                                           const palette::Tile* tiles, Index count,
                                           Threads threads) {
   using Worker = TileMultiplier<T>;
+  const Pieces pieces(product.reading);
   const Index inputs = product.table.cols, outputs = product.output.table.cols;
   const Index slabs = ceil_div(outputs, Worker::kWidth), blocks = ceil_div(count, kBlockRows);
   // Few tiles would not repay writing all packed weights to memory and reading them back.
@@ -215,18 +195,18 @@ std::vector<palette::Redo> multiply_tiles(const palette::Product<T>& product,
   if (slabs < threads.count) chunks = std::min(round_up(chunks, threads.count), blocks);
   Buffer<T> packed;
   if (packs_first) {
-    packed.reserve(checked_product(kTileProducts, inputs, round_up(outputs, kLanes<T>)));
+    packed.reserve(checked_product(pieces.products(), inputs, round_up(outputs, kLanes<T>)));
     share_range(threads, slabs, 1, [&](Index slab, Index) {
       Buffer<T> scratch;
       const Index first = slab * Worker::kWidth;
-      pack_for_tiles(product, first, outputs - first, 0,
-                     Worker::panels_of(product, packed.data(), first), scratch);
+      pack_for_tiles(product, pieces, first, outputs - first, 0,
+                     Worker::panels_of(product, pieces.products(), packed.data(), first), scratch);
     });
   }
   std::vector<palette::Redo> redo;
   std::mutex adding;
   share_tasks(threads, chunks * slabs, [&](auto for_each_task) {
-    Worker worker(product, tiles, packed.data());
+    Worker worker(product, pieces, tiles, packed.data());
     auto tile = [&](Index chunk) { return std::min(blocks * chunk / chunks * kBlockRows, count); };
     for_each_task([&](Index task) {
       worker.run(tile(task / slabs), tile(task / slabs + 1), task % slabs * Worker::kWidth);

@@ -19,6 +19,7 @@ class Multiplier {
         inputs_(p_.inputs()),
         taps_(p_.reading.taps()),
         gathers_(taps_ > 1 && inputs_ <= std::min(N, 6)),
+        in_runs_(gathers_ && !p_.reading.grid && !p_.reading.places && p_.reading.x.dilation == 1 && p_.groups == 1),
         lister_(p_.reading),
         by_entry_(p_) {
     zeros_.zeros(inputs_);
@@ -49,20 +50,10 @@ class Multiplier {
 
   // Few inputs make too short a loop for each tap, so a window is copied into one row.
   void gather(const Id* window, T* to) const {
-    const Index span = p_.reading.x.taps, length = span * inputs_;
-    const bool may_be_runs = !p_.reading.grid && p_.reading.x.dilation == 1 && p_.groups == 1;
-    for (Index t = 0; t < taps_; t += span, to += length) {
-      if (may_be_runs && (window[t] | window[t + span - 1]) >= 0) {
-        const T* const from = entry(window[t]);
-        for (Index k = 0; k < length; k += N)
-          store(to + k, load_first(from + k, lanes_for<T>(length - k)));
-      } else if (inputs_ == 1) {
-        for (Index j = 0; j < span; ++j) to[j] = *entry(window[t + j]);
-      } else {
-        for (Index j = 0; j < span; ++j)
-          store(to + j * inputs_, load_first(entry(window[t + j]), inputs_));
-      }
-    }
+    if (inputs_ == 1)
+      for (Index t = 0; t < taps_; ++t) to[t] = *entry(window[t]);
+    else
+      for (Index t = 0; t < taps_; ++t) store(to + t * inputs_, load_first(entry(window[t]), inputs_));
   }
 
   // As [block][tap][row], with one more block that says what to prefetch.
@@ -85,12 +76,29 @@ class Multiplier {
     return rows;
   }
 
+  // Likewise, for an unnumbered map: each row of a window is a run in it, and counts as one tap.
+  const T** point_to_runs(Index begin, Index end) {
+    const palette::Reading& r = p_.reading;
+    const Index taps = r.y.taps, blocks = ceil_div(end - begin, kBlockRows), pitch = taps_ * inputs_ + N;
+    const T** const rows = rows_.reserve((blocks + 1) * taps * kBlockRows);
+    T* const gathered = gathered_.reserve((blocks * kBlockRows + 1) * pitch);
+    for (Index i = 0; i <= blocks * kBlockRows; ++i) {
+      const Index position = std::min(begin + i, r.count - 1), corner = lister_.corner_of(position);
+      if (corner < 0) gather(lister_.list(position, position + 1), gathered + i * pitch);
+      const T* const run = corner < 0 ? gathered + i * pitch : entry(corner);
+      const Index step = (corner < 0 ? r.x.taps : r.y.dilation * r.width) * inputs_;
+      const T** const own = rows + i / kBlockRows * taps * kBlockRows + i % kBlockRows;
+      for (Index t = 0; t < taps; ++t) own[t * kBlockRows] = run + t * step;
+    }
+    return rows;
+  }
+
   void by_window(Index begin, Index end) {
-    const Index taps = gathers_ ? 1 : taps_, inputs = taps_ * inputs_ / taps, width = panels_.width;
+    const Index taps = in_runs_ ? p_.reading.y.taps : gathers_ ? 1 : taps_, inputs = taps_ * inputs_ / taps, width = panels_.width;
     const Panels<T> panels{panels_.data, taps, inputs, width};
     const Index depth = ceil_div(inputs, ceil_div(inputs, kLongestSum));
     const Index taps_at_once = std::max<Index>(kLongestSum / inputs, 1);
-    const T** const rows = point_to_rows(begin, end, taps);
+    const T** const rows = in_runs_ ? point_to_runs(begin, end) : point_to_rows(begin, end, taps);
     const bool in_parts = taps * inputs > kLongestSum;
     // Narrow rows are finished several blocks at a time, which is faster.
     const Index at_once = in_parts || width > kPanel<T> ? kBlockRows : end - begin;
@@ -120,7 +128,7 @@ class Multiplier {
 
   const palette::Product<T>& p_;
   const Index inputs_, taps_;
-  const bool gathers_;
+  const bool gathers_, in_runs_;
   WindowLister lister_;
   ByEntry<T> by_entry_;
   const T* table_ = nullptr;

@@ -68,12 +68,19 @@ class WindowLister {
     return ids_.data();
   }
 
-  BOXCONV_INLINE void read(Index position, Id* __restrict to) {
+  // The input position of a window's first tap, or -1 if the window holds padding.
+  BOXCONV_INLINE Index corner_of(Index position) {
     if (position < row_start_ || position >= row_start_ + r_.x.outputs) seek(position);
-    const Index left = r_.x.input(position - row_start_, 0), taps = r_.taps();
-    const Index corner = (sample_ * r_.height + top_) * r_.width + left;
+    const Index left = r_.x.input(position - row_start_, 0);
+    const bool inside = rows_inside_ && left >= 0 && left + (r_.x.taps - 1) * r_.x.dilation < r_.width;
+    return inside ? (sample_ * r_.height + top_) * r_.width + left : -1;
+  }
+
+  BOXCONV_INLINE void read(Index position, Id* __restrict to) {
+    const Index corner = corner_of(position), taps = r_.taps();
+    const Index left = r_.x.input(position - row_start_, 0);
     const Id* const offsets = offsets_.data();
-    if (rows_inside_ && left >= 0 && left + (r_.x.taps - 1) * r_.x.dilation < r_.width) {
+    if (corner >= 0) {
       if (const Id* grid = r_.grid)
         for (Index t = 0; t < taps; ++t) to[t] = grid[corner + offsets[t]];
       else
