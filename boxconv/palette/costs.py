@@ -120,15 +120,27 @@ def against_impulses(nanoseconds: float, positions: float, kernels: int, taps: i
 
 FEW_KERNELS = 32  # below which numbering large windows costs more than scattering impulses
 
-# Where nothing repeats, a pass gains on large layers and loses on small ones. It keeps a balance.
-MOST_BALANCE, FIRST_BALANCE = 2e8, 1e7
+# A pass gains on large layers and loses on small ones. `entry/balance.py` adds that up.
+_STEP, _CALL_OF_TORCH = 4e6, 4e6  # one of our steps in Python, and what torch takes to convolve
 LARGE_MAP = 2**19  # values, which bring a pass back that has given up
+LONGEST_WATCH = 32  # steps without a convolution, after which dense maps are left alone
+VERY_FLAT = 0.25  # the share of distinct entries below which it goes on
 
 
-def gain(values: int, weight: tuple[int, ...], steps: int) -> float:
-    """Of a convolution that gives that many values, and of the steps that led to it."""
-    by_tile = 0.4 * weight[1] * 9 if weight[2:] == (3, 3) else 0
-    return values * (2 * _WRITING + by_tile) + 4e6 - 3e6 * steps
+def gain(
+    positions: int, entries: int, weight: tuple[int, ...], steps: int, numbered: bool
+) -> float:
+    """Of a convolution, and of the steps that led to it."""
+    outputs, inputs, rows, columns = weight
+    work = outputs * inputs * rows * columns
+    left = 0.6 * entries if min(rows, columns) >= 3 and inputs >= _LANES else entries
+    saved = (positions - left) * work + positions * outputs * 2 * _WRITING
+    return saved + _CALL_OF_TORCH - _STEP * steps - _CALL * numbered
+
+
+def most_lost(gained: float) -> float:
+    """Before a pass gives up."""
+    return _STEP + gained / 4
 
 
 # With a memory. `memory/visits.py` tells what it is for a convolution to hit, to miss and to rest.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.dlpack import to_dlpack
 
 from .. import core
 from ..core import share
@@ -45,6 +46,7 @@ class Reading(NamedTuple):
         return Reading(windows, (1, count, taps), Slide(count), Slide(1, taps))
 
     @staticmethod
+    @functools.lru_cache(maxsize=256)
     def each(entries: int) -> "Reading":
         return Reading(None, (1, 1, entries), Slide(1), Slide(entries))
 
@@ -95,7 +97,7 @@ def _is_placed(stages: Stages) -> bool:
 
 
 def _output(entries: int, channels: int, dtype: torch.dtype, stages: Stages) -> Tensor:
-    if _is_placed(stages) and (target := stages[-1].other):
+    if stages and (target := stages[-1].other) and _is_placed(stages):
         return target[0]
     return new_table(entries, channels, dtype)
 
@@ -106,19 +108,26 @@ def threads_for(work: int) -> int:
 
 
 def _rows(tensor: Tensor | None) -> object:
+    """Of a table or a grid. They are our own, so they need none of `share`'s checks."""
+    return None if tensor is None else to_dlpack(tensor.contiguous())
+
+
+def _given(tensor: Tensor | None) -> object:
     return None if tensor is None else share(tensor.contiguous())
 
 
 def _reading(reading: Reading) -> tuple[Any, ...]:
     grid, shape, y, x, places = reading
+    if grid is None and places is None:
+        return reading
     return _rows(grid), shape, y, x, _rows(places)
 
 
-def _stages(stages: Stages) -> list[tuple[Any, ...]]:
-    return [
-        (operation, constants, other and (_rows(other[0]), _rows(other[1])))
-        for operation, constants, other in stages
-    ]
+def _stages(stages: Stages) -> Any:
+    for stage in stages:
+        if stage.other is not None:
+            return [(*own[:2], own.other and tuple(map(_rows, own.other))) for own in stages]
+    return stages
 
 
 def _weight(weight: Tensor) -> object:
@@ -128,14 +137,16 @@ def _weight(weight: Tensor) -> object:
 
 
 def constants(values: Tensor) -> bytes:
-    return core.library.palette.constants(_rows(values))
+    return core.library.palette.constants(share(values.contiguous()))
 
 
 def fold_norm(
     mean: Tensor, variance: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float
 ) -> Stage:
     """A batch norm with fixed statistics."""
-    operands = _rows(mean), _rows(variance), _rows(weight), _rows(bias)
+    operands = [
+        x if x is None else to_dlpack(x.resolve_neg()) for x in (mean, variance, weight, bias)
+    ]
     return Stage(Operation.SCALE_SHIFT, core.library.palette.fold_norm(*operands, eps))
 
 
@@ -178,7 +189,7 @@ def multiply(
     output = _output(count, weight.shape[0], table.dtype, stages)
     threads = threads_for((count + 16) * weight.numel() // 16)
     operands = _rows(table), _reading(reading), _weight(weight), groups, _stages(stages)
-    return output, core.library.palette.multiply(core.isa, threads, *operands, share(output))
+    return output, core.library.palette.multiply(core.isa, threads, *operands, to_dlpack(output))
 
 
 def multiply_tiles(
@@ -188,7 +199,7 @@ def multiply_tiles(
     output = _output(entries, weight.shape[0], table.dtype, stages)
     threads = threads_for((entries + 16) * weight.numel() // 16)
     operands = _rows(table), _reading(reading), share(tiles), _weight(weight), _stages(stages)
-    redo = core.library.palette.multiply_tiles(core.isa, threads, *operands, share(output))
+    redo = core.library.palette.multiply_tiles(core.isa, threads, *operands, to_dlpack(output))
     if redo is not None:  # they are not finite, and only their own window can say how
         rows, places = torch.from_numpy(redo).T
         own = [for_rows(stage, rows) for stage in stages]
@@ -223,7 +234,7 @@ def multiply_gradient(
         _rows(windows),
         share(weight),
         groups,
-        _rows(upstream),
+        _given(upstream),
         share(to_table),
         share(to_weight),
     )
@@ -237,7 +248,7 @@ def sum_windows(
     count, channels = reading.outputs, table.shape[1]
     output = _output(count, channels, table.dtype, stages)
     threads = threads_for(count * channels * reading.y.taps * reading.x.taps // 4)
-    operands = _rows(table), _reading(reading), _rows(weights), _stages(stages), share(output)
+    operands = _rows(table), _reading(reading), _given(weights), _stages(stages), to_dlpack(output)
     core.library.palette.sum_windows(core.isa, threads, *operands)
     return output
 
@@ -249,7 +260,7 @@ def max_windows(
     count, channels = reading.outputs, table.shape[1]
     output = _output(count, channels, table.dtype, stages)
     threads = threads_for(count * channels * reading.y.taps * reading.x.taps // 4)
-    operands = _rows(table), _reading(reading), share(winners), _stages(stages), share(output)
+    operands = _rows(table), _reading(reading), share(winners), _stages(stages), to_dlpack(output)
     core.library.palette.max_windows(core.isa, threads, *operands)
     return output
 
@@ -260,7 +271,7 @@ def join(parts: Sequence[Rows], entries: int, stages: Stages = ()) -> Tensor:
     output = _output(entries, channels, parts[0][0].dtype, stages)
     given = [(_rows(table), _rows(index)) for table, index in parts]
     threads = threads_for(entries * channels)
-    core.library.palette.join(core.isa, threads, given, _stages(stages), share(output))
+    core.library.palette.join(core.isa, threads, given, _stages(stages), to_dlpack(output))
     return output
 
 
@@ -294,7 +305,7 @@ def blend(
     axes = [tuple(map(share, between(*side, corners, table.dtype))) for side in sides]
     operands = (_rows(table), _rows(grid)), *shapes, axes, _rows(places), _stages(stages)
     core.library.palette.blend(
-        core.isa, threads_for(count * table.shape[1]), *operands, share(output)
+        core.isa, threads_for(count * table.shape[1]), *operands, to_dlpack(output)
     )
     return output
 
@@ -333,7 +344,7 @@ def sum_by_id(values: Tensor, ids: Tensor, entries: int) -> Tensor:
         values = values.movedim(1, -1).flatten(0, 2)
     pixels = values.T[None] if values.dim() == 2 else values.flatten(2)
     output = values.new_empty((entries, values.shape[1]))
-    operands = share(pixels.unsqueeze(2)), _rows(ids.reshape(len(pixels), -1)), share(output)
+    operands = share(pixels.unsqueeze(2)), _rows(ids.reshape(len(pixels), -1)), to_dlpack(output)
     core.library.palette.sum_by_id(core.isa, threads_for(values.numel()), *operands)
     return output
 
@@ -342,6 +353,6 @@ def sum_by_window(rows: Tensor, windows: Tensor, entries: int) -> Tensor:
     """For each entry, the sum of the rows whose window holds it, as often as it does."""
     output, threads = new_table(entries, rows.shape[1], rows.dtype), threads_for(windows.numel())
     core.library.palette.sum_by_window(
-        core.isa, threads, _rows(rows), _rows(windows), share(output)
+        core.isa, threads, _given(rows), _rows(windows), to_dlpack(output)
     )
     return output

@@ -14,10 +14,17 @@ from ..layer.backends.geometry import memory_format
 Strided = tuple[tuple[int, ...], tuple[int, ...]]  # sizes, strides
 
 
+class _Layout(Tensor):
+    """Each step looks one up, and a tensor's own hash is written in Python."""
+
+    __hash__ = object.__hash__
+    __torch_function__ = torch.nn.Parameter.__torch_function__  # which leaves it to torch
+
+
 @functools.lru_cache(maxsize=4096)
 def strided(shape: tuple[int, ...], strides: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     """Equal layouts are mostly one object, so what follows from one can be remembered."""
-    return torch.empty_strided(shape, strides, dtype=dtype, device="meta")
+    return torch.empty_strided(shape, strides, dtype=dtype, device="meta").as_subclass(_Layout)
 
 
 def of(x: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from . import pool
 from .ids import Dense
+from .kernels import TABLE_TYPES
 from .palette import Palette
 
 
@@ -21,7 +22,7 @@ class Map(NamedTuple):
     @property
     def planes(self) -> Palette:
         """The palette, for a rule that needs floating-point (N, C, H, W)."""
-        if self.channel_axis != 1 or self.palette.dtype not in (torch.float32, torch.float64):
+        if self.channel_axis != 1 or self.palette.dtype not in TABLE_TYPES:
             raise Dense("it takes (N, C, H, W) maps of float32 or float64")
         return self.palette
 

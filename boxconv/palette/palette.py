@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from . import costs, kernels, tables
-from .ids import Dense, Ids, Refusal, align, number_positions, unnumbered
+from .ids import Dense, Ids, Refusal, Windows, align, number_positions, unnumbered
 from .kernels import MOST_POSITIONS, TABLE_TYPES, Operation, Reading, Rows, Slide, Stage
 from .products import Inputs
-from .waiting import Kernel, Waiting
+from .waiting import Joining, Waiting
 
 
 class Palette:
@@ -26,12 +26,11 @@ class Palette:
         self.requires_grad = table.requires_grad
 
     @staticmethod
-    def waiting(ids: Ids, channels: int, dtype: torch.dtype, table: Kernel | Waiting) -> "Palette":
-        """Whose table is computed when it is first read. No gradient passes."""
+    def waiting(ids: Ids, channels: int, dtype: torch.dtype, value: Any) -> "Palette":
+        """Whose table is computed when it is first read, as `Waiting` tells. No gradient passes."""
         self = object.__new__(Palette)
         self.ids, self.channels, self.dtype, self.requires_grad = ids, channels, dtype, False
-        self._table = table if isinstance(table, Waiting) else Waiting(table)
-        self._table.held_by(self)
+        self._table = Waiting(value, self)
         return self
 
     @property
@@ -44,7 +43,7 @@ class Palette:
 
     @property
     def is_waiting(self) -> bool:
-        return isinstance(self._table, Waiting) and not self._table.is_done
+        return isinstance(self._table, Waiting) and not isinstance(self._table.value, Tensor)
 
     @property
     def learns(self) -> bool:
@@ -71,7 +70,7 @@ class Palette:
         before = self._table
         if not isinstance(before, Waiting) or before.depth >= costs.LONGEST_WAIT:
             before = Waiting(self.table)
-        return Palette.waiting(self.ids, self.channels, self.dtype, before.then(stage))
+        return Palette.waiting(self.ids, self.channels, self.dtype, (before, stage))
 
     def combined(self, operation: Operation, other: "Palette") -> "Palette":
         """The sum or the product with a map of the same channels."""
@@ -105,7 +104,7 @@ class Palette:
         """For a layer with that many output channels. The rest is as for `Ids.slide`."""
         own = self.ids
         ids, reading = own.slide(y, x, work, channels + self.channels, strict, most)
-        sliding = Reading(own.numbers, own.shape, y, x)
+        sliding = Reading(own.numbers, own.shape, y, x) if isinstance(ids, Windows) else reading
         return Inputs(self.table, reading, sliding, ids, own.count)
 
     def with_grid(self, grid: Tensor, complete: bool) -> "Palette":
@@ -147,11 +146,10 @@ class Palette:
 
 def joined(ids: Ids, parts: Sequence[Rows]) -> Palette:
     """The parts' rows side by side. They have one dtype, and no gradient passes."""
-    channels, kernel = (
-        sum([t.shape[1] for t, _ in parts]),
-        functools.partial(kernels.join, parts, ids.count),
+    channels = sum([table.shape[1] for table, _ in parts])
+    return Palette.waiting(
+        ids, channels, parts[0][0].dtype, Joining(kernels.join, parts, ids.count)
     )
-    return Palette.waiting(ids, channels, parts[0][0].dtype, kernel)
 
 
 def search(x: Tensor, work: float, side: int, stride: tuple[int, int]) -> Palette:
@@ -200,7 +198,7 @@ def compress(
 def numbered_again(palette: Palette, work: float, side: int, stride: tuple[int, int]) -> Palette:
     """An unnumbered map may have repeats that were not worth finding for a lighter layer."""
     ids = palette.ids
-    if ids.numbers is not None or palette.learns or ids.positions < costs.LEAST_POSITIONS:
+    if ids.numbers is not None or palette.learns:
         return palette
     if ids.least_share >= costs.most_at_entry(work, palette.channels, max(costs.PROBED_SIDES)):
         return palette

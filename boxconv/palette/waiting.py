@@ -7,7 +7,7 @@ applies while each value is in the cache. It holds only copies and tables, which
 import functools
 import weakref
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from torch import Tensor
 
@@ -15,37 +15,34 @@ from . import kernels, ledger
 from .kernels import Stage, Stages
 
 Kernel = Callable[[Stages], Tensor]
-Kind = TypeVar("Kind", bound="Waiting")
+
+
+class Joining(functools.partial[Tensor]):
+    """A kernel that only copies, which costs no more than reading its result would."""
 
 
 class Waiting:
     __slots__ = ("depth", "followers", "holder", "step", "value")
 
-    def __init__(self, value: Any, depth: int = 0) -> None:
+    def __init__(self, value: Any, holder: Any = None) -> None:
         self.value = value  # the table, or its kernel, or the table before it and the last stage
-        self.depth, self.followers = depth, 0
-        self.holder: Callable[[], Any] = _nobody  # the palette, while anyone can still read it
+        self.depth = self.followers = 0
+        # The palette, while anyone can still read it.
+        self.holder: Callable[[], Any] = _nobody if holder is None else weakref.ref(holder)
         self.step = ledger.current() if ledger.listeners else None
-
-    def then(self: Kind, stage: Stage) -> Kind:
-        self.followers += 1
-        return type(self)((self, stage), 1 if self.is_done else self.depth + 1)
-
-    @property
-    def is_done(self) -> bool:
-        return isinstance(self.value, Tensor)
-
-    def held_by(self, holder: Any) -> None:
-        self.holder = weakref.ref(holder)
+        if type(value) is tuple:
+            before = value[0]
+            before.followers += 1
+            self.depth = before.depth + 1
 
     def table(self) -> Tensor:
-        value, stages, first = self.value, list[Stage](), self
+        value, first = self.value, self
         if isinstance(value, Tensor):
             return value
+        stages: tuple[Stage, ...] = ()
         while type(value) is tuple:
             before, stage = value
-            stages.insert(0, stage)
-            value = before.value
+            value, stages = before.value, (stage, *stages)
             if isinstance(value, Tensor) or first._shares(before):
                 value = self._copying(before.table())
             else:
@@ -54,11 +51,13 @@ class Waiting:
             self.value = self._run(value, stages, first)
         else:
             self.value = ledger.charge(first.step, self._run, value, stages, first)
+        self.depth = 0
         return self.value
 
     def _shares(self, before: Any) -> bool:
         """What others may read too is computed by itself, or it would be computed twice."""
-        return before.followers > 1 or before.holder() is not None
+        is_read = before.followers > 1 or before.holder() is not None
+        return is_read and type(before.value) is not Joining
 
     def _copying(self, table: Tensor) -> Any:
         return functools.partial(kernels.join, [(table, None)], table.shape[0])

@@ -3,11 +3,13 @@
 import functools
 import sys
 from collections.abc import Callable
+from sys import getrefcount
 from types import MethodType
 from typing import Any
 
 import torch
 from torch import nn
+from torch.compiler import is_dynamo_compiling
 
 from ... import core, internals
 from ..memory.store import Memory
@@ -79,16 +81,20 @@ class Entrance(Method):
         return type(self), (self.module, self.name, self.replaced, self.convolves, self.memory)
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        if torch.compiler.is_compiling():
+        if is_dynamo_compiling():
             return self.hidden(self.module)(*args, **kwargs)
         module = self.module
-        if sys.getrefcount(self) != self.unshared_references:
+        if getrefcount(self) != Entrance.unshared_references:
             module = self._called_module()
         outer = passes.thread.latest
-        is_inside = outer.body.gi_running and self.replaced is None and outer.memory is self.memory
-        is_inside = is_inside and not (torch.is_grad_enabled() and outer.is_in_checkpoint())
-        if is_inside and not (self.convolves and (kwargs or any(map(outer.wants, args)))):
-            return getattr(type(module), self.name)(module, *args, **kwargs)
+        if outer.body.gi_running and outer.memory is self.memory and self.replaced is None:
+            is_inside = not (torch.is_grad_enabled() and outer.is_in_checkpoint())
+            if is_inside and not (
+                self.convolves and (kwargs or len(args) != 1 or outer.wants(args[0]))
+            ):
+                return getattr(type(module), self.name)(module, *args, **kwargs)
+        if torch.compiler.is_compiling():
+            return self.hidden(module)(*args, **kwargs)
         method, current = self.hidden(module), passes.current()
         if current is not None and (current.dense or not current.is_in_checkpoint()):
             return self._within(current, method, args, kwargs)
@@ -123,7 +129,7 @@ class Entrance(Method):
 
 class _Counting(Entrance):
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        return sys.getrefcount(self)
+        return getrefcount(self)
 
 
 def _count_references() -> int:

@@ -14,16 +14,15 @@ import torch
 from torch import Tensor, nn
 
 from ... import internals
-from ...layer.dispatch.modes import is_transformed, needs_gradient
+from ...layer.dispatch.modes import needs_gradient
 from .. import costs, ledger, pool
 from ..ids import Dense
 from ..maps import Map
-from ..memory.lasting import Lasting
 from ..memory.store import Memory
 from ..memory.visits import Visit
-from ..palette import Palette
 from ..rules import RULES, TEMPLATES, Rule, rule_for
 from . import accounts, gradients, hollow, subclasses, views
+from .balance import Balance
 from .calls import Call
 from .tensor import (
     DESCRIBING,
@@ -45,7 +44,7 @@ def obstacle() -> str | None:
     """Why torch has to see each operation on this thread, as it stands."""
     if torch.is_autocast_enabled("cpu"):
         return "autocast is on"
-    if internals.count_dispatch_modes() or is_transformed() or internals.is_tracing():
+    if internals.count_dispatch_modes() or internals.is_transformed() or internals.is_tracing():
         return "it is inside a tracer or a transform"
     if not (internals.is_forward_ad_enabled() or torch.is_inference_mode_enabled()):
         return "it is inside an autograd.Function"
@@ -72,7 +71,7 @@ class Pass:
         self._learns: bool | None = None
         self.outer: Pass | None = None
         self.body: Any = (_ for _ in ())
-        self._balance, self._steps = costs.FIRST_BALANCE, 0
+        self._balance = Balance()
         self.exposed = gradients.Exposed()
         self.expanding = threading.RLock()  # a model may hand a map to another thread
         self._tensors: list[weakref.ref[Tensor]] = []
@@ -137,7 +136,7 @@ class Pass:
         """Whether it is a plain tensor whose convolution may gain."""
         if type(value) is PaletteTensor or self.dense or not isinstance(value, Tensor):
             return False
-        if self._balance < 0 and value.numel() < costs.LARGE_MAP:
+        if self._balance.has_given_up and value.numel() < costs.LARGE_MAP:
             return False
         return _is_image(value) and not needs_gradient(value)
 
@@ -161,8 +160,11 @@ class Pass:
                 with internals.without_subclasses():
                     return func(*args, **kwargs)
             rule = rule_for(func)
-        place = TEMPLATES.get(func)
-        if place is not None and place < len(args) and type(args[place]) is PaletteTensor:
+        if (
+            func in TEMPLATES
+            and (place := TEMPLATES[func]) < len(args)
+            and type(args[place]) is PaletteTensor
+        ):
             # It lends only its shape and dtype, so it is neither expanded nor part of the graph.
             template = torch.empty((), dtype=args[place].dtype, device="cpu")
             args = *args[:place], template.expand(args[place].shape), *args[place + 1 :]
@@ -173,7 +175,7 @@ class Pass:
 
     def _step(self, rule: Rule | None, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         """The result, and why torch gave it if it did."""
-        self._steps += 1
+        self._balance.steps += 1
         reason = "there is no rule for it"
         if rule is not None:
             try:
@@ -205,7 +207,8 @@ class Pass:
 
     def _follow(self, tensors: list[Tensor]) -> None:
         """Keeps an eye on dense maps, as a later convolution may compress them again."""
-        if tensors and self._balance >= 0 and not (obstacle() or self.is_in_checkpoint()):
+        is_futile = self._balance.has_given_up or self._balance.steps > costs.LONGEST_WATCH
+        if tensors and not (is_futile or obstacle() or self.is_in_checkpoint()):
             for tensor in tensors:
                 if type(tensor) is Tensor:
                     self.adopt(tensor, None, None)
@@ -255,11 +258,15 @@ class Pass:
                 raise Dense("it writes to `out`, or an operand other than the input is compressed")
             _, own_args, own_kwargs = Call(func, args, kwargs).on(operands)
         if rule.enters:
-            if self._balance < 0:
-                self._weigh(operands[0])
+            if self._balance.has_given_up:
+                self._balance.take_up_again(operands[0])
             if self.memory is not None:
                 own_kwargs = own_kwargs | {"visit": self._visit()}
-        elif type(operands[0]) is not Map and Map not in map(type, operands):
+        elif len(operands) > 1:
+            if Map not in map(type, operands):
+                raise Dense("it meets no map")
+            self._balance.note_operands(operands)
+        elif type(operands[0]) is not Map:
             raise Dense("it meets no map")
         writes = rule.writes or ("inplace" in kwargs and kwargs["inplace"])
         if writes or rule.views:
@@ -269,7 +276,7 @@ class Pass:
         except _BAD_ARGUMENTS as error:
             raise Dense(f"the rule does not take these arguments: {error}") from None
         if rule.enters and len(args) > 1:
-            self._note_gain(result.palette, args[1])
+            self._balance.note(result.palette, args[1])
         if rule.views:
             return views.take(Call(func, args, kwargs), tensors[0], first, result)
         if result is operands[0]:
@@ -295,20 +302,6 @@ class Pass:
         if rule.empty_results:
             return output, *(result.layout.new_empty(0, device="cpu"),) * rule.empty_results
         return output
-
-    def _weigh(self, input: Any) -> None:
-        """Before a convolution, where a pass that has lost time may leave the rest to torch."""
-        is_map = type(input) is Map
-        if not (is_map and input.palette.ids.numbers is not None):
-            if (size := (input.layout if is_map else input).numel()) < costs.LARGE_MAP:
-                limit = f"its input has {size} values, and the limit is {costs.LARGE_MAP}"
-                raise Dense(f"the layers so far were too light to repay their steps; {limit}")
-            self._balance, self._steps = costs.FIRST_BALANCE, 0
-
-    def _note_gain(self, palette: Palette, weight: Tensor) -> None:
-        gain = costs.gain(palette.ids.positions * palette.channels, weight.shape, self._steps)
-        gain = costs.MOST_BALANCE if type(palette) is Lasting else gain
-        self._balance, self._steps = min(self._balance + gain, costs.MOST_BALANCE), 0
 
     def _visit(self) -> Visit | None:
         """A pass that needs gradients runs as it would without a memory."""

@@ -70,19 +70,19 @@ class Lasting(Palette):
     _table: _Filling
 
     def __init__(
-        self, ids: LastingIds, recipe: Recipe, channels: int, dtype: torch.dtype, table: _Filling
+        self, ids: LastingIds, recipe: Recipe, channels: int, dtype: torch.dtype, value: Any
     ) -> None:
         self.ids, self.recipe, self.channels, self.dtype = ids, recipe, channels, dtype
-        self.requires_grad, self._table = False, table
+        table = self._table = _Filling(value, self)
+        self.requires_grad = False
         self._present: Tensor | None = None
         table.ids, table.recipe, table.channels, table.dtype = ids, recipe, channels, dtype
         table.work = costs.of_pooling(channels, 1)
-        table.held_by(self)
 
     def _made(self, ids: LastingIds, channels: int, kernel: Kernel, *key: Hashable) -> "Lasting":
         """`key` has all that the values depend on, besides this map and the entry."""
         recipe = ids.memory.recipe(ids.numbering, self.recipe.serial, *key)
-        return Lasting(ids, recipe, channels, self.dtype, _Filling(kernel))
+        return Lasting(ids, recipe, channels, self.dtype, kernel)
 
     @property
     def stored(self) -> Tensor:
@@ -109,9 +109,9 @@ class Lasting(Palette):
         if before.depth >= costs.LONGEST_WAIT:
             before.table()
         recipe = ids.memory.recipe(ids.numbering, self.recipe.serial, *stage[:2], *key)
-        filling = before.then(stage)
-        filling.others = others
-        return Lasting(ids, recipe, self.channels, self.dtype, filling)
+        result = Lasting(ids, recipe, self.channels, self.dtype, (before, stage))
+        result._table.others = others
+        return result
 
     def _can_meet(self, other: Palette) -> bool:
         if not isinstance(other, Lasting):
@@ -136,9 +136,7 @@ class Lasting(Palette):
         return _joined(align([self.ids, *(other.ids for other in others)]), [self, *others])
 
     def moved(self, move: Callable[[Tensor], Tensor], complete: bool) -> "Lasting":
-        return Lasting(
-            self.ids.moved(move), self.recipe, self.channels, self.dtype, _Filling(self.stored)
-        )
+        return Lasting(self.ids.moved(move), self.recipe, self.channels, self.dtype, self.stored)
 
     def remembered(
         self, y: Slide, x: Slide, channels: int, work: float, kernel: Any, *operands: Any
@@ -233,4 +231,4 @@ def by_contents(memory: Memory, source: Palette | Tensor) -> Lasting:
         entries.keys_at(share(missing.rows), share(keys))
         kernels.join([(keys.view(dtype), None)], len(keys), stages)
 
-    return Lasting(ids, memory.recipe(ids.numbering, dtype), channels, dtype, _Filling(fill))
+    return Lasting(ids, memory.recipe(ids.numbering, dtype), channels, dtype, fill)

@@ -42,6 +42,8 @@ def source_of(
         return palette
     if learns:
         raise Dense("its input is unnumbered, and it needs a gradient")
+    if palette.ids.positions < costs.LEAST_POSITIONS:
+        return palette
     return numbered_again(palette, work, max(weight.shape[2:]), stride)
 
 
@@ -53,17 +55,26 @@ def learns_in(input: Map | Tensor, weight: Tensor, bias: Tensor | None) -> bool:
     return (isinstance(input, Map) and input.palette.learns) or needs_gradient(weight, bias)
 
 
+def _geometry(stride: Any, padding: Any, dilation: Any, groups: Any) -> tuple[Any, ...]:
+    """In plain numbers, which can be looked up and cannot change."""
+    usual = type(stride) is type(padding) is type(dilation) is tuple
+    if usual and {*map(type, (*stride, *padding, *dilation, groups))} == {int}:
+        return stride, padding, dilation, groups
+    return _sizes(stride), _sizes(padding), _sizes(dilation), int(groups)
+
+
 def _sizes(value: Any) -> Any:
-    if type(value) is tuple and type(value[0]) is type(value[-1]) is int:
-        return value
     if isinstance(value, list | tuple):
         return tuple(map(int, value))
     return value if isinstance(value, str) else int(value)
 
 
 @functools.lru_cache(maxsize=4096)
-def _plan(layout: Tensor, weight: Tensor, *layer: Any) -> tuple[Slide, Slide, float, Tensor]:
-    """Of two layouts: the window's way, its work, and the result's layout."""
+def _plan(
+    layout: Tensor, kernel: Any, strides: Any, *layer: Any
+) -> tuple[Slide, Slide, float, Tensor]:
+    """The window's way, its work, and the result's layout."""
+    weight = layouts.strided(kernel, strides, layout.dtype)
     try:
         g = resolve(2, layout.shape, weight.shape, *layer)
     except Unsupported as reason:
@@ -93,9 +104,10 @@ def conv2d(
     layout = checked_layout(input, weight, bias)
     if bias is not None and (reason := bias_refusal(bias, weight)):
         raise Dense(reason)
-    layer = _sizes(stride), _sizes(padding), _sizes(dilation), int(groups)
-    y, x, work, result = _plan(layout, layouts.of(weight), *layer)
-    learns, outputs, groups = learns_in(input, weight, bias), weight.shape[0], layer[3]
+    layer = stride, padding, dilation, groups = _geometry(stride, padding, dilation, groups)
+    shape = weight.shape
+    y, x, work, result = _plan(layout, shape, weight.stride(), *layer)
+    learns, outputs = torch.is_grad_enabled() and learns_in(input, weight, bias), shape[0]
     strict, most = learns or most is not None, 1 if most is None else most
     if visit is not None and not strict:
         step = y, x, outputs, work, products.convolve, weight, groups, shifts_of(bias)

@@ -1,5 +1,6 @@
 """What only moves values about: positions move in the ids, and channels in the table."""
 
+import functools
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +18,7 @@ from ..memory.lasting import Lasting
 from ..memory.lasting_ids import Missing
 from ..palette import Palette, aligned
 from ..products import Inputs
-from .pointwise import as_palette, one_copy, shape_of
+from .pointwise import as_palette, one_copy
 from .registry import named, rehearse, rule
 
 View = tuple[Palette, int]  # and its channel axis
@@ -90,35 +91,39 @@ def detach(func: Any, input: Map) -> View:
     return input.palette.detached(), input.channel_axis
 
 
-@rule(named("cat concat concatenate"), joins=True)
-def cat(func: Any, tensors: Sequence[Map | Tensor], dim: int = 0, axis: Any = None) -> Map:
-    first, dim = next(x for x in tensors if isinstance(x, Map)), dim if axis is None else axis
-    sources = [x.layout if isinstance(x, Map) else x for x in tensors]
-    axis = first.channel_axis
+@functools.lru_cache(maxsize=4096)
+def _layout_of_cat(dim: int, axis: int, dtype: torch.dtype, *sources: Tensor) -> Tensor:
     others = {(*x.shape[:axis], *x.shape[axis + 1 :]) for x in sources}
     if range(4)[dim] != axis or len(others) > 1 or any(x.dim() != 4 for x in sources):
         raise Dense("it does not join channels")
-    if any(isinstance(x, Map) and x.channel_axis != axis for x in tensors):
+    shape = list(sources[0].shape)
+    shape[axis] = sum(x.shape[axis] for x in sources)
+    return layouts.like(shape, dtype, *(sources if all(map(is_channels_last, sources)) else ()))
+
+
+@rule(named("cat concat concatenate"), joins=True)
+def cat(func: Any, tensors: Sequence[Map | Tensor], dim: int = 0, axis: Any = None) -> Map:
+    maps, dim = [x for x in tensors if isinstance(x, Map)], int(dim if axis is None else axis)
+    first, axis = maps[0].palette, maps[0].channel_axis
+    sources = [x.layout if isinstance(x, Map) else layouts.of(x) for x in tensors]
+    layout = _layout_of_cat(dim, axis, first.dtype, *sources)
+    if {x.channel_axis for x in maps} != {axis}:
         raise Dense("the operands' axes are in different orders")
     parts = [
-        x.palette if isinstance(x, Map) else as_palette(one_copy(x.movedim(axis, 1), first.palette))
+        x.palette if isinstance(x, Map) else as_palette(one_copy(x.movedim(axis, 1), first))
         for x in tensors
     ]
-    if not torch.is_grad_enabled():
-        parts = [part.detached() for part in parts]
-    if all(
-        part.dtype == first.palette.dtype and not part.learns and part.dtype in TABLE_TYPES
-        for part in parts
-    ):
+    kinds = {(part.dtype, part.requires_grad) for part in parts}
+    if kinds == {(first.dtype, False)} and first.dtype in TABLE_TYPES:
         palette = parts[0].beside(parts[1:])
-        ids = palette.ids
     else:
+        parts = parts if torch.is_grad_enabled() else [part.detached() for part in parts]
         ids, columns = aligned(parts)
         palette = Palette(ids, torch.cat(columns, 1))
-    deciding = sources if all(map(is_channels_last, sources)) else []
-    layout = layouts.like(shape_of(palette, axis), palette.dtype, *deciding)
-    whole = all(part.ids.shape == ids.shape for part in parts)
-    apart = whole and any(part.ids.count < ids.count for part in parts)
+        layout = _layout_of_cat(dim, axis, palette.dtype, *sources)
+    ids, sources_of_ids = palette.ids, {part.ids for part in parts}
+    whole = all(own.shape == ids.shape for own in sources_of_ids)
+    apart = whole and any(own.count < ids.count for own in sources_of_ids)
     return Map(palette, layout, axis, tuple(parts) if apart else ())
 
 

@@ -20,12 +20,10 @@ from .registry import rule
 from .stages import takes_stages
 
 
-def _check_per_channel(input: Map, *operands: Tensor | None) -> None:
-    palette = input.planes
+def _check_per_channel(palette: Palette, *operands: Tensor | None) -> None:
+    shape, dtype = (palette.channels,), palette.dtype
     for x in operands:
-        if x is not None and not (
-            isinstance(x, Tensor) and x.shape == (palette.channels,) and x.dtype is palette.dtype
-        ):
+        if x is not None and not (isinstance(x, Tensor) and x.shape == shape and x.dtype is dtype):
             raise Dense("a parameter is not one value of the input's dtype for each channel")
 
 
@@ -128,7 +126,7 @@ def batch_norm(
     eps: float,
 ) -> Map:
     palette, running = input.planes, (running_mean, running_var)
-    _check_per_channel(input, *running, weight, bias)
+    _check_per_channel(palette, *running, weight, bias)
     if not training:
         palette = _with_fixed_statistics(palette, *running, weight, bias, eps)
     elif (running_mean is None) != (running_var is None):
@@ -165,7 +163,7 @@ def instance_norm(
     eps: float,
 ) -> Map:
     palette, running = input.planes, (running_mean, running_var)
-    _check_per_channel(input, *running, weight, bias)
+    _check_per_channel(palette, *running, weight, bias)
     if use_input_stats:
         palette, mean, variance = _in_each_sample(palette, palette.channels, weight, bias, eps)
         _follow(running, mean, variance, math.prod(palette.shape[2:]), momentum)
@@ -178,7 +176,7 @@ def instance_norm(
 def group_norm(
     func: Any, input: Map, num_groups: int, weight: Tensor | None, bias: Tensor | None, eps: float
 ) -> Map:
-    _check_per_channel(input, weight, bias)
+    _check_per_channel(input.planes, weight, bias)
     if num_groups < 1 or input.planes.shape[1] % num_groups:
         raise Dense("the groups do not divide the channels")
     palette = _in_each_sample(input.planes, num_groups, weight, bias, eps)[0]

@@ -76,7 +76,7 @@ def name_of(func: Any) -> str:
 
 def takes_stages(palette: Palette) -> bool:
     wide = palette.channels >= _NARROWEST or palette.is_waiting
-    return wide and palette.dtype in _CODES and not palette.learns
+    return wide and palette.dtype in _CODES and not (palette.requires_grad and palette.learns)
 
 
 def staged(

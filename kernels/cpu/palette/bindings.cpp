@@ -71,16 +71,19 @@ nb::bytes constants(Tensor values) {
 nb::bytes fold_norm(Tensor mean, Tensor variance, Optional weight, Optional bias, double eps) {
   auto fold = [&](auto zero) {
     using T = decltype(zero);
-    const Table<const T> means = flat<const T>(mean);
-    const Index count = means.rows;
-    const T* const variances = flat<const T>(variance, count);
-    const T* const weights = weight ? flat<const T>(*weight, count) : nullptr;
-    const T* const biases = bias ? flat<const T>(*bias, count) : nullptr;
+    const Index count = view<const T>(mean, 1).size[1];
+    auto copy = [&](const Optional& tensor, T otherwise) {
+      std::vector<T> values(count, otherwise);
+      const Array<const T> given = view<const T>(tensor, 1);
+      require(!tensor || given.size[1] == count, "a tensor has the wrong size");
+      for (Index c = 0; tensor && c < count; ++c) values[c] = *given.at(0, c, 0, 0);
+      return values;
+    };
+    const auto means = copy(mean, 0), variances = copy(variance, 1), weights = copy(weight, 1), biases = copy(bias, 0);
     std::vector<T> folded(2 * count);
-    for (Index c = 0; c < count; ++c) folded[c] = 1 / std::sqrt(variances[c] + T(eps));
-    for (Index c = 0; weights && c < count; ++c) folded[c] *= weights[c];
+    for (Index c = 0; c < count; ++c) folded[c] = 1 / std::sqrt(variances[c] + T(eps)) * weights[c];
     for (Index c = 0; c < count; ++c)
-      folded[count + c] = (biases ? biases[c] : 0) - double(means.data[c]) * folded[c];
+      folded[count + c] = biases[c] - double(means[c]) * folded[c];
     return nb::bytes(folded.data(), folded.size() * sizeof(T));
   };
   return mean.dtype() == nb::dtype<float>() ? fold(0.f) : fold(0.0);

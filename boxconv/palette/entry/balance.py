@@ -1,0 +1,42 @@
+"""Whether a pass is still worth its steps in Python. On light layers, torch alone is faster."""
+
+from torch import Tensor
+
+from .. import costs
+from ..ids import Dense, Windows
+from ..maps import Map
+from ..memory.lasting import Lasting
+from ..palette import Palette
+
+
+class Balance:
+    """What the pass has gained and lost by estimate. It gives up once it has lost too much."""
+
+    def __init__(self) -> None:
+        self.steps = 0  # since the last convolution
+        self.has_given_up = False
+        self._now = self._best = 0.0
+
+    def note(self, result: Palette, weight: Tensor) -> None:
+        """After a convolution."""
+        ids = result.ids
+        gain = costs.gain(ids.positions, ids.count, weight.shape, self.steps, type(ids) is Windows)
+        self._now += max(gain, 0) if type(result) is Lasting else gain
+        self._best, self.steps = max(self._best, self._now), 0
+        self.has_given_up = self._best - self._now > costs.most_lost(self._best)
+
+    def note_operands(self, operands: list[Map | Tensor]) -> None:
+        """Of another step. Once it has given up, old maps must not drag dense ones back in."""
+        self.steps += len(operands) // 4
+        if self.has_given_up:
+            self.take_up_again(next(x for x in operands if isinstance(x, Map)))
+
+    def take_up_again(self, input: Map | Tensor) -> None:
+        """Once it has given up. Raises `Dense` if this step is no reason to."""
+        if isinstance(input, Map) and input.palette.ids.share < costs.VERY_FLAT:
+            return
+        size = (input.layout if isinstance(input, Map) else input).numel()
+        if size < costs.LARGE_MAP:
+            limit = f"its input has {size} values, and the limit is {costs.LARGE_MAP}"
+            raise Dense(f"the layers before were too light to repay their steps; {limit}")
+        self._best, self.steps, self.has_given_up = self._now, 0, False
