@@ -54,8 +54,13 @@ class Ids:
         return torch.arange(self.count, dtype=torch.int32, device="cpu").view(self.shape)
 
     @property
+    def rough_count(self) -> int:
+        """For choices, where the exact one may take a pass over the grid."""
+        return self.count
+
+    @property
     def share(self) -> float:
-        return self.count / self.positions
+        return self.rough_count / self.positions
 
     @functools.cached_property
     def weights(self) -> Tensor:

@@ -113,11 +113,12 @@ class Palette:
         ids.least_share = self.ids.least_share
         if complete:
             return Palette(ids, self.table)
-        if self.ids.count == self.ids.positions and not self.learns and self.dtype in TABLE_TYPES:
+        if self.requires_grad or self.dtype not in TABLE_TYPES:
+            return _trimmed(self.table, ids.grid)
+        if self.ids.count == self.ids.positions:
             ids = unnumbered(ids.shape, Refusal("nothing repeats in its input", ids.least_share))
             return joined(ids, [(self.table, grid.contiguous())])
-        ids = number_positions(grid[:, None], 1)
-        return Palette(ids, tables.take(self.table, ids.windows[:, 0]))
+        return Untrimmed(self.table, ids.grid)
 
     def moved(self, move: Callable[[Tensor], Tensor], complete: bool) -> "Palette":
         """`move` copies pixels about in an (N, 1, H, W) tensor."""
@@ -125,10 +126,10 @@ class Palette:
 
     def pixels(self) -> Tensor:
         """As a channels_last (N, C, H, W) tensor, which must not be written to."""
-        (table, grid), ids = self.rows, self.ids
+        (table, grid), (samples, _, height, width) = self.rows, self.shape
         if grid is not None:
-            table = kernels.join([(table, grid)], ids.positions)
-        return table.contiguous().view(*ids.shape, -1).permute(0, 3, 1, 2)
+            table = kernels.join([(table, grid)], grid.numel())
+        return table.contiguous().view(samples, height, width, -1).permute(0, 3, 1, 2)
 
     def expand_into(self, output: Tensor) -> None:
         """Fills an (N, C, H, W) tensor. No gradient passes."""
@@ -142,6 +143,55 @@ class Palette:
             kernels.expand(table, grid, output)
         else:
             output.copy_(table[grid].movedim(-1, 1))
+
+
+def _trimmed(table: Tensor, grid: Tensor) -> Palette:
+    ids = number_positions(grid[:, None], 1)
+    return Palette(ids, tables.take(table, ids.windows[:, 0]))
+
+
+class Untrimmed(Palette):
+    """Its grid lacks some of its table's entries. They go once a rule asks for `ids` or `table`.
+
+    A model's last crop so costs nothing. No gradient passes.
+    """
+
+    __slots__ = ("_rows", "_source", "_trimmed")
+
+    def __init__(self, table: Tensor, grid: Tensor, source: object = None) -> None:
+        """`source` is whatever keeps the table's rows valid."""
+        self.channels, self.dtype, self.requires_grad = table.shape[1], table.dtype, False
+        self._rows, self._source, self._table = (table, grid), source, table
+        self._trimmed: Palette | None = None
+
+    @property
+    def trimmed(self) -> Palette:
+        if self._trimmed is None:
+            self._trimmed = _trimmed(*self._rows)
+        return self._trimmed
+
+    ids = property(lambda self: self.trimmed.ids)  # type: ignore[assignment]
+    table = property(lambda self: self.trimmed.table)
+    rows = property(lambda self: self._rows)
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        samples, height, width = self._rows[1].shape
+        return samples, self.channels, height, width
+
+    def moved(self, move: Callable[[Tensor], Tensor], complete: bool) -> Palette:
+        table, grid = self._rows
+        if not (grid := move(grid[:, None])[:, 0].contiguous()).numel():
+            raise Dense("the map is empty, or too large for 32-bit ids")
+        return Untrimmed(table, grid, self._source)
+
+    def mapped(self, func: Any, *args: Any, **kwargs: Any) -> Palette:
+        table, grid = self._rows
+        if self._trimmed is None and len(table) <= grid.numel():
+            table = func(table, *args, **kwargs)
+            if table.dtype in TABLE_TYPES and not table.requires_grad:
+                return Untrimmed(table, grid, self._source)
+        return self.trimmed.mapped(func, *args, **kwargs)
 
 
 def joined(ids: Ids, parts: Sequence[Rows]) -> Palette:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from passes import assert_same, loss_of, watching
+from passes import assert_same, loss_of, never_giving_up, watching
 from remembering import PLENTY, Residual, Twins, kept, noise, touched
 from torch import nn
 
@@ -169,6 +169,7 @@ def test_a_method_may_hold_the_whole_loop():
     assert max(sizes) < 2 * twins.memory
 
 
+@never_giving_up()
 def test_a_part_may_have_a_memory_of_its_own():
     model = boxconv.accelerate(Residual())
     boxconv.accelerate(model.stem, memory=PLENTY)

@@ -6,7 +6,7 @@ from .. import costs
 from ..ids import Dense, Windows
 from ..maps import Map
 from ..memory.lasting import Lasting
-from ..palette import Palette
+from ..palette import Palette, Untrimmed
 
 
 class Balance:
@@ -19,8 +19,13 @@ class Balance:
 
     def note(self, result: Palette, weight: Tensor) -> None:
         """After a convolution."""
+        if type(result) is Untrimmed:  # whose ids are not worth asking for
+            self.steps = 0
+            return
         ids = result.ids
-        gain = costs.gain(ids.positions, ids.count, weight.shape, self.steps, type(ids) is Windows)
+        gain = costs.gain(
+            ids.positions, ids.rough_count, weight.shape, self.steps, type(ids) is Windows
+        )
         self._now += max(gain, 0) if type(result) is Lasting else gain
         self._best, self.steps = max(self._best, self._now), 0
         self.has_given_up = self._best - self._now > costs.most_lost(self._best)

@@ -44,7 +44,7 @@ class Block:
     def first(self, rows: int) -> Tensor:
         """If the block moves later, the tensor keeps the old pages."""
         if self.size < self.size_for(rows):
-            self.resize(rows)
+            self.resize(rows + rows // 32)
         values = np.frombuffer(self._pages, NUMPY_TYPES[self._dtype], rows * self._channels)
         return torch.from_numpy(values.reshape(rows, self._channels))
 

@@ -86,6 +86,7 @@ def _oldest_that_fits(memory: Memory, room: float) -> int:
             )
     for numbering, (size, recipes) in _row_sizes(memory).items():
         size -= sum(recipe.row_size for recipe in recipes if recipe.used != numbering.used)
+        numbering.note_last_frame()
         for time, count in numbering.entries.ages():
             sizes[time] += int(size * count)
     times = sorted(sizes, reverse=True)

@@ -61,10 +61,19 @@ class Pin(list[int]):
     """While it lives, the entries that were used at the time it holds keep their rows."""
 
 
-class _Frame(NamedTuple):
-    words: Tensor
-    grid: Tensor
+Boxes = list[list[int]] | None  # of a grid, as (top, bottom, left, right). None for all of it.
+
+
+class Frame(NamedTuple):
+    """One call's positions in a numbering."""
+
+    rows: Tensor
+    names: Tensor
+    count: int  # of the distinct rows. If `boxes` is set, it is an estimate.
     time: int
+    serial: int  # which equal frames share
+    before: int = -1  # the serial of the frame from which it differs only in `boxes`
+    boxes: Boxes = None
 
 
 class Numbering(Kept):
@@ -73,7 +82,8 @@ class Numbering(Kept):
     def __init__(self, key_size: int) -> None:
         super().__init__()
         self.entries = core.library.palette.Numbering(key_size)
-        self._last: _Frame | None = None
+        # The last call's words and frame. Its rows outside `boxes` are not yet noted as used.
+        self._last: tuple[Tensor, Frame] | None = None
         self._pins: list[weakref.ref[Pin]] = []
 
     def __deepcopy__(self, memo: Any) -> "Numbering":
@@ -83,19 +93,49 @@ class Numbering(Kept):
 
     def size(self) -> int:
         last = self._last
-        frame = 0 if last is None else last.words.nbytes + last.grid.nbytes
+        frame = 0 if last is None else last[0].nbytes + 2 * last[1].rows.nbytes
         return self._size + self.entries.bytes + frame
 
-    def number(self, words: Tensor, y: Slide, x: Slide, limit: int, keeps: bool) -> Tensor | None:
-        """Each window's row. If it `keeps` the words, the next call looks up only what changed."""
-        grid, last = words.new_empty((len(words), y.outputs, x.outputs)), self._last
-        alike = keeps and last and (last.words.shape, last.grid.shape) == (words.shape, grid.shape)
-        before = (share(last.words), share(last.grid)) if last and alike else None
-        operands = share(words), share(grid), y, x, limit, before
-        if not self.entries.number(core.isa, kernels.threads_for(8 * grid.numel()), *operands):
+    def number(self, words: Tensor, y: Slide, x: Slide, limit: int, keeps: bool) -> Frame | None:
+        """None if over `limit` are distinct. If it `keeps` the words, the next call looks up less."""
+        shape, (before, last) = (len(words), y.outputs, x.outputs), self._last or (words, None)
+        if not (keeps and last and before.shape == words.shape and last.rows.shape == shape):
+            last = None
+        rows = last.rows.clone() if last else words.new_empty(shape)
+        operands = share(words), share(rows), y, x, limit, share(before) if last else None
+        fits, boxes = self.entries.number(
+            core.isa, kernels.threads_for(8 * rows.numel()), *operands
+        )
+        if not fits:
             return None
-        self._last = _Frame(words, grid, self.used) if keeps else None
-        return grid
+        if last is None or boxes is None:
+            self.note_last_frame()
+            frame = self.frame_of(rows)
+        elif not boxes:
+            frame = last._replace(
+                time=self.used,
+                boxes=last.boxes or [],
+                before=-1 if last.boxes is None else last.before,
+            )
+        else:
+            names = last.names.clone()
+            gone = self.entries.touch(share(last.rows), boxes, last.time, share(names))
+            come = self.entries.touch(share(rows), boxes, self.used, share(names))
+            count = max(last.count - gone, 0) + come
+            frame = Frame(rows, names, count, self.used, next(_serials), last.serial, boxes)
+        self._last = (words, frame) if keeps else None
+        return frame
+
+    def frame_of(self, rows: Tensor, time: int | None = None) -> Frame:
+        names, time = torch.empty_like(rows), self.used if time is None else time
+        count = self.entries.touch(share(rows), None, time, share(names))
+        return Frame(rows, names, count, time, next(_serials))
+
+    def note_last_frame(self) -> None:
+        """Before anything goes by when its entries were used."""
+        if self._last is not None and (last := self._last[1]).boxes is not None:
+            count = self.frame_of(last.rows, last.time).count
+            self._last = self._last[0], last._replace(count=count, before=-1, boxes=None)
 
     def find_or_add(self, keys: Tensor) -> Tensor:
         rows = keys.new_empty(len(keys))
@@ -112,9 +152,10 @@ class Numbering(Kept):
 
     def forget_before(self, time: int) -> None:
         time = min([time, *self.pinned_times()])
+        self.note_last_frame()
         last, self._last = self._last, None
         self.entries.forget_before(time)
-        if last is not None and last.time >= time:
+        if last is not None and last[1].time >= time:
             self._last = last
 
     def shrink(self, rows: int, tables: list["Stored"]) -> None:
@@ -122,6 +163,7 @@ class Numbering(Kept):
         if self.pinned_times() or rows == self.entries.rows:
             return
         if (moves := self.entries.moves_into(rows)) is not None:
+            self.note_last_frame()
             self._last = None
             for table in tables:
                 table.move(self.entries.rows, *torch.from_numpy(moves).T)
@@ -135,6 +177,7 @@ class Stored:
 
     def __init__(self, channels: int, dtype: torch.dtype) -> None:
         self.values, self.held = Block(channels, dtype), Block(1, torch.int32)
+        self.frame = -2  # the serial of one for which all rows are valid
 
     def size(self, rows: int = 0) -> int:
         """Once it has at least that many."""

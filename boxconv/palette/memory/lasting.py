@@ -45,18 +45,20 @@ class _Filling(Waiting):
         return functools.partial(_copy_rows, table)
 
     def _run(self, kernel: Any, stages: Stages, first: Any) -> Tensor:
-        ids, entries = self.ids, self.ids.numbering.entries
+        ids, frame, entries = self.ids, self.ids.frame, self.ids.numbering.entries
         with ids.memory.lock:
             self.recipe.work = first.work
             stored = ids.memory.table_of(self.recipe, self.channels, self.dtype)
             table, held = stored.values.first(entries.rows), stored.held.first(entries.rows)
-            missing = ids.missing(held)
+            boxes = frame.boxes if stored.frame == frame.before else None
+            missing = None if stored.frame == frame.serial else ids.missing(held, boxes)
             if first.step is not None:
                 ledger.note_new(ids.shape, missing and missing.ids.grid)
             if missing is not None:
                 own = [kernels.for_rows(stage, missing.places) for stage in stages]
                 kernel(missing, [*own, kernels.placing(table, missing.rows)])
                 entries.mark_filled(share(missing.rows), share(held))
+            stored.frame = frame.serial
         return table
 
 
@@ -149,7 +151,7 @@ class Lasting(Palette):
         def fill(missing: Missing, stages: Stages) -> None:
             sliding = Reading(source.rows, source.shape, y, x)
             windows = Reading.of(sliding._replace(places=missing.places).listed())
-            entries = min(source.count, 2 * missing.ids.count * source.count // ids.count + 1)
+            entries = int(source.rough_count * min(2 * missing.ids.count / ids.rough_count, 1)) + 1
             kernel(Inputs(table, windows, sliding, missing.ids, entries), *own, stages)
 
         result = self._made(ids, channels, fill, kernel, *key)
@@ -223,7 +225,9 @@ def by_contents(memory: Memory, source: Palette | Tensor) -> Lasting:
             numbering = memory.numbering(keys.shape[1], "contents")
             known, rows = numbering.entries.last_name, numbering.find_or_add(keys)
             grid = rows if source.ids.numbers is None else rows[source.ids.numbers]
-            ids = LastingIds(memory, numbering, grid.view(source.ids.shape), known)
+            ids = LastingIds(
+                memory, numbering, numbering.frame_of(grid.view(source.ids.shape)), known
+            )
 
     def fill(missing: Missing, stages: Stages) -> None:
         entries = ids.numbering.entries

@@ -11,7 +11,7 @@ from ...core import share
 from .. import costs
 from ..ids import Dense, Ids
 from ..kernels import MOST_POSITIONS, Slide
-from .kept import Numbering
+from .kept import Boxes, Frame, Numbering
 from .store import Memory
 
 _ANCESTORS = 8  # layers between the two ends of a residual connection, at most
@@ -28,29 +28,24 @@ class Missing(NamedTuple):
 class LastingIds(Ids):
     """As `Ids`, it numbers only the entries of this frame, and only when a rule asks."""
 
-    def __init__(self, memory: Memory, numbering: Numbering, rows: Tensor, known: int) -> None:
+    def __init__(self, memory: Memory, numbering: Numbering, frame: Frame, known: int) -> None:
         """`known` is the last name that the numbering had given before."""
-        samples, height, width = rows.shape
-        self.shape, self.positions = (samples, height, width), rows.numel()
-        if not 0 < self.positions <= MOST_POSITIONS:
-            raise Dense("the map is empty, or too large for 32-bit ids")
-        self.memory, self.numbering, self.rows, self.pin = memory, numbering, rows, numbering.pin()
-        self.count = numbering.entries.touch(share(rows), numbering.used)
-        self.known_share = max(1 - (numbering.entries.last_name - known) / self.count, 0)
+        samples, height, width = frame.rows.shape
+        self.shape, self.positions = (samples, height, width), samples * height * width
+        self.memory, self.numbering, self.pin = memory, numbering, numbering.pin()
+        self.frame, self.rows, self.names = frame, frame.rows, frame.names
+        added = numbering.entries.last_name - known
+        self._rough_count = min(max(frame.count, added), self.positions)
+        self.known_share = 1 - added / self._rough_count
         # The maps whose entry at a position follows from this one's, and by what way.
         self.token = object()
         self.determines: dict[object, Hashable] = {self.token: ()}
 
-    @functools.cached_property
-    def names(self) -> Tensor:
-        names = torch.empty_like(self.rows)
-        with self.memory.lock:
-            self.numbering.entries.names_at(share(self.rows), share(names))
-        return names
-
-    def missing(self, held: Tensor) -> Missing | None:
+    def missing(self, held: Tensor, boxes: Boxes = None) -> Missing | None:
         local = torch.empty_like(self.rows)
-        found = self.numbering.entries.missing(share(self.rows), share(held), share(local))
+        found = self.numbering.entries.missing(
+            share(self.rows), boxes, *map(share, (self.names, held, local))
+        )
         if found is None:
             return None
         places, rows = torch.from_numpy(found.T.copy())
@@ -67,10 +62,21 @@ class LastingIds(Ids):
     def numbers(self) -> Tensor | None:  # type: ignore[override]
         return self.present.ids.numbers
 
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return self.present.ids.count
+
+    @property
+    def rough_count(self) -> int:
+        return self._rough_count
+
     def moved(self, move: Callable[[Tensor], Tensor]) -> "LastingIds":
         rows = move(self.rows[:, None])[:, 0].contiguous()
+        if not 0 < rows.numel() <= MOST_POSITIONS:
+            raise Dense("the map is empty, or too large for 32-bit ids")
         with self.memory.lock:
-            ids = LastingIds(self.memory, self.numbering, rows, self.numbering.entries.last_name)
+            frame, known = self.numbering.frame_of(rows), self.numbering.entries.last_name
+            ids = LastingIds(self.memory, self.numbering, frame, known)
         ids.known_share = self.known_share
         return ids
 
@@ -110,10 +116,10 @@ def number(
     with memory.lock:
         numbering = memory.numbering(key_size, key)
         known = numbering.entries.last_name
-        rows = numbering.number(words, y, x, limit, keeps)
-        if rows is None:
+        frame = numbering.number(words, y, x, limit, keeps)
+        if frame is None:
             raise Dense("its windows would take more memory than its result")
-        return LastingIds(memory, numbering, rows, known)
+        return LastingIds(memory, numbering, frame, known)
 
 
 def number_positions(

@@ -16,7 +16,7 @@ from ..kernels import MOST_POSITIONS, TABLE_TYPES, Slide, Stages
 from ..maps import Map
 from ..memory.lasting import Lasting
 from ..memory.lasting_ids import Missing
-from ..palette import Palette, aligned
+from ..palette import Palette, Untrimmed, aligned
 from ..products import Inputs
 from .pointwise import as_palette, one_copy
 from .registry import named, rehearse, rule
@@ -36,7 +36,7 @@ def _sliced(input: Map, slices: Sequence[slice]) -> View:
         palette = palette.mapped(operator.getitem, (_EVERYTHING, channels))
     if not palette.channels:
         raise Dense("the result is empty")
-    sides = zip(palette.ids.shape, spans, strict=True)
+    sides = zip((palette.shape[0], *palette.shape[2:]), spans, strict=True)
     if any(span != _EVERYTHING and range(side)[span] != range(side) for side, span in sides):
         palette = palette.moved(lambda grid: grid[spans[0], :, spans[1], spans[2]], complete=False)
     return palette, input.channel_axis
@@ -123,7 +123,7 @@ def cat(func: Any, tensors: Sequence[Map | Tensor], dim: int = 0, axis: Any = No
         layout = _layout_of_cat(dim, axis, palette.dtype, *sources)
     ids, sources_of_ids = palette.ids, {part.ids for part in parts}
     whole = all(own.shape == ids.shape for own in sources_of_ids)
-    apart = whole and any(own.count < ids.count for own in sources_of_ids)
+    apart = whole and any(own.rough_count < ids.rough_count for own in sources_of_ids)
     return Map(palette, layout, axis, tuple(parts) if apart else ())
 
 
@@ -185,7 +185,7 @@ def spread_out(palette: Palette, steps: tuple[int, int]) -> Palette:
     channels = palette.channels // area
     if area == 1:
         return palette
-    if not isinstance(palette, Lasting) or channels < costs.FEW_CHANNELS:
+    if not isinstance(palette, Lasting):
         ids, table = palette
         grid = _interleaved(ids.grid, steps, area)
         return Palette(Ids.of(grid, ids.count * area), table.reshape(-1, channels))
@@ -193,6 +193,8 @@ def spread_out(palette: Palette, steps: tuple[int, int]) -> Palette:
     if len(table) * area > MOST_POSITIONS:
         raise Dense("the map is too large for 32-bit ids")
     places = _interleaved(palette.ids.rows, steps, area)
+    if channels < costs.FEW_CHANNELS:  # most likely the model's output
+        return Untrimmed(table.view(-1, channels), places, palette.ids)
     names = _interleaved(palette.ids.names, steps, 1, numbers_phases=False)
 
     def fill(missing: Missing, stages: Stages) -> None:

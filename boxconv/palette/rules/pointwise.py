@@ -84,14 +84,17 @@ def in_place(func: Any, *args: Any, **kwargs: Any) -> Map:
 
 def _apply(func: Any, args: Sequence[Any], kwargs: dict[str, Any], writes: bool) -> Map:
     palette = staged(func, args, kwargs, _palette_or_row)
-    if writes and palette is not None and palette.ids is args[0].palette.ids:
+    if writes and palette is not None and palette.shape == args[0].palette.shape:
         return Map(palette, args[0].layout, args[0].channel_axis)
     operands = [x for x in (*args, *kwargs.values()) if isinstance(x, (Map, Tensor))]
     first = operands[0] if type(operands[0]) is Map else next(x for x in operands if type(x) is Map)
     if palette is None:
         palette = _on_tables(func, args, kwargs, first, writes)
     if writes:
-        if palette.ids.shape != first.palette.ids.shape:
+        if (palette.shape[0], *palette.shape[2:]) != (
+            first.palette.shape[0],
+            *first.palette.shape[2:],
+        ):
             raise Dense("the result is larger than the tensor that it is written to")
         return Map(palette, first.layout, first.channel_axis)
     sources = [x.layout if isinstance(x, Map) else layouts.of(x) for x in operands]

@@ -19,21 +19,51 @@ Id* names_for(const Numbering& numbering, const Tensor& held) {
   return names.data;
 }
 
-bool number(Numbering& numbering, const std::string& isa, Index threads, Tensor words, Tensor grid,
-            GivenSlide y, GivenSlide x, Index limit, std::optional<std::array<Tensor, 2>> before) {
+using GivenBoxes = std::optional<std::vector<std::array<Id, 4>>>;  // none for the whole grid
+
+Region region_of(const Tensor& grid, const GivenBoxes& given) {
+  const Array<const Id> ids = view<const Id>(grid, 3);
+  const Id height = positions_of({ids.size[0], ids.size[1], ids.size[2]}) / ids.size[2], width = ids.size[2];
+  if (!given) return {{{0, height, 0, width}}, width};
+  Region region{{}, width};
+  for (const auto [top, bottom, left, right] : *given) {
+    require(0 <= top && top < bottom && bottom <= height && 0 <= left && left < right && right <= width, "a box is not in the grid");
+    region.boxes.push_back({top, bottom, left, right});
+  }
+  return region;
+}
+
+Table<const Id> rows_in(const Numbering& numbering, const Tensor& tensor, const Region& region) {
+  const Table<const Id> grid = flat<const Id>(tensor);
+  for (const Box box : region.boxes)
+    for (Index y = box.top; y < box.bottom; ++y)
+      require_ids(grid.data + y * region.width + box.left, box.right - box.left, 0, numbering.rows());
+  return grid;
+}
+
+// With the words of an earlier call, `grid` has that call's rows. Gives whether the windows were
+// few enough, and the boxes that it has numbered.
+std::tuple<bool, GivenBoxes> number(Numbering& numbering, const std::string& isa, Index threads, Tensor words, Tensor grid,
+            GivenSlide y, GivenSlide x, Index limit, Optional before) {
   const nb::gil_scoped_release release;
   const Windows windows{view<const Id>(words), slide_of(y), slide_of(x)};
   const Index positions = positions_of({windows.words.size[0], y[0], x[0]});
   require(double(y[1]) * x[1] * windows.words.size[1] == numbering.key_size(),
           "the windows do not match the numbering");
-  Previous previous{};
+  Region region{{{0, Id(positions / x[0]), 0, Id(x[0])}}, x[0]};
+  GivenBoxes boxes;
   if (before) {
-    previous = {view<const Id>((*before)[0]), flat<const Id>((*before)[1], positions)};
-    require_same_shape(windows.words, previous.words);
-    flat<const Id>((*before)[0], flat<const Id>(words).rows);
+    require_same_shape(windows.words, view<const Id>(*before));
+    flat<const Id>(*before, flat<const Id>(words).rows);
+    const Region changed = changed_windows(windows, view<const Id>(*before));
+    Index cost = 0;  // in positions
+    for (const Box box : changed.boxes) cost += Index(box.bottom - box.top) * (box.right - box.left) + 64;
+    if (4 * cost < 3 * positions || !cost) {
+      region = changed, boxes.emplace();
+      for (const Box box : region.boxes) boxes->push_back({box.top, box.bottom, box.left, box.right});
+    }
   }
-  return number_frame(numbering, kernels_of(isa), windows, before ? &previous : nullptr,
-                      flat<Id>(grid, positions), limit, threads_of(threads));
+  return {number_region(numbering, kernels_of(isa), windows, region, flat<Id>(grid, positions), limit, threads_of(threads)), boxes};
 }
 
 void find_or_add(Numbering& numbering, Index threads, Tensor given, Tensor rows) {
@@ -43,17 +73,10 @@ void find_or_add(Numbering& numbering, Index threads, Tensor given, Tensor rows)
   numbering.find_or_add(keys, flat<Id>(rows, keys.rows), threads_of(threads));
 }
 
-Index touch(Numbering& numbering, Tensor given, int64_t now) {
-  const Table<const Id> grid = rows_in(numbering, given);
-  return numbering.touch(grid.data, grid.rows, now);
-}
-
-void names_at(const Numbering& numbering, Tensor given, Tensor names) {
-  const Table<const Id> grid = rows_in(numbering, given);
-  Id* const to = flat<Id>(names, grid.rows);
-  for_each_run(grid.data, grid.rows, [&](Index begin, Index end, Id row) {
-    std::fill(to + begin, to + end, numbering.name(row));
-  });
+Index touch_rows(Numbering& numbering, Tensor given, GivenBoxes boxes, int64_t time, Tensor names) {
+  const Region region = region_of(given, boxes);
+  const Table<const Id> grid = rows_in(numbering, given, region);
+  return touch(numbering, region, grid.data, time, flat<Id>(names, grid.rows));
 }
 
 void keys_at(const Numbering& numbering, Tensor given, Tensor keys) {
@@ -62,10 +85,12 @@ void keys_at(const Numbering& numbering, Tensor given, Tensor keys) {
   for (Index i = 0; i < rows.rows; ++i) std::copy_n(numbering.key(rows.data[i]), to.cols, to[i]);
 }
 
-std::optional<Ids> missing(const Numbering& numbering, Tensor given, Tensor held, Tensor local) {
-  const Table<const Id> grid = rows_in(numbering, given);
-  auto found = missing_rows(numbering, grid.data, grid.rows, names_for(numbering, held),
-                            flat<Id>(local, grid.rows));
+std::optional<Ids> missing(const Numbering& numbering, Tensor given, GivenBoxes boxes, Tensor names, Tensor held, Tensor local) {
+  const Region region = region_of(given, boxes);
+  const Table<const Id> grid = rows_in(numbering, given, region);
+  Id* const numbers = flat<Id>(local, grid.rows);
+  if (boxes) std::fill_n(numbers, grid.rows, kPadding);
+  auto found = missing_rows(region, grid.data, flat<const Id>(names, grid.rows), names_for(numbering, held), numbers);
   if (found.empty()) return {};
   return to_numpy(std::move(found));
 }
@@ -131,10 +156,9 @@ void bind_lasting(nb::module_ m) {
       .def_prop_ro("living", &Numbering::living)
       .def_prop_ro("last_name", &Numbering::last_name)
       .def_prop_ro("bytes", &Numbering::bytes)
-      .def("number", &number, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none())
+      .def("number", &number)
       .def("find_or_add", &find_or_add)
-      .def("touch", &touch)
-      .def("names_at", &names_at)
+      .def("touch", &touch_rows)
       .def("keys_at", &keys_at)
       .def("missing", &missing)
       .def("mark_filled", &mark_filled)

@@ -2,59 +2,126 @@
 #pragma once
 
 #include "palette/lasting/numbering.h"
+#include "shared/buffer.h"
 
 namespace boxconv::palette {
 
-// The last call's words, which have the same shape, and the rows that their windows got.
-struct Previous {
-  Array<const Id> words;
-  const Id* grid;
+// Of a grid whose rows are counted through the batch.
+struct Box {
+  Id top, bottom, left, right;
 };
 
-// A flag for each row of windows in the batch. Both calls' words are contiguous.
-inline std::vector<bool> changed_rows(const Windows& w, Array<const Id> before) {
-  const auto [samples, channels, height, width] = w.words.size;
-  std::vector<bool> changed(samples * w.y.outputs), input(height);
-  for (Index n = 0; n < samples; ++n) {
-    for (Index y = 0; y < height; ++y) {
-      input[y] = false;
-      for (Index c = 0; c < channels && !input[y]; ++c)
-        input[y] = std::memcmp(w.words.at(n, c, y, 0), before.at(n, c, y, 0), width * sizeof(Id));
-    }
-    for (Index y = 0; y < w.y.outputs; ++y)
-      for (Index tap = 0; tap < w.y.taps; ++tap) {
-        const Index row = w.y.input(y, tap);
-        if (row >= 0 && row < height && input[row]) changed[n * w.y.outputs + y] = true;
+// Some boxes of a grid.
+struct Region {
+  std::vector<Box> boxes;
+  Index width;
+
+  // Sets to[i] = value_of(i, grid[i]). In a flat stretch only the first position is asked.
+  template <class Value>
+  void map(const Id* grid, Id* to, Value value_of) const {
+    constexpr Index kStretch = 16;
+    for (const Box box : boxes)
+      for (Index row = box.top; row < box.bottom; ++row) {
+        Index x = row * width + box.left;
+        const Index end = row * width + box.right;
+        for (; x + kStretch <= end; x += kStretch) {
+          Id differs = 0;
+          for (Index i = x; i < x + kStretch; ++i) differs |= grid[i] ^ grid[x];
+          if (!differs) std::fill_n(to + x, kStretch, value_of(x, grid[x]));
+          else for (Index i = x; i < x + kStretch; ++i) to[i] = value_of(i, grid[i]);
+        }
+        for (; x < end; ++x) to[x] = value_of(x, grid[x]);
       }
   }
-  return changed;
+};
+
+// Notes that the region holds these rows at that time, gives its names, and counts the rows.
+inline Index touch(Numbering& numbering, const Region& region, const Id* grid, int64_t time, Id* names) {
+  std::vector<uint8_t> flags(numbering.rows(), 1);
+  Index count = 0;
+  region.map(grid, names, [&, time, unseen = flags.data()](Index, Id row) {
+    count += std::exchange(unseen[row], 0);
+    numbering.note_use(row, time);
+    return numbering.name(row);
+  });
+  return count;
 }
 
-// Gives each window its row. False if more than `limit` would have to be looked up at once.
-inline bool number_frame(Numbering& numbering, const Kernels& kernels, const Windows& w,
-                         const Previous* previous, Id* grid, Index limit, Threads threads) {
-  constexpr Index kWorthThreads = 4096;  // positions
-  const Index height = w.y.outputs, width = w.x.outputs, rows = w.words.size[0] * height;
-  auto number = [&](const Windows& part, Id* ids) {
-    const Index positions = part.words.size[0] * part.y.outputs * width;
-    const Threads own{threads.parallel_for, positions < kWorthThreads ? 1 : threads.count};
-    const Distinct distinct = kernels.number(part, ids, limit, own);
-    if (!distinct.keys) return false;
-    std::vector<Id> found(distinct.count);
-    numbering.find_or_add({distinct.keys.get(), distinct.count, w.key_size()}, found.data(), own);
-    for (Index i = 0; i < positions; ++i) ids[i] = found[ids[i]];
-    return true;
+// Boxes that hold all windows in which the words differ from those before, each within one sample.
+// Both are contiguous.
+inline Region changed_windows(const Windows& w, Array<const Id> before) {
+  const auto [samples, channels, height, width] = w.words.size;
+  struct Range {
+    Index begin, end;
   };
-  if (!previous) return number(w, grid);
-  const std::vector<bool> changed = changed_rows(w, previous->words);
-  if (4 * std::count(changed.begin(), changed.end(), true) > 3 * rows) return number(w, grid);
-  for (Index row = 0, end; row < rows; row = end) {
-    for (end = row + 1; end % height && changed[end] == changed[row];) ++end;
-    Windows band = w;
-    band.words.data = w.words.at(row / height, 0, 0, 0), band.words.size[0] = 1;
-    band.y.outputs = end - row, band.y.pad -= row % height * w.y.stride;
-    if (!changed[row]) std::copy_n(previous->grid + row * width, (end - row) * width, grid + row * width);
-    else if (!number(band, grid + row * width)) return false;
+  Region region{{}, w.x.outputs};
+  std::vector<Range> changes(height);
+  for (Index n = 0; n < samples; ++n) {
+    for (Index y = 0; y < height; ++y) {
+      Range& columns = changes[y] = {width, 0};
+      for (Index c = 0; c < channels; ++c) {
+        const Id *const now = w.words.at(n, c, y, 0), *const then = before.at(n, c, y, 0);
+        if (!std::memcmp(now, then, width * sizeof(Id))) continue;
+        columns.begin = std::mismatch(now, now + columns.begin, then).first - now;
+        Index end = width;
+        while (end > columns.end && now[end - 1] == then[end - 1]) --end;
+        columns.end = end;
+      }
+    }
+    bool is_open = false;
+    for (Index y = 0; y < w.y.outputs; ++y) {
+      Range columns{width, 0};
+      for (Index tap = 0; tap < w.y.taps; ++tap)
+        if (const Index row = w.y.input(y, tap); row >= 0 && row < height)
+          columns = {std::min(columns.begin, changes[row].begin), std::max(columns.end, changes[row].end)};
+      const Index reach = (w.x.taps - 1) * w.x.dilation;
+      Index left = std::max<Index>(ceil_div(columns.begin + w.x.pad - reach, w.x.stride), 0);
+      const Index right = std::min(ceil_div(columns.end + w.x.pad, w.x.stride), w.x.outputs);
+      if (w.x.input(left, 0) < 0) left = 0;  // a box has all of the padding, or none
+      const Id row = n * w.y.outputs + y;
+      if (columns.end == 0 || left >= right) {
+        is_open = false;
+      } else if (std::exchange(is_open, true)) {
+        Box& box = region.boxes.back();
+        box = {box.top, row + 1, std::min<Id>(box.left, left), std::max<Id>(box.right, right)};
+      } else {
+        region.boxes.push_back({row, row + 1, Id(left), Id(right)});
+      }
+    }
+  }
+  return region;
+}
+
+// The windows of a box that is the whole grid, or that `changed_windows` gave.
+inline Windows windows_in(Windows w, Box box) {
+  if (box.bottom - box.top < w.words.size[0] * w.y.outputs) {
+    w.words.data = w.words.at(box.top / w.y.outputs, 0, 0, 0), w.words.size[0] = 1;
+    w.y.pad -= box.top % w.y.outputs * w.y.stride, w.y.outputs = box.bottom - box.top;
+  }
+  if (box.left) {
+    const Index skipped = w.x.input(box.left, 0);
+    w.words.data += skipped * w.words.stride[3], w.words.size[3] -= skipped, w.x.pad = 0;
+  }
+  w.x.outputs = box.right - box.left;
+  w.words.size[3] = std::clamp<Index>(w.x.input(w.x.outputs - 1, w.x.taps - 1) + 1, 1, w.words.size[3]);
+  return w;
+}
+
+// Gives each window of the region its row. False if a box has more than `limit` distinct ones.
+inline bool number_region(Numbering& numbering, const Kernels& kernels, const Windows& w,
+                          const Region& region, Id* grid, Index limit, Threads threads) {
+  constexpr Index kWorthThreads = 4096;  // positions
+  for (const Box box : region.boxes) {
+    const Index width = box.right - box.left, positions = (box.bottom - box.top) * width;
+    const Threads own{threads.parallel_for, positions < kWorthThreads ? 1 : threads.count};
+    Buffer<Id> local;
+    const Distinct distinct = kernels.number(windows_in(w, box), local.reserve(positions), limit, own);
+    if (!distinct.keys) return false;
+    std::vector<Id> rows(distinct.count);
+    numbering.find_or_add({distinct.keys.get(), distinct.count, w.key_size()}, rows.data(), own);
+    const Id* from = local.data();
+    for (Index y = box.top; y < box.bottom; ++y, from += width)
+      std::transform(from, from + width, grid + y * region.width + box.left, [&](Id id) { return rows[id]; });
   }
   return true;
 }
@@ -62,20 +129,17 @@ inline bool number_frame(Numbering& numbering, const Kernels& kernels, const Win
 // Numbers the rows that a table lacks, in the order of their first appearance, and gives that
 // position and the row for each. `held` has the name whose values each row holds. `local` gets each
 // position's number, or -1.
-inline std::vector<std::array<Id, 2>> missing_rows(const Numbering& numbering, const Id* grid,
-                                                   Index positions, Id* held, Id* local) {
+inline std::vector<std::array<Id, 2>> missing_rows(const Region& region, const Id* grid, const Id* names, Id* held, Id* local) {
   std::vector<std::array<Id, 2>> missing;
-  for_each_run(grid, positions, [&](Index begin, Index end, Id row) {
-    Id number = kPadding;
-    if (held[row] != numbering.name(row)) {
-      // A row that is being filled holds no name, but its number. An interrupted call may leave one.
-      number = ~held[row];
-      if (size_t(number) >= missing.size() || missing[number][1] != row) {
-        held[row] = ~(number = missing.size());
-        missing.push_back({Id(begin), row});
-      }
+  region.map(grid, local, [&missing, names, held](Index position, Id row) {
+    if (held[row] == names[position]) return kPadding;
+    // A row that is being filled holds no name, but its number. An interrupted call may leave one.
+    const size_t number = ~held[row];
+    if (number >= missing.size() || missing[number][1] != row) {
+      held[row] = ~Id(missing.size());
+      missing.push_back({Id(position), row});
     }
-    std::fill(local + begin, local + end, number);
+    return ~held[row];
   });
   return missing;
 }

@@ -12,21 +12,6 @@ namespace boxconv::palette {
 
 constexpr Id kNoName = 0;  // of a row that is free
 
-// Calls visit(position, end, id) for each run of equal ids.
-template <class Visit>
-void for_each_run(const Id* grid, Index positions, Visit&& visit) {
-  constexpr Index kStride = 16;
-  for (Index x = 0, end; x < positions; x = end) {
-    for (end = x + 1; end < positions && grid[end] == grid[x]; ++end) {
-      if (end + kStride >= positions) continue;
-      Id differs = 0;
-      for (Index i = 1; i <= kStride; ++i) differs |= grid[end + i] ^ grid[x];
-      if (!differs) end += kStride - 1;
-    }
-    visit(x, end, grid[x]);
-  }
-}
-
 // Its factors are drawn in each process, so no input collides by its pattern.
 inline uint32_t hash_words(const Id* words, Index count) {
   constexpr Index kPiece = 256;
@@ -86,15 +71,7 @@ class Numbering {
     }
   }
 
-  // Notes that a grid holds these rows now, and counts them.
-  Index touch(const Id* grid, Index positions, int64_t now) {
-    std::vector<bool> seen(rows());
-    Index count = 0;
-    for_each_run(grid, positions, [&](Index, Index, Id row) {
-      if (!seen[row]) seen[row] = true, entries_[row].used = now, ++count;
-    });
-    return count;
-  }
+  void note_use(Id row, int64_t time) { entries_[row].used = std::max(entries_[row].used, time); }
 
   void forget_before(int64_t time) {
     std::vector<Id> free;
