@@ -5,8 +5,9 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-PARTS = """tools palette.entry palette.rules palette modules functional boxlets runs options
-    layer.dispatch layer.choice layer.backends layer.reference layer kernels core internals"""
+PARTS = """tools palette.entry palette.rules palette.memory palette modules functional boxlets runs
+    options layer.dispatch layer.choice layer.backends layer.reference layer kernels core
+    internals"""
 ORDER = PARTS.split()
 
 

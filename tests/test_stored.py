@@ -9,7 +9,7 @@ import torch
 import boxconv
 from boxconv.layer.backends.geometry import Geometry
 from boxconv.layer.dispatch import ops
-from boxconv.palette.entry.acceleration import is_accelerated
+from boxconv.palette.entry.acceleration import is_accelerated, memory_of
 
 STORED = Path(__file__).with_name("stored")
 
@@ -29,6 +29,16 @@ def test_pickled_accelerated_models_are_still_accelerated():
     found = {name: model(sample["x"].float()) for name, model in sample["models"].items()}
     torch.testing.assert_close(found, sample["outputs"])
     assert all(map(is_accelerated, sample["models"].values()))
+
+
+@torch.no_grad()
+def test_pickled_models_still_have_their_memory():
+    sample = torch.load(STORED / "remembering_v3.pt", weights_only=False)
+    for name, model in sample["models"].items():
+        memory = memory_of(model)
+        assert memory.budget == 2**20 and not memory.kept and memory_of(model[0]) is memory
+        torch.testing.assert_close(model(sample["x"]), sample["outputs"][name])
+        assert memory.kept
 
 
 def test_pickled_boxlets(sample):

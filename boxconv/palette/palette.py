@@ -170,7 +170,7 @@ class Untrimmed(Palette):
             self._trimmed = _trimmed(*self._rows)
         return self._trimmed
 
-    ids = property(lambda self: self.trimmed.ids)  # type: ignore[assignment]
+    ids = property(lambda self: self.trimmed.ids)
     table = property(lambda self: self.trimmed.table)
     rows = property(lambda self: self._rows)
 

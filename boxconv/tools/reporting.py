@@ -116,8 +116,8 @@ class Report:
             yield "With `accelerate`:"
         if self.share_new is not None:
             yield (
-                f"Both figures are without its memory. With what it remembers now, {self.share_new:.1%}"
-                " of the work is new."
+                "Both figures are without its memory. With what it remembers now,"
+                f" {self.share_new:.1%} of the work is new."
             )
         yield from self.remarks
         if self.steps:

@@ -4,6 +4,9 @@ import pytest
 import torch
 from passes import whatever_it_gains
 
+from boxconv import core
+from boxconv.palette import kernels
+
 
 @pytest.fixture
 def small_maps():
@@ -19,3 +22,10 @@ def one_thread():
     torch.set_num_threads(1)
     yield
     torch.set_num_threads(threads)
+
+
+@pytest.fixture(params=core.available())
+def threads(request, monkeypatch):
+    """Runs on each instruction set, and sets the number of threads that a job is split for."""
+    monkeypatch.setattr(core, "isa", request.param)
+    return lambda count: monkeypatch.setattr(kernels, "threads_for", lambda work: count)

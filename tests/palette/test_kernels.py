@@ -19,18 +19,10 @@ from oracles import (
 )
 from passes import assert_close, flat
 
-from boxconv import core
 from boxconv.palette import costs, kernels
 from boxconv.palette.kernels import Operation, Reading, Slide, Stage
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-
-
-@pytest.fixture(params=core.available())
-def threads(request, monkeypatch):
-    """Runs on each instruction set, and sets the number of threads that a job is split for."""
-    monkeypatch.setattr(core, "isa", request.param)
-    return lambda count: monkeypatch.setattr(kernels, "threads_for", lambda work: count)
 
 
 def check_numbering(threads, words, y, x):

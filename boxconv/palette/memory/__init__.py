@@ -1,1 +1,1 @@
-"""What a model keeps between calls: ids and tables that last, so that only new windows are computed."""
+"""What a model keeps between calls: ids and tables that last, so only new windows are computed."""

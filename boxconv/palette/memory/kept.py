@@ -69,7 +69,7 @@ class Frame(NamedTuple):
 
     rows: Tensor
     names: Tensor
-    count: int  # of the distinct rows. If `boxes` is set, it is an estimate.
+    distinct: int  # rows. If `boxes` is set, it is an estimate.
     time: int
     serial: int  # which equal frames share
     before: int = -1  # the serial of the frame from which it differs only in `boxes`
@@ -77,7 +77,7 @@ class Frame(NamedTuple):
 
 
 class Numbering(Kept):
-    """Gives each distinct key a row and a name, as kernels/cpu/palette/lasting/numbering.h tells."""
+    """Gives each distinct key a row and a name: see kernels/cpu/palette/lasting/numbering.h."""
 
     def __init__(self, key_size: int) -> None:
         super().__init__()
@@ -97,7 +97,7 @@ class Numbering(Kept):
         return self._size + self.entries.bytes + frame
 
     def number(self, words: Tensor, y: Slide, x: Slide, limit: int, keeps: bool) -> Frame | None:
-        """None if over `limit` are distinct. If it `keeps` the words, the next call looks up less."""
+        """None if over `limit` are distinct. If it `keeps` words, the next call looks up less."""
         shape, (before, last) = (len(words), y.outputs, x.outputs), self._last or (words, None)
         if not (keeps and last and before.shape == words.shape and last.rows.shape == shape):
             last = None
@@ -121,7 +121,7 @@ class Numbering(Kept):
             names = last.names.clone()
             gone = self.entries.touch(share(last.rows), boxes, last.time, share(names))
             come = self.entries.touch(share(rows), boxes, self.used, share(names))
-            count = max(last.count - gone, 0) + come
+            count = max(last.distinct - gone, 0) + come
             frame = Frame(rows, names, count, self.used, next(_serials), last.serial, boxes)
         self._last = (words, frame) if keeps else None
         return frame
@@ -134,8 +134,8 @@ class Numbering(Kept):
     def note_last_frame(self) -> None:
         """Before anything goes by when its entries were used."""
         if self._last is not None and (last := self._last[1]).boxes is not None:
-            count = self.frame_of(last.rows, last.time).count
-            self._last = self._last[0], last._replace(count=count, before=-1, boxes=None)
+            count = self.frame_of(last.rows, last.time).distinct
+            self._last = self._last[0], last._replace(distinct=count, before=-1, boxes=None)
 
     def find_or_add(self, keys: Tensor) -> Tensor:
         rows = keys.new_empty(len(keys))

@@ -192,7 +192,7 @@ class Lasting(Palette):
         return result
 
     def derived(self, words: Tensor, name: str, channels: int, kernel: Kernel) -> "Lasting":
-        """A map of another size. `words` has names of this one, and all else that decides a value."""
+        """A map of another size. `words` has names of this one, and all that decides a value."""
         ids = number_positions(self.ids.memory, words, (name, self.ids.numbering.serial))
         result = self._made(ids, channels, kernel, name)
         result._table.others = self.ids

@@ -35,7 +35,7 @@ class LastingIds(Ids):
         self.memory, self.numbering, self.pin = memory, numbering, numbering.pin()
         self.frame, self.rows, self.names = frame, frame.rows, frame.names
         added = numbering.entries.last_name - known
-        self._rough_count = min(max(frame.count, added), self.positions)
+        self._rough_count = min(max(frame.distinct, added), self.positions)
         self.known_share = 1 - added / self._rough_count
         # The maps whose entry at a position follows from this one's, and by what way.
         self.token = object()

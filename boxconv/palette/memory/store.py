@@ -29,7 +29,7 @@ def checked_budget(memory: Any) -> int:
         raise TypeError(f"memory must be a number of bytes, such as 2**30, got {memory!r}")
     if not 0 <= float(memory) < math.inf:
         raise ValueError(f"memory must be a finite number of bytes, 0 or more, got {memory!r}")
-    return math.floor(memory)
+    return int(float(memory))
 
 
 class Memory:
@@ -114,6 +114,7 @@ class Memory:
         """The operands as they are now and will stay, and what stands for them in a key."""
         operands: list[Any] = []
         key: list[Hashable] = []
+        part: Hashable
         for value in values:
             if isinstance(value, Tensor):
                 own = self.copy_of(value)

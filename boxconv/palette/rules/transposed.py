@@ -104,7 +104,8 @@ def _blocks(
     stages: Stages,
 ) -> Tensor:
     """A row for each window, with its phases' channels side by side."""
-    windows, phases = inputs.reading.listed(), {}
+    windows = inputs.reading.listed()
+    phases: dict[int, Tensor] = {}
     alike = _alike((weight.shape[2], weight.shape[3]), steps, gaps)
     for places, members in alike.items():  # each is one convolution, with more outputs
         taps = torch.tensor(list(members.values()), dtype=torch.int64, device="cpu")

@@ -79,11 +79,11 @@ nb::bytes fold_norm(Tensor mean, Tensor variance, Optional weight, Optional bias
       for (Index c = 0; tensor && c < count; ++c) values[c] = *given.at(0, c, 0, 0);
       return values;
     };
-    const auto means = copy(mean, 0), variances = copy(variance, 1), weights = copy(weight, 1), biases = copy(bias, 0);
+    const auto means = copy(mean, 0), variances = copy(variance, 1), weights = copy(weight, 1),
+               biases = copy(bias, 0);
     std::vector<T> folded(2 * count);
     for (Index c = 0; c < count; ++c) folded[c] = 1 / std::sqrt(variances[c] + T(eps)) * weights[c];
-    for (Index c = 0; c < count; ++c)
-      folded[count + c] = biases[c] - double(means[c]) * folded[c];
+    for (Index c = 0; c < count; ++c) folded[count + c] = biases[c] - double(means[c]) * folded[c];
     return nb::bytes(folded.data(), folded.size() * sizeof(T));
   };
   return mean.dtype() == nb::dtype<float>() ? fold(0.f) : fold(0.0);
@@ -209,13 +209,15 @@ void blend(const std::string& isa, Index threads, const GivenRows& given, GivenS
     using T = decltype(zero);
     const auto rows = rows_of<T>(given, positions_of(from));
     const auto output = output_of<T>(resized, stages);
-    require(from[0] == to[0] && output.table.cols == rows.table.cols, "a table has the wrong shape");
+    require(from[0] == to[0] && output.table.cols == rows.table.cols,
+            "a table has the wrong shape");
     auto axis = [&](int d) {
       const auto& [sources, weights] = axes[d - 1];
-      return Resizing<T>{from[d], to[d], ids_of(sources, 2 * to[d], 0, from[d]), flat<const T>(weights, to[d])};
+      return Resizing<T>{from[d], to[d], ids_of(sources, 2 * to[d], 0, from[d]),
+                         flat<const T>(weights, to[d])};
     };
-    kernels.blend(rows, axis(1), axis(2), ids_of(places, output.table.rows, 0, positions_of(to)), output,
-                  threads_of(threads));
+    kernels.blend(rows, axis(1), axis(2), ids_of(places, output.table.rows, 0, positions_of(to)),
+                  output, threads_of(threads));
   });
 }
 

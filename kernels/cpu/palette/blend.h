@@ -20,14 +20,16 @@ void blend(palette::Rows<T> rows, palette::Resizing<T> y, palette::Resizing<T> x
       const uint32_t sample = row / uint32_t(y.outputs);
       const Index down = row - sample * y.outputs, across = position - row * x.outputs;
       auto corner = [&](int lower, int right) BOXCONV_INLINED {
-        return rows[(sample * y.inputs + y.sources[2 * down + lower]) * x.inputs + x.sources[2 * across + right]];
+        return rows[(sample * y.inputs + y.sources[2 * down + lower]) * x.inputs +
+                    x.sources[2 * across + right]];
       };
       const T *a = corner(0, 0), *b = corner(0, 1), *c = corner(1, 0), *d = corner(1, 1);
       const T along = x.weights[across], between = y.weights[down];
       T* const to = output[i];
       for_each_vectors<T>(cols, [&](Index first, auto vectors, auto get, auto put) BOXCONV_INLINED {
         for (Index k = first; k < first + vectors() * kLanes<T>; k += kLanes<T>)
-          put(to + k, mix(mix(get(a + k), get(b + k), along), mix(get(c + k), get(d + k), along), between));
+          put(to + k,
+              mix(mix(get(a + k), get(b + k), along), mix(get(c + k), get(d + k), along), between));
       });
       if (!output.stages.empty()) finish<T>(output, i, 1, 0, cols, to, 0);
     }

@@ -19,8 +19,10 @@ class TileMultiplier {
   static constexpr Index kLongestSum = 256, kPackedInPassing = 48;
 
   // `packed` has all weights, or is null if each task is to pack its own as it goes.
-  TileMultiplier(const palette::Product<T>& product, const Pieces& pieces, const palette::Tile* tiles, T* packed)
-      : p_(product), pieces_(pieces),
+  TileMultiplier(const palette::Product<T>& product, const Pieces& pieces,
+                 const palette::Tile* tiles, T* packed)
+      : p_(product),
+        pieces_(pieces),
         tiles_(tiles),
         packed_(packed),
         inputs_(p_.table.cols),
@@ -42,14 +44,15 @@ class TileMultiplier {
     sums_pitch_ = rows_ * kWidth + N;
     sums_.reserve(kSlots * sums_pitch_);
     const Index products = pieces_.products();
-    const Index depth = packed_ ? ceil_div(inputs_, ceil_div(inputs_ * products, kLongestSum * kSlots)) : ceil_div(kPackedInPassing * kSlots, products);
+    const Index depth = packed_
+                            ? ceil_div(inputs_, ceil_div(inputs_ * products, kLongestSum * kSlots))
+                            : ceil_div(kPackedInPassing * kSlots, products);
     for (Index input = 0; input < inputs_; input += depth) {
       const Index count = std::min(depth, inputs_ - input);
       if (packed_) {
         multiply(panels_of(p_, products, packed_, first), input, input, count);
       } else {
-        const Panels<T> own{own_.reserve(products * depth * kWidth), products, count,
-                            width};
+        const Panels<T> own{own_.reserve(products * depth * kWidth), products, count, width};
         pack_for_tiles(p_, pieces_, first, outputs, input, own, scratch_);
         multiply(own, 0, input, count);
       }
@@ -89,7 +92,8 @@ class TileMultiplier {
 
   // Each tile's window has `size` ids. The piece's lie `down` and `across` apart.
   template <int Rows, int Cols>
-  __attribute__((noinline)) void spread_piece(const Piece& piece, const Id* window, Index size, Index down, Index across) {
+  __attribute__((noinline)) void spread_piece(const Piece& piece, const Id* window, Index size,
+                                              Index down, Index across) {
     Index offsets[kSlots];
     for (int slot = 0; slot < kSlots; ++slot) offsets[slot] = piece.products[slot] * spread_pitch_;
     T* to = spread_.data();
@@ -97,14 +101,16 @@ class TileMultiplier {
       const T *from[Rows + 1][Cols + 1], *ahead[Rows + 1][2];
       for (int i = 0; i <= Rows; ++i) {
         for (int j = 0; j <= Cols; ++j) from[i][j] = entry(window[i * down + j * across]);
-        for (int j = 0; j < 2; ++j) ahead[i][j] = entry(window[size + i * down + (Cols - j) * across]);
+        for (int j = 0; j < 2; ++j)
+          ahead[i][j] = entry(window[size + i * down + (Cols - j) * across]);
       }
       for_each_vectors<T, 1>(inputs_, [&](Index c, auto, auto get, auto) BOXCONV_INLINED {
         BOXCONV_UNROLL
         for (int t = 0; t < 2 * Rows + 2; ++t) prefetch(ahead[t / 2][t % 2], c);
         spread_both_ways<Rows, Cols, Cols + 1>(
             [&](int j) BOXCONV_INLINED {
-              return spread_entries<Rows>([&](int i) BOXCONV_INLINED { return get(from[i][j] + c); });
+              return spread_entries<Rows>([&](int i)
+                                              BOXCONV_INLINED { return get(from[i][j] + c); });
             },
             [](auto value) BOXCONV_INLINED { return spread_entries<Cols>(value); },
             [&](int slot, V value) BOXCONV_INLINED { store(to + offsets[slot] + c, value); });
@@ -126,10 +132,13 @@ class TileMultiplier {
             for (int r = 0; r < kBlockRows; ++r) rows[k * kBlockRows + r] = row + r * row_pitch_;
             // The blocks share the work of fetching the next slot's weights.
             const Index next = first + count + k < panels.taps ? first + count + k : k;
-            ahead[k * kBlockRows] = panels.at(column, next, packed_input) + std::min(i / kBlockRows * 8, cols - 1) * depth;
+            ahead[k * kBlockRows] = panels.at(column, next, packed_input) +
+                                    std::min(i / kBlockRows * 8, cols - 1) * depth;
           }
-          multiply_block<T>({rows, input, panels.at(column, first, packed_input), count, panels.inputs, depth, ahead}, cols,
-              input > 0, sums_.data() + slot * sums_pitch_ + i * kWidth + column, kWidth);
+          multiply_block<T>({rows, input, panels.at(column, first, packed_input), count,
+                             panels.inputs, depth, ahead},
+                            cols, input > 0,
+                            sums_.data() + slot * sums_pitch_ + i * kWidth + column, kWidth);
         }
       }
     }

@@ -42,9 +42,11 @@ inline std::vector<Tile> cover(const Id* grid, Index samples, Index height, Inde
     if (y / down % 2) continue;
     const bool has_below = y + down < height;
     auto has_none = [&](Index line) {
-      return std::accumulate(grid + line * width, grid + (line + 1) * width, kPadding, std::bit_and<Id>()) < 0;
+      return std::accumulate(grid + line * width, grid + (line + 1) * width, kPadding,
+                             std::bit_and<Id>()) < 0;
     };
-    if (grid && grid[row * width] < 0 && has_none(row) && (!has_below || has_none(row + down))) continue;
+    if (grid && grid[row * width] < 0 && has_none(row) && (!has_below || has_none(row + down)))
+      continue;
     for (const Index x : lefts) {
       const Index first = row * width + x;
       const bool has_right = x + across < width;

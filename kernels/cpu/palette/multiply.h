@@ -19,7 +19,8 @@ class Multiplier {
         inputs_(p_.inputs()),
         taps_(p_.reading.taps()),
         gathers_(taps_ > 1 && inputs_ <= std::min(N, 6)),
-        in_runs_(gathers_ && !p_.reading.grid && !p_.reading.places && p_.reading.x.dilation == 1 && p_.groups == 1),
+        in_runs_(gathers_ && !p_.reading.grid && !p_.reading.places && p_.reading.x.dilation == 1 &&
+                 p_.groups == 1),
         lister_(p_.reading),
         by_entry_(p_) {
     zeros_.zeros(inputs_);
@@ -53,7 +54,8 @@ class Multiplier {
     if (inputs_ == 1)
       for (Index t = 0; t < taps_; ++t) to[t] = *entry(window[t]);
     else
-      for (Index t = 0; t < taps_; ++t) store(to + t * inputs_, load_first(entry(window[t]), inputs_));
+      for (Index t = 0; t < taps_; ++t)
+        store(to + t * inputs_, load_first(entry(window[t]), inputs_));
   }
 
   // As [block][tap][row], with one more block that says what to prefetch.
@@ -79,7 +81,8 @@ class Multiplier {
   // Likewise, for an unnumbered map: each row of a window is a run in it, and counts as one tap.
   const T** point_to_runs(Index begin, Index end) {
     const palette::Reading& r = p_.reading;
-    const Index taps = r.y.taps, blocks = ceil_div(end - begin, kBlockRows), pitch = taps_ * inputs_ + N;
+    const Index taps = r.y.taps, blocks = ceil_div(end - begin, kBlockRows),
+                pitch = taps_ * inputs_ + N;
     const T** const rows = rows_.reserve((blocks + 1) * taps * kBlockRows);
     T* const gathered = gathered_.reserve((blocks * kBlockRows + 1) * pitch);
     for (Index i = 0; i <= blocks * kBlockRows; ++i) {
@@ -94,7 +97,10 @@ class Multiplier {
   }
 
   void by_window(Index begin, Index end) {
-    const Index taps = in_runs_ ? p_.reading.y.taps : gathers_ ? 1 : taps_, inputs = taps_ * inputs_ / taps, width = panels_.width;
+    const Index taps = in_runs_   ? p_.reading.y.taps
+                       : gathers_ ? 1
+                                  : taps_,
+                inputs = taps_ * inputs_ / taps, width = panels_.width;
     const Panels<T> panels{panels_.data, taps, inputs, width};
     const Index depth = ceil_div(inputs, ceil_div(inputs, kLongestSum));
     const Index taps_at_once = std::max<Index>(kLongestSum / inputs, 1);

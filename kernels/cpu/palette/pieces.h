@@ -1,9 +1,9 @@
 // The arithmetic of a tile. Winograd's F(2, 3) takes 4 entries in a line to 2 outputs with 4
 // products in place of 6, and each output still depends on its own window alone.
 //
-// A longer or a strided kernel is cut into pieces of up to 3 taps. A piece of 2 takes 3 products and
-// a piece of 1 takes 2. They add to the same four sums, called slots: the first output is
-// m0 + m1 + m2, and the second m1 - m2 - m3. A tile does this along both axes, so it has 16 slots.
+// A longer or a strided kernel is cut into pieces of up to 3 taps. A piece of 2 takes 3 products
+// and a piece of 1 takes 2. They add to the same four sums, called slots: the first output is m0 +
+// m1 + m2, and the second m1 - m2 - m3. A tile does this along both axes, so it has 16 slots.
 #pragma once
 
 #include "palette/panels.h"
@@ -114,7 +114,8 @@ void pack_for_tiles(const palette::Product<T>& p, const Pieces& pieces, Index fi
     const Index column = output / kPanel<T> * kPanel<T>, step = to.cols(column);
     for (Index start = 0; start < to.inputs; start += kAtOnce) {
       const Index inputs = std::min(kAtOnce, to.inputs - start);
-      const Panels<T> taps{scratch.reserve(checked_product(r.taps(), kAtOnce, N)), r.taps(), inputs, N};
+      const Panels<T> taps{scratch.reserve(checked_product(r.taps(), kAtOnce, N)), r.taps(), inputs,
+                           N};
       pack(p, first + output, outputs - output, first_input + start, taps);
       const Index across = r.x.stride * inputs * N, down = r.y.stride * r.x.taps * inputs * N;
       for (const Piece& piece : pieces.all)
@@ -123,14 +124,17 @@ void pack_for_tiles(const palette::Product<T>& p, const Pieces& pieces, Index fi
           const T* from = taps.at(0, piece.top * r.x.taps + piece.left, 0);
           T* corner = to.at(column, 0, start) + output - column;
           Index offsets[kSlots];
-          for (int slot = 0; slot < kSlots; ++slot) offsets[slot] = piece.products[slot] * to.inputs * step;
+          for (int slot = 0; slot < kSlots; ++slot)
+            offsets[slot] = piece.products[slot] * to.inputs * step;
           for (Index input = 0; input < inputs; ++input, from += N, corner += step)
             spread_both_ways<kRows, kCols, kCols>(
                 [&](int j) BOXCONV_INLINED {
-                  return spread_taps<kRows>([&](int i) BOXCONV_INLINED { return load(from + i * down + j * across); });
+                  return spread_taps<kRows>(
+                      [&](int i) BOXCONV_INLINED { return load(from + i * down + j * across); });
                 },
                 [](auto tap) BOXCONV_INLINED { return spread_taps<kCols>(tap); },
-                [&](int slot, Vec<T> value) BOXCONV_INLINED { store(corner + offsets[slot], value); });
+                [&](int slot, Vec<T> value)
+                    BOXCONV_INLINED { store(corner + offsets[slot], value); });
         });
     }
   }

@@ -72,7 +72,8 @@ class WindowLister {
   BOXCONV_INLINE Index corner_of(Index position) {
     if (position < row_start_ || position >= row_start_ + r_.x.outputs) seek(position);
     const Index left = r_.x.input(position - row_start_, 0);
-    const bool inside = rows_inside_ && left >= 0 && left + (r_.x.taps - 1) * r_.x.dilation < r_.width;
+    const bool inside =
+        rows_inside_ && left >= 0 && left + (r_.x.taps - 1) * r_.x.dilation < r_.width;
     return inside ? (sample_ * r_.height + top_) * r_.width + left : -1;
   }
 

@@ -23,11 +23,14 @@ using GivenBoxes = std::optional<std::vector<std::array<Id, 4>>>;  // none for t
 
 Region region_of(const Tensor& grid, const GivenBoxes& given) {
   const Array<const Id> ids = view<const Id>(grid, 3);
-  const Id height = positions_of({ids.size[0], ids.size[1], ids.size[2]}) / ids.size[2], width = ids.size[2];
+  const Id height = positions_of({ids.size[0], ids.size[1], ids.size[2]}) / ids.size[2],
+           width = ids.size[2];
   if (!given) return {{{0, height, 0, width}}, width};
   Region region{{}, width};
   for (const auto [top, bottom, left, right] : *given) {
-    require(0 <= top && top < bottom && bottom <= height && 0 <= left && left < right && right <= width, "a box is not in the grid");
+    require(
+        0 <= top && top < bottom && bottom <= height && 0 <= left && left < right && right <= width,
+        "a box is not in the grid");
     region.boxes.push_back({top, bottom, left, right});
   }
   return region;
@@ -37,14 +40,16 @@ Table<const Id> rows_in(const Numbering& numbering, const Tensor& tensor, const 
   const Table<const Id> grid = flat<const Id>(tensor);
   for (const Box box : region.boxes)
     for (Index y = box.top; y < box.bottom; ++y)
-      require_ids(grid.data + y * region.width + box.left, box.right - box.left, 0, numbering.rows());
+      require_ids(grid.data + y * region.width + box.left, box.right - box.left, 0,
+                  numbering.rows());
   return grid;
 }
 
 // With the words of an earlier call, `grid` has that call's rows. Gives whether the windows were
 // few enough, and the boxes that it has numbered.
-std::tuple<bool, GivenBoxes> number(Numbering& numbering, const std::string& isa, Index threads, Tensor words, Tensor grid,
-            GivenSlide y, GivenSlide x, Index limit, Optional before) {
+std::tuple<bool, GivenBoxes> number(Numbering& numbering, const std::string& isa, Index threads,
+                                    Tensor words, Tensor grid, GivenSlide y, GivenSlide x,
+                                    Index limit, Optional before) {
   const nb::gil_scoped_release release;
   const Windows windows{view<const Id>(words), slide_of(y), slide_of(x)};
   const Index positions = positions_of({windows.words.size[0], y[0], x[0]});
@@ -57,13 +62,17 @@ std::tuple<bool, GivenBoxes> number(Numbering& numbering, const std::string& isa
     flat<const Id>(*before, flat<const Id>(words).rows);
     const Region changed = changed_windows(windows, view<const Id>(*before));
     Index cost = 0;  // in positions
-    for (const Box box : changed.boxes) cost += Index(box.bottom - box.top) * (box.right - box.left) + 64;
+    for (const Box box : changed.boxes)
+      cost += Index(box.bottom - box.top) * (box.right - box.left) + 64;
     if (4 * cost < 3 * positions || !cost) {
       region = changed, boxes.emplace();
-      for (const Box box : region.boxes) boxes->push_back({box.top, box.bottom, box.left, box.right});
+      for (const Box box : region.boxes)
+        boxes->push_back({box.top, box.bottom, box.left, box.right});
     }
   }
-  return {number_region(numbering, kernels_of(isa), windows, region, flat<Id>(grid, positions), limit, threads_of(threads)), boxes};
+  return {number_region(numbering, kernels_of(isa), windows, region, flat<Id>(grid, positions),
+                        limit, threads_of(threads)),
+          boxes};
 }
 
 void find_or_add(Numbering& numbering, Index threads, Tensor given, Tensor rows) {
@@ -85,12 +94,14 @@ void keys_at(const Numbering& numbering, Tensor given, Tensor keys) {
   for (Index i = 0; i < rows.rows; ++i) std::copy_n(numbering.key(rows.data[i]), to.cols, to[i]);
 }
 
-std::optional<Ids> missing(const Numbering& numbering, Tensor given, GivenBoxes boxes, Tensor names, Tensor held, Tensor local) {
+std::optional<Ids> missing(const Numbering& numbering, Tensor given, GivenBoxes boxes, Tensor names,
+                           Tensor held, Tensor local) {
   const Region region = region_of(given, boxes);
   const Table<const Id> grid = rows_in(numbering, given, region);
   Id* const numbers = flat<Id>(local, grid.rows);
   if (boxes) std::fill_n(numbers, grid.rows, kPadding);
-  auto found = missing_rows(region, grid.data, flat<const Id>(names, grid.rows), names_for(numbering, held), numbers);
+  auto found = missing_rows(region, grid.data, flat<const Id>(names, grid.rows),
+                            names_for(numbering, held), numbers);
   if (found.empty()) return {};
   return to_numpy(std::move(found));
 }
@@ -146,10 +157,11 @@ bool same_words(Index threads, Tensor first, Tensor second) {
 
 void bind_lasting(nb::module_ m) {
   nb::class_<Numbering>(m, "Numbering")
-      .def("__init__", [](Numbering* self, Index key_size) {
-        require(key_size >= 1 && key_size <= kLongestSide, "a key's size is out of range");
-        new (self) Numbering(key_size);
-      })
+      .def("__init__",
+           [](Numbering* self, Index key_size) {
+             require(key_size >= 1 && key_size <= kLongestSide, "a key's size is out of range");
+             new (self) Numbering(key_size);
+           })
       .def("__deepcopy__", [](const Numbering& self, nb::handle) { return self; })
       .def_prop_ro("key_size", &Numbering::key_size)
       .def_prop_ro("rows", &Numbering::rows)

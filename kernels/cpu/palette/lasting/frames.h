@@ -28,7 +28,8 @@ struct Region {
           Id differs = 0;
           for (Index i = x; i < x + kStretch; ++i) differs |= grid[i] ^ grid[x];
           if (!differs) std::fill_n(to + x, kStretch, value_of(x, grid[x]));
-          else for (Index i = x; i < x + kStretch; ++i) to[i] = value_of(i, grid[i]);
+          else
+            for (Index i = x; i < x + kStretch; ++i) to[i] = value_of(i, grid[i]);
         }
         for (; x < end; ++x) to[x] = value_of(x, grid[x]);
       }
@@ -36,7 +37,8 @@ struct Region {
 };
 
 // Notes that the region holds these rows at that time, gives its names, and counts the rows.
-inline Index touch(Numbering& numbering, const Region& region, const Id* grid, int64_t time, Id* names) {
+inline Index touch(Numbering& numbering, const Region& region, const Id* grid, int64_t time,
+                   Id* names) {
   std::vector<uint8_t> flags(numbering.rows(), 1);
   Index count = 0;
   region.map(grid, names, [&, time, unseen = flags.data()](Index, Id row) {
@@ -73,7 +75,8 @@ inline Region changed_windows(const Windows& w, Array<const Id> before) {
       Range columns{width, 0};
       for (Index tap = 0; tap < w.y.taps; ++tap)
         if (const Index row = w.y.input(y, tap); row >= 0 && row < height)
-          columns = {std::min(columns.begin, changes[row].begin), std::max(columns.end, changes[row].end)};
+          columns = {std::min(columns.begin, changes[row].begin),
+                     std::max(columns.end, changes[row].end)};
       const Index reach = (w.x.taps - 1) * w.x.dilation;
       Index left = std::max<Index>(ceil_div(columns.begin + w.x.pad - reach, w.x.stride), 0);
       const Index right = std::min(ceil_div(columns.end + w.x.pad, w.x.stride), w.x.outputs);
@@ -103,7 +106,8 @@ inline Windows windows_in(Windows w, Box box) {
     w.words.data += skipped * w.words.stride[3], w.words.size[3] -= skipped, w.x.pad = 0;
   }
   w.x.outputs = box.right - box.left;
-  w.words.size[3] = std::clamp<Index>(w.x.input(w.x.outputs - 1, w.x.taps - 1) + 1, 1, w.words.size[3]);
+  w.words.size[3] =
+      std::clamp<Index>(w.x.input(w.x.outputs - 1, w.x.taps - 1) + 1, 1, w.words.size[3]);
   return w;
 }
 
@@ -115,13 +119,15 @@ inline bool number_region(Numbering& numbering, const Kernels& kernels, const Wi
     const Index width = box.right - box.left, positions = (box.bottom - box.top) * width;
     const Threads own{threads.parallel_for, positions < kWorthThreads ? 1 : threads.count};
     Buffer<Id> local;
-    const Distinct distinct = kernels.number(windows_in(w, box), local.reserve(positions), limit, own);
+    const Distinct distinct =
+        kernels.number(windows_in(w, box), local.reserve(positions), limit, own);
     if (!distinct.keys) return false;
     std::vector<Id> rows(distinct.count);
     numbering.find_or_add({distinct.keys.get(), distinct.count, w.key_size()}, rows.data(), own);
     const Id* from = local.data();
     for (Index y = box.top; y < box.bottom; ++y, from += width)
-      std::transform(from, from + width, grid + y * region.width + box.left, [&](Id id) { return rows[id]; });
+      std::transform(from, from + width, grid + y * region.width + box.left,
+                     [&](Id id) { return rows[id]; });
   }
   return true;
 }
@@ -129,7 +135,8 @@ inline bool number_region(Numbering& numbering, const Kernels& kernels, const Wi
 // Numbers the rows that a table lacks, in the order of their first appearance, and gives that
 // position and the row for each. `held` has the name whose values each row holds. `local` gets each
 // position's number, or -1.
-inline std::vector<std::array<Id, 2>> missing_rows(const Region& region, const Id* grid, const Id* names, Id* held, Id* local) {
+inline std::vector<std::array<Id, 2>> missing_rows(const Region& region, const Id* grid,
+                                                   const Id* names, Id* held, Id* local) {
   std::vector<std::array<Id, 2>> missing;
   region.map(grid, local, [&missing, names, held](Index position, Id row) {
     if (held[row] == names[position]) return kPadding;

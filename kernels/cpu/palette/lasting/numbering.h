@@ -123,7 +123,8 @@ class Numbering {
   size_t slot_of(const Id* wanted, uint32_t hash) const {
     size_t i = home(hash);
     for (; slots_[i].row >= 0; i = after(i))
-      if (slots_[i].hash == hash && !std::memcmp(key(slots_[i].row), wanted, key_size_ * sizeof(Id)))
+      if (slots_[i].hash == hash &&
+          !std::memcmp(key(slots_[i].row), wanted, key_size_ * sizeof(Id)))
         break;
     return i;
   }

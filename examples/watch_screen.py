@@ -1,0 +1,147 @@
+"""Runs an upscaler on one frame after another, with and without `memory`.
+
+It prints the time for each frame, and saves a picture of what was computed anew. Without a folder,
+it draws an editor in which someone types and then scrolls. The weights are random, as speed does
+not depend on them.
+
+    python examples/watch_screen.py [FOLDER]
+"""
+
+import argparse
+import copy
+import random
+import re
+import string
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont
+from PIL import Image, ImageDraw, ImageFont, ImageOps
+from tabulate import tabulate
+from torch import Tensor, nn
+
+import boxconv
+
+MOST_PICTURED = 4  # frames
+
+
+def upscaler() -> nn.Module:
+    torch.manual_seed(0)
+    layers: list[nn.Module] = []
+    for inputs, outputs in (3, 32), (32, 64), (64, 64), (64, 64):
+        layers += [nn.Conv2d(inputs, outputs, 3, padding=1), nn.LeakyReLU(0.1)]
+    return nn.Sequential(*layers, nn.Conv2d(64, 12, 3, padding=1), nn.PixelShuffle(2)).eval()
+
+
+def drawn_frames(width: int = 480, height: int = 320) -> dict[str, Image.Image]:
+    chance, font = random.Random(0), ImageFont.truetype(findfont("DejaVu Serif"), 13)
+
+    def word() -> str:
+        return "".join(chance.choices(string.ascii_lowercase, k=chance.randint(2, 8)))
+
+    def window(first: int) -> Image.Image:
+        image = Image.new("RGB", (width, height), "white")
+        ImageDraw.Draw(image).multiline_text((8, 6), "\n".join(lines[first:]), "black", font)
+        return image
+
+    lines = [" ".join(word() for _ in range(chance.randint(3, 10))) for _ in range(40)]
+    lines[4] = ""
+    frames = {"open": window(0)}
+    for count in range(1, 5):
+        lines[4] += word() + " "
+        frames[f"type word {count}"] = window(0)
+    return frames | {f"scroll to line {first}": window(first) for first in (3, 6, 9)}
+
+
+def read_frames(folder: Path) -> dict[str, Image.Image]:
+    """In the order of their names, with "9" before "10"."""
+
+    def order(path: Path) -> str:
+        return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name)
+
+    frames, kinds = {}, Image.registered_extensions()
+    for path in sorted(folder.iterdir(), key=order):
+        if path.suffix.lower() in kinds and not path.name.startswith("."):
+            with Image.open(path) as image:
+                frames[path.name] = ImageOps.exif_transpose(image).convert("RGB")
+    return frames
+
+
+def as_tensor(image: Image.Image) -> Tensor:
+    return torch.from_numpy(np.array(image)).permute(2, 0, 1)[None] / 255
+
+
+def print_times(model: nn.Module, frames: dict[str, Image.Image], memory: int) -> None:
+    """Each frame runs once. A second run of it would find all in the memory."""
+    rivals = {
+        "torch": copy.deepcopy(model).to(memory_format=torch.channels_last),
+        "accelerate": boxconv.accelerate(copy.deepcopy(model)),
+        "with memory": boxconv.accelerate(copy.deepcopy(model), memory=memory),
+    }
+    for rival in rivals.values():  # the first call of all is slow, whatever its input
+        rival(torch.zeros(1, 3, 64, 64))
+    rows = []
+    for name, image in frames.items():
+        x, outputs, times = as_tensor(image), [], []
+        for rival in rivals.values():
+            start = time.perf_counter()
+            outputs.append(rival(x))
+            times.append(1e3 * (time.perf_counter() - start))
+        error = (outputs[2] - outputs[0]).abs().max() / outputs[0].abs().max()
+        rows.append((name, *times, times[0] / times[2], float(error)))
+    header = "frame", *(f"{name}, ms" for name in rivals), "x torch", "difference"
+    print(tabulate(rows, header, "github", floatfmt=["", ".1f", ".1f", ".1f", ".1f", ".0e"]))
+
+
+def draw_what_is_new(
+    model: nn.Module, frames: dict[str, Image.Image], memory: int, path: Path
+) -> None:
+    """For a few frames, in the deepest layer that is remembered. `report` disturbs no memory."""
+    model = boxconv.accelerate(copy.deepcopy(model), memory=memory)
+    places = np.unique(np.linspace(0, len(frames) - 1, MOST_PICTURED).round()).tolist()
+    figure = Figure((4 * len(places), 6), layout="constrained")
+    columns = iter(figure.subplots(2, len(places), squeeze=False).T)
+    for place, (name, image) in enumerate(frames.items()):
+        if place in places:
+            above, below = next(columns)
+            above.imshow(image)
+            above.set(xticks=[], yticks=[], title=name)
+            steps = boxconv.report(model, as_tensor(image)).memory_steps
+            if remembered := [step for step in steps if step.new is not None]:
+                boxconv.draw(remembered[-1], below)
+            else:
+                below.set(xticks=[], yticks=[], title="not remembered: all is new")
+        model(as_tensor(image))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=100)
+    print(f"\nWrote {path}. Red positions were computed anew.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("folder", type=Path, nargs="?", help="of pictures, taken by name")
+    parser.add_argument("--memory", type=int, default=2**30, help="in bytes; default: 2**30")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="for the picture")
+    args = parser.parse_args()
+    if args.memory <= 0:
+        parser.error(f"--memory needs a positive number of bytes, got {args.memory}")
+    if args.out.is_file():
+        parser.error(f"--out needs a folder, and {args.out} is a file")
+    try:
+        frames = drawn_frames() if args.folder is None else read_frames(args.folder)
+    except OSError as error:
+        parser.error(f"cannot read the frames: {error}")
+    if not frames:
+        parser.error(f"{args.folder} holds no pictures")
+    with torch.no_grad():
+        print_times(upscaler(), frames, args.memory)
+        draw_what_is_new(upscaler(), frames, args.memory, args.out / "watch_screen.png")
+
+
+if __name__ == "__main__":
+    main()
