@@ -166,6 +166,11 @@ def break_graph() -> None:
     torch._dynamo.graph_break()
 
 
+def is_built(module: Any) -> bool:
+    """Not so while it is being unpickled. A wrapper may hand `training` on to the module inside."""
+    return "training" in vars(module) or "_modules" in vars(module)
+
+
 def is_compiled(module: Any) -> bool:
     """Whether it is the wrapper that `torch.compile` gives."""
     return "_orig_mod" in vars(module).get("_modules", ())

@@ -4,6 +4,8 @@ The figures are rough, and meant for any processor with wide vectors: near a lim
 about the same.
 """
 
+from typing import Any
+
 _WRITING = 25  # one value of a table, to memory and back
 _COMBINING = 4  # one value of a window, in pooling or a depthwise convolution
 _HASHING, _HASHING_A_WORD = 1500, 200  # a window that equals no neighbour
@@ -133,9 +135,22 @@ def gain(
     """Of a convolution, and of the steps that led to it."""
     outputs, inputs, rows, columns = weight
     work = outputs * inputs * rows * columns
-    left = 0.6 * entries if min(rows, columns) >= 3 and inputs >= _LANES else entries
+    left = _share_by_tile(inputs, rows, columns) * entries
     saved = (positions - left) * work + positions * outputs * 2 * _WRITING
     return saved + _CALL_OF_TORCH - _STEP * steps - _CALL * numbered
+
+
+def is_heavy(values: int, outputs: int, inputs: int, kernel: Any, stride: Any) -> bool:
+    """Whether tiles alone repay a convolution's steps, which also brings a pass back.
+
+    `values` are its input's. `outputs` and `inputs` are those of a group.
+    """
+    saved = values * outputs * kernel[0] * kernel[1] * (1 - _share_by_tile(inputs, *kernel))
+    return saved > 3 * _STEP and stride == (1, 1)
+
+
+def _share_by_tile(inputs: int, rows: int, columns: int) -> float:
+    return 0.6 if min(rows, columns) >= 3 and inputs >= _LANES else 1
 
 
 def most_lost(gained: float) -> float:

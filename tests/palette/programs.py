@@ -268,7 +268,7 @@ def allowed_ways(forced, unnumbered, shape, tiles_fit, groups, learns):
     if learns:
         return ways if depthwise else ways | {"by tile"}
     applies = {
-        "by torch": unnumbered,
+        "by torch": unnumbered and groups > 1,
         "by tap": groups == 1 and taps != [1, 1],
         "by tile": groups == 1 and taps != [1, 1] and tiles_fit,
     }

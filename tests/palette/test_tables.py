@@ -193,7 +193,8 @@ def test_later_layers_still_run_on_tables(layout, content, name):
         between = INTERRUPTIONS[name](first(seen(x)).relu())
         return between, last(between)
 
-    found, steps = logged(run)
+    with never_giving_up():
+        found, steps = logged(run)
     assert_same(found, run())
     assert [step[0] for step in refusals(steps)] == {
         "dropout": ["dropout"],
@@ -205,6 +206,17 @@ def test_later_layers_still_run_on_tables(layout, content, name):
     assert all(step.entries and step.ways for step in layers[-2:])
     if content == "flat" and name in ("bilinear", "no rule"):  # its repeats are found again
         assert not layers[-2].unnumbered
+
+
+@pytest.mark.parametrize(("width", "resumes"), [(8, False), (64, True)])
+def test_a_heavy_layer_brings_back_a_pass_that_light_ones_ended(width, resumes):
+    light = [x for _ in range(6) for x in (nn.Conv2d(4, 4, 1), nn.Tanh())]
+    model = nn.Sequential(*light, nn.Conv2d(4, width, 1), convolution(width, width))
+    x = picture("noise", 1, 4, 40, 40)
+    with watching() as steps:
+        assert_same(boxconv.accelerate(copy.deepcopy(model))(x), model(x))
+    products = [step.ways for step in steps if step.ways]
+    assert len(products) < 5 and (products[-1] == ["by tile"]) == resumes
 
 
 @LAYOUTS

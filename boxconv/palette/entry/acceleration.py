@@ -66,7 +66,8 @@ def _install(
     module: nn.Module, memory: Memory | None, seen: dict[nn.Module, bool], keeps: bool = False
 ) -> bool:
     """Gives whether it holds a convolution. If it `keeps`, accelerated parts keep their memory."""
-    if module in seen or isinstance(module, torch.jit.ScriptModule) or not _is_built(module):
+    is_closed = isinstance(module, torch.jit.ScriptModule) or not internals.is_built(module)
+    if is_closed or module in seen:
         return seen.get(module, False)
     is_root, seen[module] = not seen, False
     memory = memory_of(module) if keeps and is_accelerated(module) else memory
@@ -90,11 +91,6 @@ def _install(
     if hasattr(type(module), "__deepcopy__"):
         _hide(module, "__deepcopy__", _DeepCopy)
     return seen[module]
-
-
-def _is_built(module: nn.Module) -> bool:
-    """Not so while it is being unpickled."""
-    return "training" in vars(module)
 
 
 def _own_attributes(module: nn.Module) -> dict[str, Any]:
@@ -140,7 +136,7 @@ def restore(
         module.__setstate__(state)
         _install(module, memory, {}, keeps=True)
 
-    if _is_built(module):
+    if internals.is_built(module):
         _install(module, memory, {}, keeps=True)
     else:
         vars(module)["__setstate__"] = set_state

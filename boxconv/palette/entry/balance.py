@@ -1,6 +1,6 @@
 """Whether a pass is still worth its steps in Python. On light layers, torch alone is faster."""
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import costs
 from ..ids import Dense, Windows
@@ -44,4 +44,16 @@ class Balance:
         if size < costs.LARGE_MAP:
             limit = f"its input has {size} values, and the limit is {costs.LARGE_MAP}"
             raise Dense(f"the layers before were too light to repay their steps; {limit}")
+        self._start_anew()
+
+    def takes(self, input: Tensor, layer: nn.Module | None) -> bool:
+        """Once it has given up: whether to look at a plain input of that layer."""
+        values = input.numel()
+        if isinstance(layer, nn.Conv2d) and values < costs.LARGE_MAP:
+            outputs, inputs = layer.out_channels // layer.groups, layer.in_channels // layer.groups
+            if costs.is_heavy(values, outputs, inputs, layer.kernel_size, layer.stride):
+                self._start_anew()
+        return values >= costs.LARGE_MAP or not self.has_given_up
+
+    def _start_anew(self) -> None:
         self._best, self.steps, self.has_given_up = self._now, 0, False

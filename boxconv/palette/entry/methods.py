@@ -90,7 +90,7 @@ class Entrance(Method):
         if outer.body.gi_running and outer.memory is self.memory and self.replaced is None:
             is_inside = not (torch.is_grad_enabled() and outer.is_in_checkpoint())
             if is_inside and not (
-                self.convolves and (kwargs or len(args) != 1 or outer.wants(args[0]))
+                self.convolves and (kwargs or len(args) != 1 or outer.wants(args[0], module))
             ):
                 return getattr(type(module), self.name)(module, *args, **kwargs)
         if torch.compiler.is_compiling():

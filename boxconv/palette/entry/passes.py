@@ -132,11 +132,11 @@ class Pass:
         tensor.__class__ = PaletteTensor
         return tensor
 
-    def wants(self, value: Any) -> bool:
+    def wants(self, value: Any, layer: nn.Module | None = None) -> bool:
         """Whether it is a plain tensor whose convolution may gain."""
         if type(value) is PaletteTensor or self.dense or not isinstance(value, Tensor):
             return False
-        if self._balance.has_given_up and value.numel() < costs.LARGE_MAP:
+        if self._balance.has_given_up and not self._balance.takes(value, layer):
             return False
         return _is_image(value) and not needs_gradient(value)
 

@@ -81,7 +81,7 @@ def test_boxlets_are_reused_without_quantizing(full_backend, degree, monkeypatch
     boxlets = boxconv.quantize(x, 0.2, degree=degree)
     weights = torch.randn(2, 3, 2, 4, 5)
     with monkeypatch.context() as patch:
-        patch.delattr(boxconv.layer.backends, "quantize")
+        patch.setattr(boxconv.layer.backends, "quantize", None)
         patch.delattr(boxconv.layer.dispatch.ops, "quantize")
         results = [full_backend(boxlets, weight) for weight in weights]
     for y, weight in zip(results, weights, strict=True):
