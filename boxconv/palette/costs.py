@@ -159,11 +159,27 @@ def most_lost(gained: float) -> float:
 
 
 # With a memory. `memory/visits.py` tells what it is for a convolution to hit, to miss and to rest.
-LEAST_HITS = 0.1  # of a convolution's distinct windows, which repay keeping all of them
+LEAST_HITS = 0.1  # of a convolution's distinct windows, whatever later ones gain
 MISSES = 3  # frames in a row, after which it rests
-MORE_FAMILIAR = 0.2  # of the windows before it, which wake it
+VERY_FAMILIAR = 0.75  # of the windows before it, which wake all later ones too
 FIRST_TRY = 32  # frames of rest
 FEW_CHANNELS = 8  # of an input, for a copy to repay finding what changed
+
+
+def is_more_familiar(now: float, then: float) -> bool:
+    """Whether enough more of the windows before a resting convolution are known to wake it."""
+    return now > then + 0.2 or 1 - now < (1 - then) / 4
+
+
+def of_remembering(known: float, work: float, taps: int, outputs: int) -> float:
+    """The gain for each distinct window, of which that share is known. New rows take fresh pages."""
+    keeping = 5 * _HASHING + _HASHING_A_WORD * taps + 8 * _WRITING * outputs
+    return known * 0.6 * work - (1 - known) * keeping
+
+
+def remembers_by_parts(parts: int, inputs: int, outputs: int) -> bool:
+    """A skip connection changes in fewer places than what it is joined with."""
+    return parts == 2 and parts * outputs <= inputs
 
 
 def most_remembered(words: int, positions: int, channels: int) -> int:

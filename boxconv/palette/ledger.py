@@ -71,6 +71,7 @@ def note_product(way: str, entries: int, weight: Tensor) -> None:
 def note_new(shape: tuple[int, ...], missing: Tensor | None) -> None:
     """`missing` is negative at the positions whose entry was remembered. None if all were."""
     if (step := current()) is not None:
-        step.new = (
-            torch.zeros(shape, dtype=torch.bool, device="cpu") if missing is None else missing >= 0
-        )
+        if step.new is None or step.new.shape != shape:
+            step.new = torch.zeros(shape, dtype=torch.bool, device="cpu")
+        if missing is not None:
+            step.new = step.new | (missing >= 0)

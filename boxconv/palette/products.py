@@ -66,6 +66,8 @@ def convolve(given: Inputs, weight: Tensor, groups: int, shifts: bytes, stages: 
         if (tiles := _tiles(given, inputs, outputs)) is not None:
             ledger.note_product("by tile", ids.count, weight)
             return kernels.multiply_tiles(table, sliding, tiles, ids.count, weight, stages)
+    if reading.places is not None:  # only listed windows can share the products of their entries
+        reading = Reading.of(reading.listed())
     return by_window(table, reading, weight, groups, stages)
 
 

@@ -39,6 +39,22 @@ def test_windows_are_found_by_content():
     assert twins(page[..., :100, :].contiguous(memory_format=torch.channels_last)) == 0
 
 
+def test_a_skip_connection_pays_only_for_its_own_change():
+    class Skipping(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.near, self.far = nn.Conv2d(2, 48, 1), nn.Conv2d(2, 16, 3, 1, 6, 6)
+            self.joined = nn.Conv2d(64, 32, 3, padding=1)
+
+        def forward(self, x):
+            return self.joined(torch.cat([self.far(x), self.near(x)], 1))
+
+    twins = Twins(Skipping().double())
+    twins(FRAME), twins(touched(FRAME, 1))
+    step = twins.steps[-1]
+    assert step.new.sum() == 9 * 16 and step.work_left == 32 * 9 * (16 * 9 * 16 + 48 * 16)
+
+
 def test_two_sources_take_turns():
     twins = Twins(Residual())
     shares = [twins(touched(noise(i % 2), i)) for i in range(8)]

@@ -11,12 +11,15 @@ from torch import Tensor
 
 from ..pool import NUMPY_TYPES
 
-_HUGE_PAGES = hasattr(mmap, "MADV_HUGEPAGE") and not os.environ.get("BOXCONV_NO_HUGE_PAGES")
+_HUGE_PAGE = 2 << 20
+_ASKS_FOR_HUGE_PAGES = hasattr(mmap, "MADV_HUGEPAGE") and not os.environ.get(
+    "BOXCONV_NO_HUGE_PAGES"
+)
 
 
 def _zeros(size: int) -> mmap.mmap:
     pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
-    if _HUGE_PAGES:
+    if _ASKS_FOR_HUGE_PAGES:
         with contextlib.suppress(OSError):
             pages.madvise(mmap.MADV_HUGEPAGE)
     return pages
@@ -39,7 +42,10 @@ class Block:
         return len(self._pages)
 
     def size_for(self, rows: int) -> int:
-        return (rows * self._channels * self._dtype.itemsize // mmap.PAGESIZE + 1) * mmap.PAGESIZE
+        """Linux keeps a block of whole huge pages aligned to them when it moves."""
+        size = rows * self._channels * self._dtype.itemsize
+        page = _HUGE_PAGE if size > 4 * _HUGE_PAGE else mmap.PAGESIZE
+        return (size // page + 1) * page
 
     def first(self, rows: int) -> Tensor:
         """If the block moves later, the tensor keeps the old pages."""

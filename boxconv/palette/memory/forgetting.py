@@ -17,7 +17,8 @@ def end_frame(memory: Memory) -> None:
         _drop_leftovers(memory)
         if memory.is_crowded or memory.size() > memory.budget:
             _fit(memory)
-        elif memory.clock % _PATIENCE == 0 and 2 * memory.size() < memory.budget:
+        # A frame that was too large for the budget may have been the exception.
+        if memory.clock % (_PATIENCE if 2 * memory.size() < memory.budget else 4 * _PATIENCE) == 0:
             for recipe in _recipes(memory):
                 recipe.deserves_a_table = True
         memory.clock, memory.grown, memory.is_crowded = memory.clock + 1, 0, False

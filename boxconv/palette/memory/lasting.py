@@ -150,7 +150,7 @@ class Lasting(Palette):
 
         def fill(missing: Missing, stages: Stages) -> None:
             sliding = Reading(source.rows, source.shape, y, x)
-            windows = Reading.of(sliding._replace(places=missing.places).listed())
+            windows = sliding._replace(places=missing.places)
             entries = int(source.rough_count * min(2 * missing.ids.count / ids.rough_count, 1)) + 1
             kernel(Inputs(table, windows, sliding, missing.ids, entries), *own, stages)
 

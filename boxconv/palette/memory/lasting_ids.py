@@ -48,8 +48,8 @@ class LastingIds(Ids):
         )
         if found is None:
             return None
-        places, rows = torch.from_numpy(found.T.copy())
-        return Missing(Ids(self.shape, len(rows), local), places, rows)
+        places, rows = map(torch.from_numpy, found.T.copy())
+        return Missing(Ids(self.shape, len(found), local), places, rows)
 
     @functools.cached_property
     def present(self) -> Missing:

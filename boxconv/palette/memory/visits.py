@@ -1,12 +1,13 @@
 """One pass's use of a memory: which convolutions are remembered, and which rest.
 
-A convolution hits if its operands are those of an earlier frame, and so is a fair share of its
-windows. After a few misses in a row it rests: it runs as it would without a memory. It wakes when
-what comes before it gets more familiar than it was then, and now and again for a try.
+A convolution hits if its operands are those of an earlier frame, and so are enough of its windows
+to repay keeping the others. After a few misses in a row it rests: it runs as it would without a
+memory, and so do those that follow it. It wakes when what comes before it gets more familiar than
+it was then, and now and again for a try. A try, or a very familiar input, wakes all later ones too.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
@@ -28,10 +29,22 @@ class _Record:
     time: int = 0  # of the last frame that was counted
     familiarity: float = 0  # of what came before it, at the last miss
     operands_changed: bool = False  # likewise
+    follows: bool = False  # whether its input was a remembered map, when it last ran so
 
     def is_due_for_a_try(self) -> bool:
         first = costs.FIRST_TRY // 4 if self.operands_changed else costs.FIRST_TRY
         return self.rests >= first and (self.rests.bit_count() == 1 or self.rests % 256 == 0)
+
+
+class _Try(NamedTuple):
+    """A convolution that ran with the memory."""
+
+    record: _Record
+    is_counted: bool  # as its first in this frame
+    known: float  # the share of its distinct windows that were
+    gain: float
+    familiarity: float
+    changed: bool  # its operands
 
 
 class Visit:
@@ -39,11 +52,15 @@ class Visit:
         self.memory = memory
         self._first: _Record | None = None
         self._familiarity = 0.0  # of the last step's windows, or of the input
-        self._has_woken = self._is_forgiving = False
+        self._tries: list[_Try] = []
+        self._wakes_all = self._has_rested = False
 
     def end(self) -> None:
         if self._first is not None:
-            self._first, self._has_woken, self._is_forgiving = None, False, False
+            tries, self._tries, self._first = self._tries, [], None
+            self._wakes_all = self._has_rested = False
+            if tries:
+                _judge(tries)
             end_frame(self.memory)
 
     def convolve(self, source: Palette | Tensor, weight: Tensor, *layer: Any) -> Lasting | None:
@@ -55,15 +72,16 @@ class Visit:
         if self._first is None:
             self._first, self._familiarity = record, self._share_seen(source)
         is_counted, record.time = record.time != memory.clock, memory.clock
-        if self._rests(record):
-            record.rests, self._familiarity = record.rests + is_counted, 0
+        if (self._has_rested and record.follows and not is_ours) or self._rests(record):
+            record.rests, self._familiarity, self._has_rested = record.rests + is_counted, 0, True
             return None
+        record.follows = is_ours
         try:
             entered: Any = source if is_ours else by_contents(memory, source)
             result = entered.remembered(*layer)
         except Dense:
             result = None
-        self._judge(record, result, is_counted)
+        self._note(record, result, is_counted, layer)
         return result
 
     def _record_of(self, weight: Tensor) -> _Record:
@@ -93,25 +111,39 @@ class Visit:
     def _rests(self, record: _Record) -> bool:
         if record.misses < costs.MISSES:
             return False
-        now, then = self._familiarity, record.familiarity
-        if (
-            self._has_woken
-            or now > then + costs.MORE_FAMILIAR
-            or now == 1 > then
-            or record.is_due_for_a_try()
-        ):
-            self._has_woken = True
+        now = self._familiarity
+        is_more_familiar = costs.is_more_familiar(now, record.familiarity)
+        self._wakes_all |= record.is_due_for_a_try() or (
+            is_more_familiar and now >= costs.VERY_FAMILIAR
+        )
+        if self._wakes_all or is_more_familiar:
             record.misses, record.rests = costs.MISSES - 2, record.rests + 1  # to keep, and to hit
         return record.misses >= costs.MISSES
 
-    def _judge(self, record: _Record, result: Lasting | None, is_counted: bool) -> None:
+    def _note(self, record: _Record, result: Lasting | None, is_counted: bool, layer: Any) -> None:
         changed = result is None or result.recipe.is_new
         known = 0 if result is None or changed else result.ids.known_share
-        if known >= costs.LEAST_HITS:
-            record.misses = record.rests = 0
-        elif record is self._first and self._familiarity > 0.5 and not changed:
-            self._is_forgiving = True  # the frame came before, while this rested
-        elif is_counted and not self._is_forgiving:
-            record.misses += 1
-            record.familiarity, record.operands_changed = self._familiarity, changed
+        y, x, outputs, work = layer[:4]
+        gain = costs.of_remembering(known, work, y.taps * x.taps, outputs)
+        gain *= 1 if result is None else result.ids.rough_count
+        self._tries.append(_Try(record, is_counted, known, gain, self._familiarity, changed))
         self._familiarity = known
+
+
+def _judge(tries: list[_Try]) -> None:
+    """From the last back, as a convolution is also worth what those that follow it gain."""
+    hits, later = [], 0.0
+    for one in reversed(tries):
+        worth = one.gain + later
+        if one.known >= costs.LEAST_HITS and worth >= 0:
+            hits.append(one.record)
+        later = max(worth, 0) if one.record.follows else 0
+    # The frame came before, while the first convolution rested.
+    first = tries[0]
+    is_forgiven = first.known < costs.LEAST_HITS and first.familiarity > 0.5 and not first.changed
+    for one in tries:
+        if one.is_counted and not is_forgiven:
+            one.record.misses += 1
+            one.record.familiarity, one.record.operands_changed = one.familiarity, one.changed
+    for record in hits:
+        record.misses = record.rests = 0

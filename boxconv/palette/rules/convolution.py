@@ -13,9 +13,10 @@ from .. import costs, layouts, ledger, products, tables
 from ..ids import Dense
 from ..kernels import Operation, Slide
 from ..maps import Map
+from ..memory.lasting import Lasting
 from ..memory.visits import Visit
 from ..palette import Palette, aligned, compress, numbered_again
-from ..products import shifts_of
+from ..products import Inputs, shifts_of
 from .registry import rule
 
 
@@ -110,8 +111,8 @@ def conv2d(
     learns, outputs = torch.is_grad_enabled() and learns_in(input, weight, bias), shape[0]
     strict, most = learns or most is not None, 1 if most is None else most
     if visit is not None and not strict:
-        step = y, x, outputs, work, products.convolve, weight, groups, shifts_of(bias)
-        if (lasting := visit.convolve(given(input), weight, *step)) is not None:
+        lasting = _remembered(visit, input, weight, groups, shifts_of(bias), y, x, work)
+        if lasting is not None:
             return Map(lasting, result)
     source = source_of(input, weight, work, (y.stride, x.stride), strict)
 
@@ -136,6 +137,35 @@ def conv2d(
         biases = [bias] + [None] * (len(weights) - 1)
         return Map(_sum(list(map(convolve, input.parts, weights, biases)), learns), result)
     return Map(convolve(source, weight, bias), result)
+
+
+def _remembered(
+    visit: Visit,
+    input: Map | Tensor,
+    weight: Tensor,
+    groups: int,
+    shifts: bytes,
+    y: Slide,
+    x: Slide,
+    work: float,
+) -> Palette | None:
+    parts = input.parts if isinstance(input, Map) and type(input.palette) is Lasting else ()
+    outputs, inputs = weight.shape[:2]
+    if groups > 1 or not costs.remembers_by_parts(len(parts), inputs, outputs):
+        step = y, x, outputs, work, products.convolve, weight, groups, shifts
+        return visit.convolve(given(input), weight, *step)
+    terms = []
+    for part, first, own in zip(parts, (0, parts[0].channels), (shifts, b""), strict=True):
+        step = y, x, outputs, work * part.channels / inputs, _convolve_part, weight, first, own
+        if (term := visit.convolve(part, weight, *step)) is None:
+            return None
+        terms.append(term)
+    return terms[0].combined(Operation.ADD, terms[1])
+
+
+def _convolve_part(given: Inputs, weight: Tensor, first: int, shifts: bytes, stages: Any) -> Tensor:
+    own = weight.narrow(1, first, given.table.shape[1])
+    return products.convolve(given, own, 1, shifts, stages)
 
 
 def _sum(terms: list[Palette], learns: bool) -> Palette:

@@ -123,8 +123,11 @@ def cat(func: Any, tensors: Sequence[Map | Tensor], dim: int = 0, axis: Any = No
         layout = _layout_of_cat(dim, axis, palette.dtype, *sources)
     ids, sources_of_ids = palette.ids, {part.ids for part in parts}
     whole = all(own.shape == ids.shape for own in sources_of_ids)
-    apart = whole and any(own.rough_count < ids.rough_count for own in sources_of_ids)
-    return Map(palette, layout, axis, tuple(parts) if apart else ())
+    if type(palette) is Lasting:  # which has to take the same way for every frame
+        apart = len(sources_of_ids) > 1
+    else:
+        apart = any(own.rough_count < ids.rough_count for own in sources_of_ids)
+    return Map(palette, layout, axis, tuple(parts) if whole and apart else ())
 
 
 def _rows_or_border(inputs: Inputs, value: float, stages: Stages) -> Tensor:

@@ -196,8 +196,10 @@ std::vector<palette::Redo> multiply_tiles(const palette::Product<T>& product,
   const Pieces pieces(product.reading);
   const Index inputs = product.table.cols, outputs = product.output.table.cols;
   const Index slabs = ceil_div(outputs, Worker::kWidth), blocks = ceil_div(count, kBlockRows);
-  // Few tiles would not repay writing all packed weights to memory and reading them back.
-  const bool packs_first = count > 120;
+  // Few tiles would not repay writing all packed weights to memory and reading them back, least of
+  // all if that memory is fresh.
+  const bool is_large = pieces.products() * inputs * outputs * sizeof(T) > 8 << 20;
+  const bool packs_first = count > (is_large ? 600 : 120);
   // A longer chunk reads the weights less often, and a shorter one stays in the cache.
   const Index longest = !packs_first ? 20 : inputs * outputs >= 256 * 256 ? 12 : 8;
   Index chunks = ceil_div(blocks, longest);

@@ -7,10 +7,7 @@
 #include <optional>
 #include <string>
 
-#ifdef __linux__
-#include <sys/mman.h>
-#endif
-
+#include "shared/pages.h"
 #include "shared/problem.h"
 
 namespace nb = nanobind;
@@ -85,19 +82,11 @@ void require_same_shape(const Array<A>& a, const Array<B>& b) {
   require(std::equal(a.size, a.size + 4, b.size), "two tensors' shapes do not match");
 }
 
-// Faulting in a large, fresh output page by page costs more than computing it. NumPy does the same.
 template <class T>
-void prefer_huge_pages([[maybe_unused]] const Array<T>& output) {
-#ifdef MADV_HUGEPAGE
-  static const bool wanted = !std::getenv("BOXCONV_NO_HUGE_PAGES");
-  constexpr uintptr_t kPage = 2 << 20;
-  const auto first = reinterpret_cast<uintptr_t>(output.data);
-  const auto last = reinterpret_cast<uintptr_t>(
-      output.at(output.size[0] - 1, output.size[1] - 1, output.size[2] - 1, output.size[3] - 1));
-  if (!wanted || last < first + 2 * kPage) return;
-  const uintptr_t begin = (first + kPage - 1) / kPage * kPage;
-  madvise(reinterpret_cast<void*>(begin), last / kPage * kPage - begin, MADV_HUGEPAGE);
-#endif
+void prefer_huge_pages(const Array<T>& output) {
+  const T* const last =
+      output.at(output.size[0] - 1, output.size[1] - 1, output.size[2] - 1, output.size[3] - 1);
+  if (last > output.data) prefer_huge_pages(output.data, (last - output.data) * sizeof(T));
 }
 
 }  // namespace boxconv

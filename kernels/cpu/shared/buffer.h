@@ -6,6 +6,7 @@
 #include <new>
 #include <vector>
 
+#include "shared/pages.h"
 #include "shared/problem.h"
 
 namespace boxconv {
@@ -37,7 +38,9 @@ class BlockCache {
         kept_bytes_ -= bytes;
         return std::move(slot);
       }
-    return {{static_cast<char*>(::operator new(bytes, kAlignment)), {}}, bytes};
+    Block fresh{{static_cast<char*>(::operator new(bytes, kAlignment)), {}}, bytes};
+    prefer_huge_pages(fresh.data.get(), bytes);
+    return fresh;
   }
 
   void give(Block block) noexcept {

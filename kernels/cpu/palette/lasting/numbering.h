@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "palette/problem.h"
+#include "shared/pages.h"
 
 namespace boxconv::palette {
 
@@ -44,13 +45,13 @@ class Numbering {
   const Id* key(Id row) const { return keys_.data() + row * key_size_; }
 
   Index bytes() const {
-    return (keys_.capacity() + free_.capacity()) * sizeof(Id) +
-           entries_.capacity() * sizeof(Entry) + slots_.capacity() * sizeof(Slot);
+    return keys_.bytes() + entries_.bytes() + free_.capacity() * sizeof(Id) +
+           slots_.capacity() * sizeof(Slot);
   }
 
   // Gives each key's row. A hash only finds candidates.
   void find_or_add(Table<const Id> keys, Id* found, Threads threads) {
-    constexpr Index kPiece = 1024, kAhead = 8;
+    constexpr Index kPiece = 1024;
     std::vector<uint32_t> hashes(keys.rows);
     std::atomic<Index> unknown = 0;
     share_tasks(threads, ceil_div(keys.rows, kPiece), [&](auto for_each_task) {
@@ -58,7 +59,7 @@ class Numbering {
         const Index begin = task * kPiece, end = std::min(begin + kPiece, keys.rows);
         for (Index i = begin; i < end; ++i) hashes[i] = hash_words(keys[i], key_size_);
         for (Index i = begin; i < end; ++i) {
-          __builtin_prefetch(&slots_[home(hashes[std::min(i + kAhead, end - 1)])]);
+          __builtin_prefetch(&slots_[home(hashes[std::min<Index>(i + kAhead, end - 1)])]);
           found[i] = slots_[slot_of(keys[i], hashes[i])].row;
         }
         unknown += std::count(found + begin, found + end, kPadding);
@@ -66,7 +67,7 @@ class Numbering {
     });
     make_room(unknown);
     for (Index i = 0; unknown && i < keys.rows; ++i) {
-      __builtin_prefetch(&slots_[home(hashes[std::min(i + kAhead, keys.rows - 1)])]);
+      __builtin_prefetch(&slots_[home(hashes[std::min<Index>(i + kAhead, keys.rows - 1)])]);
       if (found[i] < 0) found[i] = add(keys[i], hashes[i]);
     }
   }
@@ -77,8 +78,10 @@ class Numbering {
     std::vector<Id> free;
     for (Id row = rows(); row--;)
       if (name(row) == kNoName || last_use(row) < time) free.push_back(row);
-    for (const Id row : free)
-      if (std::exchange(entries_[row].name, kNoName) != kNoName) unlist(row);
+    for (size_t i = 0; i < free.size(); ++i) {
+      prefetch_slot(free[std::min(i + kAhead, free.size() - 1)]);
+      if (std::exchange(entries_[free[i]].name, kNoName) != kNoName) unlist(free[i]);
+    }
     free_.swap(free);
   }
 
@@ -91,22 +94,27 @@ class Numbering {
     return moves;
   }
 
+  // In place, as fresh memory would cost more than the moves.
   void shrink(Index count) {
-    Numbering small(key_size_);
-    small.last_name_ = last_name_;
-    small.keys_.assign(keys_.begin(), keys_.begin() + count * key_size_);
-    small.entries_.assign(entries_.begin(), entries_.begin() + count);
-    for (const auto [from, to] : moves_into(count)) {
-      std::copy_n(key(from), key_size_, small.keys_.data() + to * key_size_);
-      small.entries_[to] = entries_[from];
+    const auto moves = moves_into(count);
+    for (size_t i = 0; i < moves.size(); ++i) {
+      prefetch_slot(moves[std::min(i + kAhead, moves.size() - 1)][0]);
+      const auto [from, to] = moves[i];
+      slots_[slot_holding(from)].row = to;
+      std::copy_n(key(from), key_size_, keys_.data() + to * key_size_);
+      entries_[to] = entries_[from];
     }
-    for (Id row = count; row--;)
-      if (small.name(row) == kNoName) small.free_.push_back(row);
-    small.list_all(count);
-    *this = std::move(small);
+    free_.resize(free_.size() - moves.size());
+    free_.erase(free_.begin(),
+                std::find_if(free_.begin(), free_.end(), [&](Id row) { return row < count; }));
+    entries_.cut(count), keys_.cut(count * key_size_);
+    free_.shrink_to_fit();
+    if (slots_.size() > size_t(6 * count + 16)) list_all(count);
   }
 
  private:
+  static constexpr size_t kAhead = 16;  // keys, whose slots are fetched early
+
   struct Entry {
     int64_t used;
     Id name;
@@ -129,11 +137,19 @@ class Numbering {
     return i;
   }
 
+  size_t slot_holding(Id row) const {
+    size_t i = home(entries_[row].hash);
+    while (slots_[i].row != row) i = after(i);
+    return i;
+  }
+
+  void prefetch_slot(Id row) const { __builtin_prefetch(&slots_[home(entries_[row].hash)]); }
+
   // So that nothing fails halfway through adding an entry.
   void make_room(Index more) {
     if (more > INT32_MAX - last_name_) throw std::overflow_error("the names are used up");
     const size_t needed = living() + more;
-    if (needed > entries_.capacity()) {
+    if (!entries_.has_room_for(needed) || !keys_.has_room_for(needed * key_size_)) {
       const size_t room = std::max(needed + needed / 16, entries_.size() * 5 / 4);
       keys_.reserve(room * key_size_);
       entries_.reserve(room);
@@ -146,6 +162,7 @@ class Numbering {
     while (2 * count < 3 * room) count *= 2;
     slots_ = std::vector<Slot>(count);
     for (Id row = 0; row < rows(); ++row) {
+      prefetch_slot(std::min<Index>(row + kAhead, rows() - 1));
       if (name(row) == kNoName) continue;
       size_t i = home(entries_[row].hash);
       while (slots_[i].row >= 0) i = after(i);
@@ -159,8 +176,8 @@ class Numbering {
     const Entry entry{0, ++last_name_, hash};
     if (free_.empty()) {
       slot = {hash, Id(rows())};
-      keys_.insert(keys_.end(), wanted, wanted + key_size_);
-      entries_.push_back(entry);
+      keys_.append(wanted, key_size_);
+      entries_.append(&entry, 1);
     } else {
       slot = {hash, free_.back()};
       free_.pop_back();
@@ -172,8 +189,7 @@ class Numbering {
 
   // Later slots move up into the gap, or a search would stop short of them.
   void unlist(Id row) {
-    size_t gap = home(entries_[row].hash);
-    while (slots_[gap].row != row) gap = after(gap);
+    size_t gap = slot_holding(row);
     const size_t mask = slots_.size() - 1;
     for (size_t i = after(gap); slots_[i].row >= 0; i = after(i))
       if (((i - home(slots_[i].hash)) & mask) >= ((i - gap) & mask))
@@ -183,8 +199,9 @@ class Numbering {
 
   Index key_size_;
   Id last_name_ = kNoName;
-  std::vector<Id> keys_, free_;  // the lowest free row is last
-  std::vector<Entry> entries_;
+  Growing<Id> keys_;
+  Growing<Entry> entries_;
+  std::vector<Id> free_;  // the lowest free row is last
   std::vector<Slot> slots_;
 };
 
