@@ -19,6 +19,7 @@ SMALLEST_IMAGE = 2  # positions; a gate's single one is left to torch
 LEAST_POSITIONS = 2048  # of a dense map that is worth a search for repeats
 # Deeper layers see wider windows. So few small windows are distinct, or some wide ones repeat.
 PROBED_SIDES = {5: 0.42, 15: 0.8}
+_PROBED_IN_TRAINING = 0.7  # where a map without ids is left to torch
 MOST_DISTINCT = 0.85  # past this share, ids are dropped
 LONGEST_WAIT = 12  # stages, each of which may keep a table alive
 
@@ -39,10 +40,19 @@ def most_distinct(work: float, words: int, positions: int) -> float:
     return min(spare / (saving + _HASHING + _HASHING_A_WORD * words), MOST_DISTINCT)
 
 
-def most_at_entry(work: float, channels: int, side: int) -> float:
+def keeps_ids(share: float, work: float, positions: int) -> bool:
+    """Where the other way is torch's: though all windows may differ. `share` is their input's.
+
+    Gradients go by entry, and a light layer takes less than expanding its input.
+    """
+    return share <= _PROBED_IN_TRAINING or work * positions < 10 * _CALL
+
+
+def most_at_entry(work: float, channels: int, side: int, strict: bool = False) -> float:
     """The same for a sample of a dense map's windows. `work` is for one of its positions."""
     saving = _LATER_LAYERS * work + _LEAST_SAVING
-    return PROBED_SIDES[side] * saving / (saving + _HASHING + _HASHING_A_WORD * channels)
+    share = max(PROBED_SIDES[side], _PROBED_IN_TRAINING * strict)
+    return share * saving / (saving + _HASHING + _HASHING_A_WORD * channels)
 
 
 def least_positions(work: float, channels: int) -> int | None:
@@ -92,11 +102,6 @@ def by_tile(tiles: float, positions: int, inputs: int, outputs: int, products: i
 def by_tap(outputs: int, inputs: int, taps: int, entries: int, windows: int) -> bool:
     """With so few outputs most of a vector would idle, so the taps fill it instead."""
     return outputs <= 4 < min(inputs, taps) and entries <= 2 * windows
-
-
-def spells_windows_out(outputs: int, inputs: int, taps: int) -> bool:
-    """For a weight's gradient: so few inputs would leave most of a vector idle."""
-    return inputs <= 4 and inputs * taps <= 4 * outputs
 
 
 def by_torch(inputs: int, outputs: int, groups: int) -> bool:
@@ -172,7 +177,7 @@ def is_more_familiar(now: float, then: float) -> bool:
 
 
 def of_remembering(known: float, work: float, taps: int, outputs: int) -> float:
-    """The gain for each distinct window, of which that share is known. New rows take fresh pages."""
+    """For each distinct window, of which that share is known. New rows take fresh pages."""
     keeping = 5 * _HASHING + _HASHING_A_WORD * taps + 8 * _WRITING * outputs
     return known * 0.6 * work - (1 - known) * keeping
 

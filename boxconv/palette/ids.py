@@ -73,7 +73,9 @@ class Ids:
         """Branches that share their ids share the numbering too."""
         return weakref.WeakValueDictionary()
 
-    def number(self, y: Slide, x: Slide, work: float, channels: int, most: float = 1) -> "Windows":
+    def number(
+        self, y: Slide, x: Slide, work: float, channels: int, strict: bool, most: float
+    ) -> "Windows":
         """The ids of this map's windows, if that pays. `work` is one window's, as in `costs`."""
         if self.numbers is None:
             raise Refusal(self.reason or "its input is unnumbered", self.least_share)
@@ -81,6 +83,8 @@ class Ids:
             return found
         words, positions = y.taps * x.taps, self.shape[0] * y.outputs * x.outputs
         limit = min(costs.most_distinct(work, words, max(positions, 1)), most)
+        if strict and most == 1 and costs.keeps_ids(self.share, work, positions):
+            limit = 1
         known = max(self.share, self.least_share)
         if known > limit:
             raise Refusal(f"{known:.0%} of its input is distinct; the limit is {limit:.0%}", known)
@@ -110,7 +114,7 @@ class Ids:
             ids = self if shape == self.shape else self.unnumbered_at(shape)
             return ids, Reading(None, self.shape, y, x)
         try:
-            windows = self.number(y, x, work, channels, most)
+            windows = self.number(y, x, work, channels, strict, most)
         except Refusal as refusal:
             if strict:
                 raise

@@ -202,7 +202,9 @@ def joined(ids: Ids, parts: Sequence[Rows]) -> Palette:
     )
 
 
-def search(x: Tensor, work: float, side: int, stride: tuple[int, int]) -> Palette:
+def search(
+    x: Tensor, work: float, side: int, stride: tuple[int, int], strict: bool = False
+) -> Palette:
     """Numbers (N, C, H, W) pixels, if that pays for windows of about that side."""
     positions = x.numel() // x.shape[1]
     if not costs.pays_to_search(work, x.shape[1], positions):
@@ -215,7 +217,7 @@ def search(x: Tensor, work: float, side: int, stride: tuple[int, int]) -> Palett
         raise Refusal(f"to repay a search, {cause}", 0)
     words = kernels.words_of(x)
     for least_side in costs.PROBED_SIDES:
-        limit = costs.most_at_entry(work, x.shape[1], least_side)
+        limit = costs.most_at_entry(work, x.shape[1], least_side, strict)
         share = kernels.probe(words, max(min(side, 10), least_side), stride, least_side < 10)
         if share <= limit:
             break
@@ -237,7 +239,7 @@ def compress(
     if x.numel() > MOST_POSITIONS * x.shape[1]:
         raise Dense("the map is too large for 32-bit ids")
     try:
-        return search(x, work, side, stride)
+        return search(x, work, side, stride, strict)
     except Refusal as refusal:
         if strict:
             raise

@@ -6,7 +6,6 @@ They are differentiable once. A second derivative takes the dense way of `gradie
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd import Function
 
@@ -133,24 +132,10 @@ class _Multiply(_Step):
             return (None,) * 6
         table, windows, weight = ctx.saved_tensors
         for_table, _, for_weight, for_bias, _, _ = ctx.needs_input_grad
-        if not for_table and ctx.groups == 1 and costs.spells_windows_out(*weight.shape):
-            to_table, to_weight = (
-                None,
-                _of_first_weight(table, windows, gradient) if for_weight else None,
-            )
-        else:
-            to_table, to_weight = kernels.multiply_gradient(
-                table, windows, weight, ctx.groups, gradient, (for_table, for_weight)
-            )
+        to_table, to_weight = kernels.multiply_gradient(
+            table, windows, weight, ctx.groups, gradient, (for_table, for_weight)
+        )
         return to_table, None, to_weight, gradient.sum(0) if for_bias else None, None, None
-
-
-def _of_first_weight(table: Tensor, windows: Tensor, gradient: Tensor) -> Tensor:
-    """Its gradient, from each window's values in a row. Padding reads a row of zeros."""
-    values = (
-        F.pad(table, (0, 0, 1, 0)).index_select(0, windows.flatten() + 1).view(len(windows), -1)
-    )
-    return (gradient.T @ values).unflatten(1, (windows.shape[1], -1)).mT
 
 
 take, sum_by_id, max_windows, sum_windows = _Take.run, _SumById.run, _Max.run, _Sum.run

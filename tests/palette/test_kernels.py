@@ -86,17 +86,18 @@ def test_refining():
 @DTYPES
 def test_multiply_and_its_gradients(threads, dtype):
     r, ways = random.Random(0), set()
-    for _ in range(40):
+    for _ in range(150):
         threads(r.choice([1, 3]))
         groups, inputs, outputs = (
             r.choice([1, 1, 3]),
-            r.choice([1, 5, 40]),
+            r.choice([1, 4, 5, 40]),
             r.choice([1, 17, 32, 70]),
         )
         entries, count, taps = r.choice([1, 6, 900]), r.choice([1, 7, 300]), r.choice([1, 4, 9])
         table, bias = torch.randn(entries, groups * inputs), torch.randn(groups * outputs)
         windows = torch.randint(-1, entries, (count, taps), dtype=torch.int32)
         weight, upstream = torch.randn(len(bias), inputs, taps), torch.randn(count, len(bias))
+        upstream *= torch.rand(upstream.shape) < r.choice([0.1, 1])  # as behind max pooling
         weight, bias = r.choice([weight, weight.mT.contiguous().mT]), r.choice([bias, None])
         exact = [x.double().requires_grad_() for x in (table, weight)]
         rows = gathered(exact[0], windows).unflatten(2, (groups, -1))
@@ -116,6 +117,15 @@ def test_multiply_and_its_gradients(threads, dtype):
             found, [x if needed else None for x, needed in zip(slopes, wanted, strict=True)]
         )
     assert ways == {"by entry", "by window"}
+
+
+@pytest.mark.parametrize("wild", [0, 1])
+def test_a_gradient_of_zero_still_meets_an_infinity(threads, wild):
+    operands = [torch.ones(100, 8), torch.ones(8, 8, 1)]
+    operands[wild].view(-1)[5] = torch.inf
+    windows, upstream = torch.arange(100, dtype=torch.int32)[:, None], torch.zeros(100, 8)
+    found = kernels.multiply_gradient(operands[0], windows, operands[1], 1, upstream, (True, True))
+    assert found[1 - wild][:, 5].isnan().all() and not found[wild].any()
 
 
 def random_reading(r, grid, shape):

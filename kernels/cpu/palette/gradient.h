@@ -28,6 +28,9 @@ class GradientOfProduct {
         sorted_(taps_) {}
 
   void run() {
+    if (!p_.to_table.data && p_.groups == 1 && inputs_ <= 4 && inputs_ * taps_ <= 4 * outputs_)
+      return by_window();
+    is_sparse_ = can_skip_zeros();
     share_range(threads_, taps_, 1, [&](Index tap, Index) {
       sorted_[tap].sort(p_.windows.data + tap, taps_, p_.windows.rows, p_.table.rows);
     });
@@ -80,6 +83,92 @@ class GradientOfProduct {
     }
   }
 
+  // For the weight alone: so few inputs would leave most of a vector idle, so the taps fill it.
+  void by_window() {
+    const Index width = round_up(inputs_ * taps_, kColumns), size = outputs_ * width;
+    const Index count = p_.windows.rows, parts = std::min(threads_.count, ceil_div(count, kChunk));
+    T* const partials = partials_.zeros(checked_product(std::max<Index>(parts, 1), size));
+    share_range(threads_, parts, 1, [&](Index part, Index) {
+      Scratch scratch;
+      T* const panels = scratch.panels.zeros(kChunk * width);
+      T* const unused = scratch.unused.zeros(width);
+      for (Index first = part * kChunk; first < count; first += parts * kChunk) {
+        const Index rows = std::min(kChunk, count - first);
+        for (Index tap = 0; tap < taps_; ++tap)
+          for (Index c = 0; c < inputs_; ++c) {
+            T* const to = panels + place(0, tap * inputs_ + c, rows);
+            const Id* const ids = p_.windows[first] + tap;
+            for (Index i = 0; i < rows; ++i) {
+              const Id id = ids[i * taps_];
+              to[i * kColumns] = id < 0 ? 0 : p_.table[id][c];
+            }
+          }
+        accumulate(
+            outputs_, [&](Index o) { return p_.upstream[first] + o; }, outputs_, panels, rows,
+            width, [&](Index o) { return partials + part * size + o * width; }, unused);
+      }
+    });
+    for (Index part = 1; part < parts; ++part)
+      for (Index i = 0; i < size; ++i) partials[i] += partials[part * size + i];
+    for (Index output = 0; p_.to_weight.data && output < outputs_; ++output)
+      for (Index i = 0; i < inputs_ * taps_; ++i)
+        *p_.to_weight.at(output, i % inputs_, i / inputs_, 0) = partials[output * width + i];
+  }
+
+  // Behind a ReLU and max pooling, most of a gradient is zero. But zero times infinity is not.
+  bool can_skip_zeros() const {
+    constexpr Index kSample = 64;  // rows
+    if (p_.groups > 1 || !p_.to_table.data || !p_.to_weight.data || p_.upstream.rows < kSample)
+      return false;
+    Index others = 0;
+    for (Index i = 0; i < kSample; ++i) {
+      const T* const row = p_.upstream[spread_evenly(i, 0.6180339887, p_.upstream.rows)];
+      others += outputs_ - std::count(row, row + outputs_, T(0));
+    }
+    if (5 * others > kSample * outputs_) return false;
+    Index wild = 0;
+    for (Index i = 0; i < p_.table.rows * inputs_; ++i) wild += p_.table.data[i] * 0 != 0;
+    for (Index output = 0; output < outputs_; ++output)
+      for (Index c = 0; c < inputs_; ++c)
+        for (Index tap = 0; tap < taps_; ++tap) wild += *p_.weight.at(output, c, tap, 0) * 0 != 0;
+    return !wild;
+  }
+
+  // Both products of one entry at one tap, for the outputs whose `upstream` is not zero.
+  BOXCONV_INLINE void add_sparse(const T* upstream, const T* entry, const T* packed, T* to_table,
+                                 T* partial) const {
+    constexpr int N = kLanes<T>;
+    for (Index first = 0; first < outputs_; first += 64) {
+      uint64_t outputs = 0;
+      for_each_vectors<T, 1>(std::min<Index>(64, outputs_ - first),
+                             [&](Index c, auto, auto get, auto) BOXCONV_INLINED {
+                               outputs |= uint64_t(differing_lanes(get(upstream + first + c))) << c;
+                             });
+      for (Index column = 0; outputs && column < width_; column += kColumns) {
+        Vec<T> values[2], sums[2];
+        for (int j = 0; j < 2; ++j) {
+          const Index c = column + j * N;
+          values[j] = c + N <= inputs_
+                          ? load(entry + c)
+                          : load_first(entry + std::min(c, inputs_), lanes_for<T>(inputs_ - c));
+          sums[j] = load(to_table + c);
+        }
+        const T* const weights = packed + column * outputs_ + first * kColumns;
+        T* const to = partial + first * width_ + column;
+        for (uint64_t rest = outputs; rest; rest &= rest - 1) {
+          const Index o = __builtin_ctzll(rest);
+          const Vec<T> factor = splat(upstream[first + o]);
+          for (int j = 0; j < 2; ++j) {
+            sums[j] = multiply_add(factor, load(weights + o * kColumns + j * N), sums[j]);
+            T* const sum = to + o * width_ + j * N;
+            store(sum, multiply_add(factor, values[j], load(sum)));
+          }
+        }
+        for (int j = 0; j < 2; ++j) store(to_table + column + j * N, sums[j]);
+      }
+    }
+  }
+
   void chunk(Index begin, Index end, T* partial, Scratch& scratch) const {
     constexpr int N = kLanes<T>;
     const Index pitch = round_up(outputs_, kColumns) + kColumns;  // seldom a power of two
@@ -95,6 +184,15 @@ class GradientOfProduct {
           sorted_[tap].sum(id, p_.upstream.data, outputs_, outputs_, summed + count * pitch);
           used[count++] = id;
         }
+      if (is_sparse_) {
+        const Index size = outputs_ * width_;
+        T* const sums = scratch.panels.zeros(size);  // short sums round less
+        for (Index i = 0; i < count; ++i)
+          add_sparse(summed + i * pitch, p_.table[used[i]], packed_.data() + tap * size,
+                     to_table + (used[i] - begin) * table_pitch, sums);
+        for (Index i = 0; i < size; ++i) partial[tap * size + i] += sums[i];
+        continue;
+      }
       for (Index group = 0; count && group < p_.groups; ++group) {
         const T* const upstream = summed + group * group_outputs_;
         const Index block = (tap * outputs_ + group * group_outputs_) * width_;
@@ -160,6 +258,7 @@ class GradientOfProduct {
   const Index taps_, outputs_, group_outputs_, inputs_, width_, weights_;
   std::vector<SortedById> sorted_;
   Buffer<T> packed_, partials_;
+  bool is_sparse_ = false;
 };
 
 template <class T>
