@@ -4,8 +4,6 @@ The figures are rough, and meant for any processor with wide vectors: near a lim
 about the same.
 """
 
-from typing import Any
-
 _WRITING = 25  # one value of a table, to memory and back
 _COMBINING = 4  # one value of a window, in pooling or a depthwise convolution
 _HASHING, _HASHING_A_WORD = 1500, 200  # a window that equals no neighbour
@@ -145,13 +143,10 @@ def gain(
     return saved + _CALL_OF_TORCH - _STEP * steps - _CALL * numbered
 
 
-def is_heavy(values: int, outputs: int, inputs: int, kernel: Any, stride: Any) -> bool:
-    """Whether tiles alone repay a convolution's steps, which also brings a pass back.
-
-    `values` are its input's. `outputs` and `inputs` are those of a group.
-    """
-    saved = values * outputs * kernel[0] * kernel[1] * (1 - _share_by_tile(inputs, *kernel))
-    return saved > 3 * _STEP and stride == (1, 1)
+def heavy_input(outputs: int, inputs: int, rows: int, columns: int) -> float:
+    """The values from which on tiles alone repay a convolution's steps. Channels are a group's."""
+    saved = outputs * rows * columns * (1 - _share_by_tile(inputs, rows, columns))
+    return min(3 * _STEP / saved, LARGE_MAP) if saved else LARGE_MAP
 
 
 def _share_by_tile(inputs: int, rows: int, columns: int) -> float:

@@ -44,16 +44,16 @@ class Balance:
         if size < costs.LARGE_MAP:
             limit = f"its input has {size} values, and the limit is {costs.LARGE_MAP}"
             raise Dense(f"the layers before were too light to repay their steps; {limit}")
-        self._start_anew()
+        self.start_anew()
 
-    def takes(self, input: Tensor, layer: nn.Module | None) -> bool:
-        """Once it has given up: whether to look at a plain input of that layer."""
-        values = input.numel()
-        if isinstance(layer, nn.Conv2d) and values < costs.LARGE_MAP:
-            outputs, inputs = layer.out_channels // layer.groups, layer.in_channels // layer.groups
-            if costs.is_heavy(values, outputs, inputs, layer.kernel_size, layer.stride):
-                self._start_anew()
-        return values >= costs.LARGE_MAP or not self.has_given_up
-
-    def _start_anew(self) -> None:
+    def start_anew(self) -> None:
         self._best, self.steps, self.has_given_up = self._now, 0, False
+
+
+def input_worth_a_look(module: nn.Module) -> float:
+    """The values of a plain input to the module that bring back a pass that has given up."""
+    own = vars(module)  # which is empty while it is being unpickled
+    if not isinstance(module, nn.Conv2d) or own.get("stride") != (1, 1):
+        return costs.LARGE_MAP
+    outputs, inputs = module.out_channels // module.groups, module.in_channels // module.groups
+    return costs.heavy_input(outputs, inputs, module.kernel_size[0], module.kernel_size[-1])

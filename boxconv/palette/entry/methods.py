@@ -8,16 +8,18 @@ from types import MethodType
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 
 from ... import core, internals
 from ..memory.store import Memory
 from . import passes, self_check
-from .passes import Pass
+from .balance import input_worth_a_look
+from .passes import Pass, thread
 from .tensor import make_all_plain
 
 _MODULE_SOURCE = nn.Module.__init__.__code__.co_filename
+_NOT_HANDED_ON = "module", "name", "replaced", "convolves", "memory", "__deepcopy__", "__setstate__"
 
 
 class Method:
@@ -44,15 +46,7 @@ class Method:
         return MethodType if isinstance(self.__wrapped__, MethodType) else type(self)
 
     def __getattr__(self, name: str) -> Any:
-        if name in (
-            "module",
-            "name",
-            "replaced",
-            "convolves",
-            "memory",
-            "__deepcopy__",
-            "__setstate__",
-        ):
+        if name in _NOT_HANDED_ON:
             raise AttributeError(name)
         return getattr(self.__wrapped__, name)
 
@@ -76,6 +70,8 @@ class Entrance(Method):
         super().__init__(module, name, replaced)
         self.convolves = convolves  # by itself, so that the pass has to see its plain arguments
         self.memory = memory
+        # For a pass that has given up, in which every look-up counts.
+        self._brief = module, name, replaced is None, convolves and input_worth_a_look(module)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.module, self.name, self.replaced, self.convolves, self.memory)
@@ -83,16 +79,20 @@ class Entrance(Method):
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         if is_dynamo_compiling():
             return self.hidden(self.module)(*args, **kwargs)
-        module = self.module
+        module, name, is_of_class, worth_a_look = self._brief
         if getrefcount(self) != Entrance.unshared_references:
             module = self._called_module()
-        outer = passes.thread.latest
-        if outer.body.gi_running and outer.memory is self.memory and self.replaced is None:
+        outer = thread.latest
+        if is_of_class and outer.body.gi_running and outer.memory is self.memory:
+            if outer.balance.has_given_up and len(args) == 1 and type(x := args[0]) is Tensor:
+                if not worth_a_look or x.numel() < worth_a_look:
+                    return getattr(type(module), name)(module, x, **kwargs)
+                outer.balance.start_anew()
             is_inside = not (torch.is_grad_enabled() and outer.is_in_checkpoint())
             if is_inside and not (
-                self.convolves and (kwargs or len(args) != 1 or outer.wants(args[0], module))
+                worth_a_look and (kwargs or len(args) != 1 or outer.wants(args[0]))
             ):
-                return getattr(type(module), self.name)(module, *args, **kwargs)
+                return getattr(type(module), name)(module, *args, **kwargs)
         if torch.compiler.is_compiling():
             return self.hidden(module)(*args, **kwargs)
         method, current = self.hidden(module), passes.current()

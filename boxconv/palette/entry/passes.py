@@ -71,7 +71,7 @@ class Pass:
         self._learns: bool | None = None
         self.outer: Pass | None = None
         self.body: Any = (_ for _ in ())
-        self._balance = Balance()
+        self.balance = Balance()
         self.exposed = gradients.Exposed()
         self.expanding = threading.RLock()  # a model may hand a map to another thread
         self._tensors: list[weakref.ref[Tensor]] = []
@@ -132,11 +132,11 @@ class Pass:
         tensor.__class__ = PaletteTensor
         return tensor
 
-    def wants(self, value: Any, layer: nn.Module | None = None) -> bool:
+    def wants(self, value: Any) -> bool:
         """Whether it is a plain tensor whose convolution may gain."""
         if type(value) is PaletteTensor or self.dense or not isinstance(value, Tensor):
             return False
-        if self._balance.has_given_up and not self._balance.takes(value, layer):
+        if self.balance.has_given_up and value.numel() < costs.LARGE_MAP:
             return False
         return _is_image(value) and not needs_gradient(value)
 
@@ -175,7 +175,7 @@ class Pass:
 
     def _step(self, rule: Rule | None, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         """The result, and why torch gave it if it did."""
-        self._balance.steps += 1
+        self.balance.steps += 1
         reason = "there is no rule for it"
         if rule is not None:
             try:
@@ -207,7 +207,7 @@ class Pass:
 
     def _follow(self, tensors: list[Tensor]) -> None:
         """Keeps an eye on dense maps, as a later convolution may compress them again."""
-        is_futile = self._balance.has_given_up or self._balance.steps > costs.LONGEST_WATCH
+        is_futile = self.balance.has_given_up or self.balance.steps > costs.LONGEST_WATCH
         if tensors and not (is_futile or obstacle() or self.is_in_checkpoint()):
             for tensor in tensors:
                 if type(tensor) is Tensor:
@@ -258,14 +258,14 @@ class Pass:
                 raise Dense("it writes to `out`, or an operand other than the input is compressed")
             _, own_args, own_kwargs = Call(func, args, kwargs).on(operands)
         if rule.enters:
-            if self._balance.has_given_up:
-                self._balance.take_up_again(operands[0])
+            if self.balance.has_given_up:
+                self.balance.take_up_again(operands[0])
             if self.memory is not None:
                 own_kwargs = own_kwargs | {"visit": self._visit()}
         elif len(operands) > 1:
             if Map not in map(type, operands):
                 raise Dense("it meets no map")
-            self._balance.note_operands(operands)
+            self.balance.note_operands(operands)
         elif type(operands[0]) is not Map:
             raise Dense("it meets no map")
         writes = rule.writes or ("inplace" in kwargs and kwargs["inplace"])
@@ -276,7 +276,7 @@ class Pass:
         except _BAD_ARGUMENTS as error:
             raise Dense(f"the rule does not take these arguments: {error}") from None
         if rule.enters and len(args) > 1:
-            self._balance.note(result.palette, args[1])
+            self.balance.note(result.palette, args[1])
         if rule.views:
             return views.take(Call(func, args, kwargs), tensors[0], first, result)
         if result is operands[0]:
