@@ -99,7 +99,7 @@ def print_times(model: nn.Module, frames: dict[str, Image.Image], memory: int) -
 def draw_what_is_new(
     model: nn.Module, frames: dict[str, Image.Image], memory: int, path: Path
 ) -> None:
-    """For a few frames, in the deepest layer that is remembered. `report` disturbs no memory."""
+    """For a few frames, in the last convolution that is remembered. `report` disturbs no memory."""
     model = boxconv.accelerate(copy.deepcopy(model), memory=memory)
     places = np.unique(np.linspace(0, len(frames) - 1, MOST_PICTURED).round()).tolist()
     figure = Figure((4 * len(places), 6), layout="constrained")
@@ -110,7 +110,7 @@ def draw_what_is_new(
             above.imshow(image)
             above.set(xticks=[], yticks=[], title=name)
             steps = boxconv.report(model, as_tensor(image)).memory_steps
-            if remembered := [step for step in steps if step.new is not None]:
+            if remembered := [step for step in steps if step.work and step.new is not None]:
                 boxconv.draw(remembered[-1], below)
             else:
                 below.set(xticks=[], yticks=[], title="not remembered: all is new")

@@ -78,7 +78,9 @@ def test_a_huge_kernel_takes_little_memory():
     assert 1 <= float(result.stdout) <= 2
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/thresholds.md", "docs/accelerate.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/thresholds.md", "docs/accelerate.md", "docs/memory.md"]
+)
 def test_the_documented_code_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     snippets = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
