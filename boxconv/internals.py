@@ -171,9 +171,14 @@ def is_built(module: Any) -> bool:
     return "training" in vars(module) or "_modules" in vars(module)
 
 
+def parts_by_name(module: Any) -> dict[str, Any]:
+    """The dict that holds its children, which is far faster to look through than `children()`."""
+    return vars(module).get("_modules", {})
+
+
 def is_compiled(module: Any) -> bool:
     """Whether it is the wrapper that `torch.compile` gives."""
-    return "_orig_mod" in vars(module).get("_modules", ())
+    return "_orig_mod" in parts_by_name(module)
 
 
 def has_old_backward_hooks(modules: Any) -> bool:

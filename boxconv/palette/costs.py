@@ -38,6 +38,12 @@ def most_distinct(work: float, words: int, positions: int) -> float:
     return min(spare / (saving + _HASHING + _HASHING_A_WORD * words), MOST_DISTINCT)
 
 
+def least_to_number(work: float, words: int) -> int | None:
+    """The positions below which `most_distinct` allows no share. None if it never does."""
+    spare = _LATER_LAYERS * work + _LEAST_SAVING - _COMPARING_A_WORD * words
+    return int(_CALL / spare) + 1 if spare > 0 else None
+
+
 def keeps_ids(share: float, work: float, positions: int) -> bool:
     """Where the other way is torch's: though all windows may differ. `share` is their input's.
 
@@ -98,8 +104,13 @@ def by_tile(tiles: float, positions: int, inputs: int, outputs: int, products: i
 
 
 def by_tap(outputs: int, inputs: int, taps: int, entries: int, windows: int) -> bool:
-    """With so few outputs most of a vector would idle, so the taps fill it instead."""
-    return outputs <= 4 < min(inputs, taps) and entries <= 2 * windows
+    """With so few outputs most of a vector would idle, so the taps fill it instead.
+
+    That takes room for each entry's products and each window's places, which must stay small.
+    """
+    room = taps * (entries * outputs + 2 * windows)
+    fits = room <= max(max(entries, windows) * inputs * 3 // 4, 2**22)
+    return outputs <= 4 < min(inputs, taps) and entries <= 2 * windows and fits
 
 
 def by_torch(inputs: int, outputs: int, groups: int) -> bool:
@@ -162,7 +173,7 @@ def most_lost(gained: float) -> float:
 LEAST_HITS = 0.1  # of a convolution's distinct windows, whatever later ones gain
 MISSES = 3  # frames in a row, after which it rests
 VERY_FAMILIAR = 0.75  # of the windows before it, which wake all later ones too
-FIRST_TRY = 32  # frames of rest
+LONGEST_REST = 64  # frames
 FEW_CHANNELS = 8  # of an input, for a copy to repay finding what changed
 
 

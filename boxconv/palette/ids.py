@@ -86,6 +86,10 @@ class Ids:
         if strict and most == 1 and costs.keeps_ids(self.share, work, positions):
             limit = 1
         known = max(self.share, self.least_share)
+        if limit <= 0:
+            least = costs.least_to_number(work, words)
+            reason = f"to repay a search, {positions} positions are too few; the limit is {least}"
+            raise Refusal(reason if least else "its windows are too large to repay a search", known)
         if known > limit:
             raise Refusal(f"{known:.0%} of its input is distinct; the limit is {limit:.0%}", known)
         grid = self.numbers[:, None]

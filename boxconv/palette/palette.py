@@ -215,15 +215,17 @@ def search(
             else f"{x.shape[1]} channels are too many, for so light a layer"
         )
         raise Refusal(f"to repay a search, {cause}", 0)
-    words = kernels.words_of(x)
+    words, reasons = kernels.words_of(x), []
     for least_side in costs.PROBED_SIDES:
         limit = costs.most_at_entry(work, x.shape[1], least_side, strict)
-        share = kernels.probe(words, max(min(side, 10), least_side), stride, least_side < 10)
+        probed = max(min(side, 10), least_side)
+        share = kernels.probe(words, probed, stride, least_side < 10)
         if share <= limit:
             break
+        sample = f"a sample of the {probed}x{probed} windows"
+        reasons.append(f"{share:.0%} of {sample} are distinct; the limit is {limit:.0%}")
     else:
-        reason = f"{share:.0%} of a sample of the windows are distinct; the limit is {limit:.0%}"
-        raise Refusal(reason, share)
+        raise Refusal(reasons[0], share)
     ids = number_positions(words, costs.MOST_DISTINCT)
     return Palette(ids, ids.windows.view(x.dtype))
 

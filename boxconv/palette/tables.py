@@ -20,6 +20,11 @@ def each_entry(count: int) -> Tensor:
     return torch.arange(count, dtype=torch.int32, device="cpu")[:, None]
 
 
+def _is_finite(table: Tensor) -> bool:
+    """If not, the zero gradient of an entry that a tap never reads must not meet that entry."""
+    return bool(table.detach().sum().isfinite())
+
+
 class _Step(Function):
     """Autograd's bookkeeping costs more than a small table's arithmetic, so inference skips it."""
 
@@ -98,10 +103,12 @@ class _Sum(_Step):
         if weights is None:  # all taps at once, as pooling may have a thousand
             return kernels.sum_by_window(gradient, windows, ctx.shape[0]), None, None
         to_table, to_weights = gradient.new_zeros(ctx.shape), []
+        is_finite = _is_finite(table)
         for tap, entries in enumerate(windows.T):
             summed = kernels.sum_by_id(gradient, entries, len(to_table))
             if ctx.needs_input_grad[2]:
-                to_weights.append((summed * table).sum(0))
+                read = slice(None) if is_finite else entries[entries >= 0].unique()
+                to_weights.append((summed[read] * table[read]).sum(0))
             to_table += summed.mul_(weights[:, tap])
         return to_table, None, torch.stack(to_weights, 1) if to_weights else None
 
@@ -152,10 +159,11 @@ def convolve(
     """`weight` is (outputs, inputs of a group, taps). With `given`, it may go by tile."""
     outputs, inputs, taps = weight.shape
     fits = groups == 1 and len(table) * taps <= kernels.MOST_POSITIONS
+    by_tap = fits and costs.by_tap(outputs, inputs, taps, len(table), len(windows))
     if inputs == 1 and outputs == groups > 1:
         ledger.note_product("depthwise", len(windows), weight)
         sums = sum_windows(table, windows, weight[:, 0])
-    elif fits and costs.by_tap(outputs, inputs, taps, len(table), len(windows)):
+    elif by_tap and (not needs_gradient(weight) or _is_finite(table)):
         per_tap = weight.permute(2, 0, 1).reshape(-1, inputs, 1)
         per_entry = _Multiply.run(table, each_entry(len(table)), per_tap, None, 1, None)
         places = (windows * taps + each_entry(taps).T).clamp_(min=-1)

@@ -128,6 +128,22 @@ def test_a_part_called_alone(part):
     compare(use, convolutions=1)
 
 
+@pytest.mark.parametrize("memory", [0, 2**24])
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad])
+def test_a_layer_that_is_replaced_later(mode, memory):
+    first = nn.Sequential(nn.Conv2d(MASK.shape[1], 32, 3), nn.ReLU())
+    model = boxconv.accelerate(nn.Sequential(first, nn.Conv2d(32, 32, 3)), memory=memory)
+    for _ in range(2):
+        first[0] = None  # so that the new layer may get the old one's address
+        first[0] = nn.Conv2d(MASK.shape[1], 32, 5)
+        with mode(), watching() as steps:
+            found = model(MASK)
+            assert_same(found, boxconv.revert(copy.deepcopy(model))(MASK))
+        layers = [step for step in steps if step.work]
+        assert len(layers) == 2 and all(0 < step.work_left < step.work / 2 for step in layers)
+        assert (layers[0].new is not None) == (memory > 0 and mode is torch.no_grad)
+
+
 @torch.no_grad()
 def test_parts_in_another_model():
     compare(lambda model: nn.Sequential(model.stem, model.body)(MASK), convolutions=2)

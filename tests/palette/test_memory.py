@@ -241,7 +241,7 @@ def test_it_is_freed(way):
 @pytest.mark.parametrize(
     ("memory", "error"),
     [
-        *((bad, ValueError) for bad in (-1, -0.5, float("nan"), float("inf"))),
+        *((bad, ValueError) for bad in (-1, -0.5, 0.5, 10**400, float("nan"), float("inf"))),
         *((bad, TypeError) for bad in ("1 GB", None, True, [2**30], 1j)),
     ],
 )

@@ -61,13 +61,31 @@ def test_steps_that_never_hit_stop_being_remembered():
     twins = Twins(Residual())
     for seed in range(costs.MISSES):
         twins(noise(seed))
-    size = kept(twins.fast)
+    things = memory_of(twins.fast).kept.values()
+    sizes = [thing.size() for thing in things]
     for seed in range(costs.MISSES, 20):
         twins(noise(seed))
         assert not any(twins.remembered())
-    assert kept(twins.fast) == size
+    assert [thing.size() for thing in things] == sizes
     shares = [twins(touched(noise(19), i)) for i in range(3)]
     assert max(shares[1:]) < 0.1
+
+
+def test_sources_that_push_each_other_out_stop_being_remembered(one_frame):
+    twins, remembered = Twins(Residual(), 1.5 * one_frame), []
+    for i in range(40):
+        twins(noise(i % 2))
+        remembered.append(any(twins.remembered()))
+    assert all(remembered[: costs.MISSES]) and sum(remembered) < 12
+
+
+def test_a_module_that_runs_twice_keeps_the_best_of_both_runs(one_frame):
+    class Mirrored(Residual):
+        def forward(self, x):
+            return super().forward(x), super().forward(x.flip(3))
+
+    twins = Twins(Mirrored(), 1.6 * one_frame)
+    assert max([twins(FRAME) for _ in range(8)][3:]) < 0.7
 
 
 def test_a_long_cycle_of_frames_is_learnt():
@@ -94,14 +112,15 @@ def test_light_last_layers_rest_where_keeping_costs_more_than_it_saves():
     assert [twins(x) for _ in range(2)][-1] == 0
 
 
-def test_a_model_that_stops_changing_is_remembered_again():
+@pytest.mark.parametrize(("changes", "wait"), [(costs.MISSES + 1, 12), (140, 34)])
+def test_a_model_that_stops_changing_is_remembered_again(changes, wait):
     twins = Twins(Residual())
-    for _ in range(costs.MISSES + 1):
+    for _ in range(changes):
         for model in twins:
             model.stem[0].weight.data += 0.01
         twins(FRAME)
     assert not any(twins.remembered())
-    assert [twins(FRAME) for _ in range(12)][-1] == 0
+    assert [twins(FRAME) for _ in range(wait)][-1] == 0
 
 
 def test_many_calls_leave_no_trail():

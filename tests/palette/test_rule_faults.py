@@ -83,6 +83,32 @@ def test_a_large_maximum_takes_no_more_memory_than_in_torch(monkeypatch):
     assert size <= 2 * 3 * x.nbytes  # torch's maxima, and their int64 indices
 
 
+@torch.no_grad()
+@pytest.mark.parametrize("last", [nn.Conv2d(16, 3, 9), nn.ConvTranspose2d(16, 3, 9, 2)])
+def test_a_large_kernel_with_few_outputs_takes_little_memory(last, monkeypatch):
+    x, first = torch.rand(1, 3, 256, 256), nn.Conv2d(3, 16, 3)
+
+    def run():
+        return last(first(seen(x)))
+
+    (found, steps), size, _ = largest_allocation(lambda: logged(run), monkeypatch)
+    assert_same(found, run())
+    assert not refusals(steps) and size <= 2 * first(x).nbytes
+
+
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+@pytest.mark.parametrize(("outputs", "groups"), [(8, 8), (2, 1), (8, 1)])
+def test_a_wild_pixel_reaches_only_the_taps_that_read_it(small_maps, value, outputs, groups):
+    x, first = flat(1, 1, 20, 24), torch.ones(8, 1, 1, 1).double()
+    x[..., 0, 0], layer = value, nn.Conv2d(8, outputs, 3, 2, 1, groups=groups).double()
+    y, plain = compressed_and_plain(lambda: layer(F.conv2d(seen(x), first)))
+    with backward_ways() as ways:
+        y.sum().backward()
+    (expected,) = torch.autograd.grad(plain.sum(), layer.weight)
+    assert_close(layer.weight.grad, expected)
+    assert ways == {"tables"} and 0 < expected.isfinite().sum() < expected.numel()
+
+
 def test_going_back_through_a_large_average_does_not_go_tap_by_tap(small_maps, monkeypatch):
     x, layer = sparse_text(256).double(), nn.Conv2d(1, 16, 3, padding=1).double()
 

@@ -62,6 +62,10 @@ def vgg():
     return nn.Sequential(*first, nn.MaxPool2d(2), *second, convolution(256, 64))
 
 
+def wide():
+    return nn.Sequential(convolution(3, 256), *(convolution(256, 256) for _ in range(4)))
+
+
 def accelerated(model, x):
     """The result, and the steps of the convolutions, all of which gave tables."""
     with watching() as steps:
@@ -76,7 +80,7 @@ def tiled(steps):
     return sum(step.ways == ["by tile"] for step in steps)
 
 
-@pytest.mark.parametrize("network", [resnet, vgg])
+@pytest.mark.parametrize("network", [resnet, vgg, wide])
 @pytest.mark.parametrize("noise", [torch.randn, torch.rand])
 def test_the_error_is_at_most_twice_torchs(network, noise):
     model, x = network(), noise(1, 3, 45, 51)

@@ -93,6 +93,13 @@ def _install(
     return seen[module]
 
 
+def take_in_new_parts(module: nn.Module, memory: Memory | None) -> None:
+    """Those that were set after `accelerate`, as when a first layer is replaced."""
+    layers = (m for m in module.modules() if isinstance(m, nn.Conv2d | nn.ConvTranspose2d))
+    if is_accelerated(module) and not all(map(is_accelerated, layers)):
+        _install(module, memory, {}, keeps=True)
+
+
 def _own_attributes(module: nn.Module) -> dict[str, Any]:
     """Its `__dict__` as it would be without `accelerate`."""
     attributes = dict(vars(module))

@@ -42,7 +42,7 @@ class Balance:
             return
         size = (input.layout if isinstance(input, Map) else input).numel()
         if size < costs.LARGE_MAP:
-            limit = f"its input has {size} values, and the limit is {costs.LARGE_MAP}"
+            limit = f"its input has {size} values, and the limit for any layer is {costs.LARGE_MAP}"
             raise Dense(f"the layers before were too light to repay their steps; {limit}")
         self.start_anew()
 

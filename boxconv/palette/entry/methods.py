@@ -15,6 +15,7 @@ from ... import core, internals
 from ..memory.store import Memory
 from . import passes, self_check
 from .balance import input_worth_a_look
+from .census import Census
 from .passes import Pass, thread
 from .tensor import make_all_plain
 
@@ -57,6 +58,7 @@ class Method:
 class Entrance(Method):
     """Opens a pass, unless one is open. The outermost caller so gets plain tensors."""
 
+    _census = Census()
     unshared_references = 0  # during a call, if only its own module holds it
 
     def __init__(
@@ -100,6 +102,11 @@ class Entrance(Method):
             return self._within(current, method, args, kwargs)
         if not _may_open_a_pass(module):
             return passes.densely(method, *args, **kwargs)
+        if module is self.module and not self._census.is_current():
+            from .acceleration import take_in_new_parts  # which imports this module
+
+            take_in_new_parts(module, self.memory)
+            self._census = Census(module)
         make_all_plain(args, kwargs)
         own = Pass(module)
         return own.run(lambda: self._within(own, method, args, kwargs))

@@ -1,7 +1,7 @@
 """A model's memory. Things are found by what they are, never by their place in a pass."""
 
 import copy
-import math
+import itertools
 import numbers
 import os
 import threading
@@ -21,15 +21,17 @@ Thing = TypeVar("Thing", bound=Kept)
 
 _LOOKALIKES = 8  # operands that are kept though they agree in the values that their key has
 _LAST_NAME = 2**30  # past which a numbering starts anew, as names have 31 bits
+_MOST_PATCHES, _PATCH = 2048, 70  # and the bytes of each
 _PLAIN_VALUES = (int, float, bool, str, bytes, type(None), torch.dtype)
 
 
 def checked_budget(memory: Any) -> int:
     if isinstance(memory, bool) or not isinstance(memory, numbers.Real):
         raise TypeError(f"memory must be a number of bytes, such as 2**30, got {memory!r}")
-    if not 0 <= float(memory) < math.inf:
-        raise ValueError(f"memory must be a finite number of bytes, 0 or more, got {memory!r}")
-    return int(float(memory))
+    size: Any = memory
+    if not (size == 0 or 1 <= size < 2**64):
+        raise ValueError(f"memory must be a number of bytes, from 0 to 2**64, got {memory!r}")
+    return int(size)
 
 
 class Memory:
@@ -50,7 +52,7 @@ class Memory:
         self.grown = 0  # bytes of tables, in this frame
         self.is_crowded = False  # whether a table was not kept, for want of room
         self.records: dict[Hashable, Any] = {}  # for `visits`
-        self.patches: dict[int, None] = {}  # likewise
+        self.patches: dict[int, None] = {}  # hashes of parts of inputs, the latest last
 
     def rehearsal(self) -> "Memory":
         """A copy with all that is kept, for a call that must leave no trace."""
@@ -62,7 +64,18 @@ class Memory:
         return twin
 
     def size(self) -> int:
-        return sum([thing.size() for thing in self.kept.values()])
+        return sum([thing.size() for thing in self.kept.values()]) + len(self.patches) * _PATCH
+
+    def note_patches(self, own: set[int]) -> int:
+        """Counts those that it knew."""
+        most = min(_MOST_PATCHES, self.budget // (32 * _PATCH))
+        with self.lock:
+            patches = self.patches
+            seen = sum(patches.pop(patch, False) is None for patch in own)
+            for patch in list(itertools.islice(patches, max(len(patches) + len(own) - most, 0))):
+                del patches[patch]
+            patches.update(dict.fromkeys(itertools.islice(own, most)))
+        return seen
 
     def drop(self, key: Hashable) -> None:
         """Always safe: whoever still uses the thing holds it."""

@@ -19,7 +19,8 @@ from .forgetting import end_frame
 from .lasting import Lasting, by_contents
 from .store import Memory
 
-_MOST_RECORDS, _MOST_PATCHES = 4096, 2048
+_MOST_RECORDS = 4096
+_MOST_VIEWS = 4  # of one frame, as in a model that also runs on its input's mirror image
 
 
 @dataclass
@@ -29,11 +30,13 @@ class _Record:
     time: int = 0  # of the last frame that was counted
     familiarity: float = 0  # of what came before it, at the last miss
     operands_changed: bool = False  # likewise
+    grace: int = 0  # frames that may miss uncounted, as they came before while it rested
     follows: bool = False  # whether its input was a remembered map, when it last ran so
 
     def is_due_for_a_try(self) -> bool:
-        first = costs.FIRST_TRY // 4 if self.operands_changed else costs.FIRST_TRY
-        return self.rests >= first and (self.rests.bit_count() == 1 or self.rests % 256 == 0)
+        period = costs.LONGEST_REST // 2 if self.operands_changed else costs.LONGEST_REST
+        first = period // 4 if self.operands_changed else period // 2
+        return self.rests == first or (self.rests > 0 and self.rests % period == 0)
 
 
 class _Try(NamedTuple):
@@ -53,6 +56,7 @@ class Visit:
         self._first: _Record | None = None
         self._familiarity = 0.0  # of the last step's windows, or of the input
         self._tries: list[_Try] = []
+        self._returns = 0  # to the first convolution
         self._wakes_all = self._has_rested = False
 
     def end(self) -> None:
@@ -68,7 +72,9 @@ class Visit:
         memory, record = self.memory, self._record_of(weight)
         is_ours = isinstance(source, Lasting) and source.ids.memory is memory
         if record is self._first and isinstance(source, Tensor):
-            self.end()  # a method may hold a whole loop over frames
+            self._returns += 1
+            if self._returns >= _MOST_VIEWS:  # a method may hold a whole loop over frames
+                self.end()
         if self._first is None:
             self._first, self._familiarity = record, self._share_seen(source)
         is_counted, record.time = record.time != memory.clock, memory.clock
@@ -100,13 +106,7 @@ class Visit:
         if pixels.dtype not in kernels.TABLE_TYPES:
             return 0
         own = set(core.library.palette.sketch(core.share(kernels.words_of(pixels.detach()))))
-        with self.memory.lock:
-            patches = self.memory.patches
-            seen = sum(patches.pop(patch, False) is None for patch in own)
-            patches.update(dict.fromkeys(own))
-            if len(patches) > 2 * _MOST_PATCHES:
-                self.memory.patches = dict.fromkeys(list(patches)[-_MOST_PATCHES:])
-        return seen / len(own)
+        return self.memory.note_patches(own) / len(own)
 
     def _rests(self, record: _Record) -> bool:
         if record.misses < costs.MISSES:
@@ -117,6 +117,7 @@ class Visit:
             is_more_familiar and now >= costs.VERY_FAMILIAR
         )
         if self._wakes_all or is_more_familiar:
+            record.grace = min(record.rests, costs.LONGEST_REST) if is_more_familiar else 0
             record.misses, record.rests = costs.MISSES - 2, record.rests + 1  # to keep, and to hit
         return record.misses >= costs.MISSES
 
@@ -138,9 +139,10 @@ def _judge(tries: list[_Try]) -> None:
         if one.known >= costs.LEAST_HITS and worth >= 0:
             hits.append(one.record)
         later = max(worth, 0) if one.record.follows else 0
-    # The frame came before, while the first convolution rested.
     first = tries[0]
-    is_forgiven = first.known < costs.LEAST_HITS and first.familiarity > 0.5 and not first.changed
+    came_before = first.known < costs.LEAST_HITS and first.familiarity > 0.5 and not first.changed
+    is_forgiven = came_before and first.record.grace > 0
+    first.record.grace -= is_forgiven
     for one in tries:
         if one.is_counted and not is_forgiven:
             one.record.misses += 1

@@ -151,6 +151,7 @@ def _remembered(
 ) -> Palette | None:
     parts = input.parts if isinstance(input, Map) and type(input.palette) is Lasting else ()
     outputs, inputs = weight.shape[:2]
+    step: tuple[Any, ...]
     if groups > 1 or not costs.remembers_by_parts(len(parts), inputs, outputs):
         step = y, x, outputs, work, products.convolve, weight, groups, shifts
         return visit.convolve(given(input), weight, *step)

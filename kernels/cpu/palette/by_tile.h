@@ -16,7 +16,7 @@ class TileMultiplier {
  public:
   static constexpr Index kWidth = 256 / sizeof(T);  // outputs at a time
   // Inputs at a time: of weights that were packed before, and of those that are packed in passing.
-  static constexpr Index kLongestSum = 256, kPackedInPassing = 48;
+  static constexpr Index kLongestSum = 128, kPackedInPassing = 48;
 
   // `packed` has all weights, or is null if each task is to pack its own as it goes.
   TileMultiplier(const palette::Product<T>& product, const Pieces& pieces,
