@@ -1,1 +1,1 @@
-"""Benchmarks. docs/performance.md gives the method and the figures."""
+"""Benchmarks. docs/performance.md and docs/layer_performance.md give the methods and figures."""

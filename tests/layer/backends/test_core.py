@@ -261,7 +261,7 @@ def test_extreme_strides_and_padding(core_backend):
     assert y.count_nonzero() == 2
 
 
-def test_a_kernel_of_millions_of_columns_gets_tiles_that_its_offsets_reach():
+def test_a_kernel_of_millions_of_columns_gets_tiles_that_its_offsets_reach(core_backend):
     half, x = 1_500_000, blocks(1, 1, 192, 8, side=50)
     weight = torch.randint(-1, 2, (8, 1, 1, 2 * half + 1)).float()
     y, tally = run_core(as_call(x, weight, padding=(0, half)), "channels")
