@@ -26,6 +26,14 @@ class Upscaler(nn.Module):
         return F.pixel_shuffle(self.detail(self.body(x)), 2) + F.interpolate(x, scale_factor=2)
 
 
+def wide_upscaler() -> nn.Module:
+    """Of the size of waifu2x's UpConv7."""
+    layers = nn.Sequential()
+    for inputs, outputs in pairwise([3, 16, 32, 64, 128, 128, 256]):
+        layers.extend([nn.Conv2d(inputs, outputs, 3), nn.LeakyReLU(0.1)])
+    return layers.append(nn.ConvTranspose2d(256, 3, 4, 2, 3))
+
+
 def planner() -> nn.Module:
     """From obstacles and a goal to the odds of each of eight moves, at every cell."""
     return nn.Sequential(

@@ -62,6 +62,7 @@ _EDITING = Stretch("typing", 1, 6), Stretch("the rest", 7, 12)
 
 BUNDLED = {
     "upscaler/editor": _stream(nets.Upscaler, screens.editor, *_EDITING),
+    "wide_upscaler/editor": _stream(nets.wide_upscaler, screens.editor, *_EDITING),
     "detector/editor": _stream(nets.TextDetector, screens.editor, *_EDITING),
     "resnet/editor": _stream(nets.resnet, screens.editor, *_EDITING),
     "vgg/occlusions": _stream(nets.vgg_features, _occlusions, Stretch("occlusions", 1, 12)),

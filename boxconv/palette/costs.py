@@ -123,6 +123,11 @@ def by_parts(saved: float, parts: int, positions: int, values: int) -> bool:
     return saved > (2 * _CALL + 150 * positions + 60 * values) * (parts - 1)
 
 
+def leaves_to_torch(channels: int, area: int) -> bool:
+    """Arithmetic with a plain image, as when a model adds its input to its output."""
+    return channels <= 4 and area >= 2**15
+
+
 def may_wait(weights: int, values: int) -> bool:
     """A product that waits has to copy its weights, and saves a pass over its values."""
     return 2 * weights < values

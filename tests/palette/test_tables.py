@@ -212,6 +212,20 @@ def test_later_layers_still_run_on_tables(layout, content, name):
         assert not layers[-2].unnumbered
 
 
+def test_a_picture_that_is_added_to_a_thin_map_is_not_searched():
+    first, last = convolution(3, 3), convolution(3, 32)
+    x = picture("flat", 1, 3, 200, 210)
+
+    def run():
+        return last(first(seen(x)) + x)
+
+    with never_giving_up():
+        found, steps = logged(run)
+    assert_same(found, run())
+    assert [step[0] for step in refusals(steps)] == ["add"]
+    assert 0 < steps[-1].entries < x[0, 0].numel() / 20
+
+
 @pytest.mark.parametrize(("width", "resumes"), [(8, False), (64, True)])
 def test_a_heavy_layer_brings_back_a_pass_that_light_ones_ended(width, resumes):
     light = [x for _ in range(6) for x in (nn.Conv2d(4, 4, 1), nn.Tanh())]

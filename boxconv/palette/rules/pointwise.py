@@ -55,7 +55,12 @@ def _palette_or_row(operand: Tensor, beside: Map) -> Palette | Tensor:
     if operand.dim() < 4:
         operand = operand[(None,) * (4 - operand.dim())]
     x = one_copy(operand if beside.channel_axis == 1 else operand.movedim(3, 1), beside.palette)
-    return x.reshape(1, -1) if x.numel() == x.shape[1] else as_palette(x)
+    if x.numel() == x.shape[1]:
+        return x.reshape(1, -1)
+    palette = beside.palette
+    if costs.leaves_to_torch(palette.channels, x.shape[2] * x.shape[3]) and not palette.learns:
+        raise Dense("torch is faster with a thin map and a large plain operand")
+    return as_palette(x)
 
 
 def _parts(operands: Sequence[Map | Tensor], first: Map) -> list[Palette | Tensor]:
