@@ -99,7 +99,8 @@ def by_window(windows: int, entries: int | None, inputs: int, outputs: int, taps
 def by_tile(tiles: float, positions: int, inputs: int, outputs: int, products: int) -> float:
     """`products` are those of one tile."""
     outputs, depth = max(outputs, _LANES), max(inputs, 8)
-    each = products * (1.1 * depth * outputs + 5 * max(inputs, _LANES)) + 80 * outputs + 2000
+    slowness = 1.1 if products <= 16 else 1.45  # a kernel in pieces outgrows the cache sooner
+    each = products * (slowness * depth * outputs + 5 * max(inputs, _LANES)) + 80 * outputs + 2000
     return tiles * each + 100 * positions + 4 * products * inputs * outputs
 
 
