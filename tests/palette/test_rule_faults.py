@@ -109,6 +109,17 @@ def test_a_wild_pixel_reaches_only_the_taps_that_read_it(small_maps, value, outp
     assert ways == {"tables"} and 0 < expected.isfinite().sum() < expected.numel()
 
 
+def test_enlarging_one_channel_makes_nothing_larger_than_its_result(monkeypatch):
+    x, layer = sparse_text(200), nn.Conv2d(1, 1, 3, padding=1)
+
+    def run():
+        return F.interpolate(layer(seen(x)), scale_factor=4)
+
+    (found, steps), size, _ = largest_allocation(lambda: logged(run), monkeypatch)
+    assert_same(found, run())
+    assert not refusals(steps) and found.requires_grad and size <= 1.1 * found.nbytes
+
+
 def test_going_back_through_a_large_average_does_not_go_tap_by_tap(small_maps, monkeypatch):
     x, layer = sparse_text(256).double(), nn.Conv2d(1, 16, 3, padding=1).double()
 

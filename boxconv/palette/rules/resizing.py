@@ -36,8 +36,7 @@ def _nearest_sources(
     for axis in 2, 3:
         ramp = torch.arange(shape[axis], dtype=layout.dtype, device="cpu")
         ramp = _like_a_sample(layout).copy_(ramp[:, None] if axis == 2 else ramp)
-        picked = F.interpolate(ramp, size, scales, mode)[0, 0]
-        sources.append((picked[:, 0] if axis == 2 else picked[0]).long())
+        sources.append(F.interpolate(ramp, size, scales, mode)[0, 0].select(3 - axis, 0).long())
     complete = all(len(own.unique()) == side for own, side in zip(sources, shape[2:], strict=True))
     return sources[0], sources[1], complete
 
@@ -48,15 +47,11 @@ def _backward_agrees(layout: Tensor, size: Any, scales: Any, mode: str) -> bool:
     rows, columns, _ = _nearest_sources(layout, size, scales, mode)
     source = _like_a_sample(layout).zero_().requires_grad_()
     resized = F.interpolate(source, size, scales, mode)
-    upstream = (
-        (torch.arange(resized[0, 0].numel(), device="cpu") % 251 + 1)
-        .to(layout.dtype)
-        .view(resized.shape[2:])
-    )
+    down, across = (torch.arange(len(own), device="cpu") % 251 + 1 for own in (rows, columns))
+    upstream = down.to(layout.dtype)[:, None] + across.to(layout.dtype)
     (found,) = torch.autograd.grad(resized, source, upstream.expand_as(resized))
-    expected = upstream.new_zeros(layout.shape[2:]).index_put_(
-        (rows[:, None], columns), upstream, accumulate=True
-    )
+    lines = upstream.new_zeros(layout.shape[2], len(columns)).index_add_(0, rows, upstream)
+    expected = upstream.new_zeros(layout.shape[2:]).index_add_(1, columns, lines)
     return torch.equal(found[0, 0], expected)
 
 
