@@ -11,6 +11,7 @@ _COMPARING_A_WORD = 10  # at any position
 _CALL = 1e7  # what Python takes to number a map
 _LATER_LAYERS = 4  # a repeat that is found saves this many times a layer's own work
 _LEAST_SAVING = 8000  # for each repeat, as even a thin layer is followed by others
+_LEFT_BY_TILE = 0.6  # of the time that a layer takes by window
 _LANES = 16  # fewer outputs take as long as this many
 
 SMALLEST_IMAGE = 2  # positions; a gate's single one is left to torch
@@ -31,16 +32,21 @@ def of_pooling(channels: int, taps: int) -> float:
     return channels * (taps * _COMBINING + _WRITING)
 
 
+def _saving(work: float) -> float:
+    """Of one repeat that is found."""
+    return _LATER_LAYERS * work + _LEAST_SAVING
+
+
 def most_distinct(work: float, words: int, positions: int) -> float:
     """The share of distinct windows up to which numbering them pays. `work` is one window's."""
-    saving = _LATER_LAYERS * work + _LEAST_SAVING
+    saving = _saving(work)
     spare = saving - _CALL / positions - _COMPARING_A_WORD * words
     return min(spare / (saving + _HASHING + _HASHING_A_WORD * words), MOST_DISTINCT)
 
 
 def least_to_number(work: float, words: int) -> int | None:
     """The positions below which `most_distinct` allows no share. None if it never does."""
-    spare = _LATER_LAYERS * work + _LEAST_SAVING - _COMPARING_A_WORD * words
+    spare = _saving(work) - _COMPARING_A_WORD * words
     return int(_CALL / spare) + 1 if spare > 0 else None
 
 
@@ -54,14 +60,14 @@ def keeps_ids(share: float, work: float, positions: int) -> bool:
 
 def most_at_entry(work: float, channels: int, side: int, strict: bool = False) -> float:
     """The same for a sample of a dense map's windows. `work` is for one of its positions."""
-    saving = _LATER_LAYERS * work + _LEAST_SAVING
+    saving = _saving(work)
     share = max(PROBED_SIDES[side], _PROBED_IN_TRAINING * strict)
     return share * saving / (saving + _HASHING + _HASHING_A_WORD * channels)
 
 
 def least_positions(work: float, channels: int) -> int | None:
     """Of a dense map whose repeats could repay finding them. None if no number would."""
-    saving = _LATER_LAYERS * work + _LEAST_SAVING
+    saving = _saving(work)
     return None if channels > 8 and saving < 25 * _COMPARING_A_WORD * channels else LEAST_POSITIONS
 
 
@@ -167,7 +173,7 @@ def heavy_input(outputs: int, inputs: int, rows: int, columns: int) -> float:
 
 
 def _share_by_tile(inputs: int, rows: int, columns: int) -> float:
-    return 0.6 if min(rows, columns) >= 3 and inputs >= _LANES else 1
+    return _LEFT_BY_TILE if min(rows, columns) >= 3 and inputs >= _LANES else 1
 
 
 def most_lost(gained: float) -> float:
@@ -191,7 +197,7 @@ def is_more_familiar(now: float, then: float) -> bool:
 def of_remembering(known: float, work: float, taps: int, outputs: int) -> float:
     """For each distinct window, of which that share is known. New rows take fresh pages."""
     keeping = 5 * _HASHING + _HASHING_A_WORD * taps + 8 * _WRITING * outputs
-    return known * 0.6 * work - (1 - known) * keeping
+    return known * _LEFT_BY_TILE * work - (1 - known) * keeping
 
 
 def remembers_by_parts(parts: int, inputs: int, outputs: int) -> bool:

@@ -103,11 +103,11 @@ class _Sum(_Step):
         if weights is None:  # all taps at once, as pooling may have a thousand
             return kernels.sum_by_window(gradient, windows, ctx.shape[0]), None, None
         to_table, to_weights = gradient.new_zeros(ctx.shape), []
-        is_finite = _is_finite(table)
+        reads_all = not ctx.needs_input_grad[2] or _is_finite(table)
         for tap, entries in enumerate(windows.T):
             summed = kernels.sum_by_id(gradient, entries, len(to_table))
             if ctx.needs_input_grad[2]:
-                read = slice(None) if is_finite else entries[entries >= 0].unique()
+                read = slice(None) if reads_all else entries[entries >= 0].unique()
                 to_weights.append((summed[read] * table[read]).sum(0))
             to_table += summed.mul_(weights[:, tap])
         return to_table, None, torch.stack(to_weights, 1) if to_weights else None

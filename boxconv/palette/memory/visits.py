@@ -39,8 +39,8 @@ class _Record:
         return self.rests == first or (self.rests > 0 and self.rests % period == 0)
 
 
-class _Try(NamedTuple):
-    """A convolution that ran with the memory."""
+class _Outcome(NamedTuple):
+    """Of a convolution that ran with the memory."""
 
     record: _Record
     is_counted: bool  # as its first in this frame
@@ -55,16 +55,16 @@ class Visit:
         self.memory = memory
         self._first: _Record | None = None
         self._familiarity = 0.0  # of the last step's windows, or of the input
-        self._tries: list[_Try] = []
+        self._outcomes: list[_Outcome] = []
         self._returns = 0  # to the first convolution
         self._wakes_all = self._has_rested = False
 
     def end(self) -> None:
         if self._first is not None:
-            tries, self._tries, self._first = self._tries, [], None
+            outcomes, self._outcomes, self._first = self._outcomes, [], None
             self._wakes_all = self._has_rested = False
-            if tries:
-                _judge(tries)
+            if outcomes:
+                _judge(outcomes)
             end_frame(self.memory)
 
     def convolve(self, source: Palette | Tensor, weight: Tensor, *layer: Any) -> Lasting | None:
@@ -127,23 +127,23 @@ class Visit:
         y, x, outputs, work = layer[:4]
         gain = costs.of_remembering(known, work, y.taps * x.taps, outputs)
         gain *= 1 if result is None else result.ids.rough_count
-        self._tries.append(_Try(record, is_counted, known, gain, self._familiarity, changed))
+        self._outcomes.append(_Outcome(record, is_counted, known, gain, self._familiarity, changed))
         self._familiarity = known
 
 
-def _judge(tries: list[_Try]) -> None:
+def _judge(outcomes: list[_Outcome]) -> None:
     """From the last back, as a convolution is also worth what those that follow it gain."""
     hits, later = [], 0.0
-    for one in reversed(tries):
+    for one in reversed(outcomes):
         worth = one.gain + later
         if one.known >= costs.LEAST_HITS and worth >= 0:
             hits.append(one.record)
         later = max(worth, 0) if one.record.follows else 0
-    first = tries[0]
+    first = outcomes[0]
     came_before = first.known < costs.LEAST_HITS and first.familiarity > 0.5 and not first.changed
     is_forgiven = came_before and first.record.grace > 0
     first.record.grace -= is_forgiven
-    for one in tries:
+    for one in outcomes:
         if one.is_counted and not is_forgiven:
             one.record.misses += 1
             one.record.familiarity, one.record.operands_changed = one.familiarity, one.changed
