@@ -140,6 +140,12 @@ def may_wait(weights: int, values: int) -> bool:
     return 2 * weights < values
 
 
+def pools_in_passing(weights: int, shape: tuple[int, int, int], outputs: int) -> bool:
+    """All weights have to stay in the cache, which the convolution's result would outgrow."""
+    lines = shape[0] * shape[1]
+    return weights <= 2**16 and outputs > 4 and lines >= 32 and lines * shape[2] * outputs >= 2**17
+
+
 def against_impulses(nanoseconds: float, positions: float, kernels: int, taps: int) -> float:
     """The share of distinct windows up to which a boxlet layer is better off with the palette."""
     multiply_add = 0.006  # half of its nanoseconds, as the next layers gain too
@@ -150,13 +156,14 @@ FEW_KERNELS = 32  # below which numbering large windows costs more than scatteri
 
 # A pass gains on large layers and loses on small ones. `entry/balance.py` adds that up.
 _STEP, _CALL_OF_TORCH = 4e6, 4e6  # one of our steps in Python, and what torch takes to convolve
+STEP_IN_A_SEQUENCE = 0.125  # of a norm or an activation there, as a share of the usual one
 LARGE_MAP = 2**19  # values, which bring a pass back that has given up
 LONGEST_WATCH = 32  # steps without a convolution, after which dense maps are left alone
 VERY_FLAT = 0.25  # the share of distinct entries below which it goes on
 
 
 def gain(
-    positions: int, entries: int, weight: tuple[int, ...], steps: int, numbered: bool
+    positions: int, entries: int, weight: tuple[int, ...], steps: float, numbered: bool
 ) -> float:
     """Of a convolution, and of the steps that led to it."""
     outputs, inputs, rows, columns = weight

@@ -208,6 +208,24 @@ def multiply_tiles(
     return output
 
 
+def multiply_and_pool(
+    table: Tensor,
+    reading: Reading,
+    weight: Tensor,
+    between: Stages,
+    pooling: Reading,
+    stages: Stages,
+) -> Tensor:
+    """The maxima of windows over all of a convolution's outputs, after the stages `between`."""
+    output = _output(pooling.outputs, weight.shape[0], table.dtype, stages)
+    threads = threads_for(reading.outputs * weight.numel() // 16)
+    product = _rows(table), _reading(reading), _weight(weight), _stages(between)
+    core.library.palette.multiply_and_pool(
+        core.isa, threads, *product, pooling.y, pooling.x, _stages(stages), to_dlpack(output)
+    )
+    return output
+
+
 def for_rows(stage: Stage, rows: Tensor) -> Stage:
     """The stage for a table of only some of the outputs."""
     if stage.other is None:
@@ -310,11 +328,13 @@ def blend(
     return output
 
 
-def sum_positions(rows: Rows, shape: Shape, centres: Tensor | None = None) -> Tensor:
-    """In float64, for each sample. With `centres`, of the squared distances from the sample's."""
+def sum_positions(
+    rows: Rows, shape: Shape, centres: Tensor | None = None, divisor: int = 1
+) -> Tensor:
+    """For each sample. With `centres`, of the squared distances from the sample's."""
     (table, grid), threads = rows, threads_for(rows[0].numel())
-    sums = new_table(shape[0], table.shape[1], torch.float64)
-    operands = (_rows(table), _rows(grid)), shape, _rows(centres), share(sums)
+    sums = new_table(shape[0], table.shape[1], table.dtype)
+    operands = (_rows(table), _rows(grid)), shape, _rows(centres), divisor, to_dlpack(sums)
     core.library.palette.sum_positions(core.isa, threads, *operands)
     return sums
 

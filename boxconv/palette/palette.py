@@ -10,6 +10,7 @@ from torch import Tensor
 from . import costs, kernels, tables
 from .ids import Dense, Ids, Refusal, Windows, align, number_positions, unnumbered
 from .kernels import MOST_POSITIONS, TABLE_TYPES, Operation, Reading, Rows, Slide, Stage
+from .maxima import maxima, maxima_of_waiting
 from .products import Inputs
 from .waiting import Joining, Waiting
 
@@ -97,6 +98,16 @@ class Palette:
         inputs = self.inputs(y, x, channels, work)
         table = functools.partial(kernel, inputs, *operands)
         return Palette.waiting(inputs.ids, channels, self.dtype, table)
+
+    def max_pooled(self, y: Slide, x: Slide, work: float) -> "Palette":
+        """No gradient passes."""
+        before, own = self._table, self.ids
+        if type(before) is not Waiting or own.numbers is not None:
+            return self.slid(y, x, self.channels, work, maxima)
+        before.followers += 1
+        kernel = functools.partial(maxima_of_waiting, before, Reading(None, own.shape, y, x))
+        ids = own.unnumbered_at((own.shape[0], y.outputs, x.outputs))
+        return Palette.waiting(ids, self.channels, self.dtype, kernel)
 
     def inputs(
         self, y: Slide, x: Slide, channels: int, work: float, strict: bool = False, most: float = 1

@@ -71,6 +71,42 @@ def convolve(given: Inputs, weight: Tensor, groups: int, shifts: bytes, stages: 
     return by_window(table, reading, weight, groups, stages)
 
 
+class Convolution:
+    """`convolve` as the kernel of a waiting table. Its weight is still the user's own."""
+
+    __slots__ = ("__weakref__", "given", "groups", "shifts", "stages", "weight")
+
+    def __init__(self, given: Inputs, weight: Tensor, groups: int, shifts: bytes) -> None:
+        self.given, self.weight, self.groups, self.shifts = given, weight, groups, shifts
+        self.stages: list[Stage] = []  # that only whoever alone holds its map may add to
+
+    def __call__(self, stages: Stages) -> Tensor:
+        return convolve(self.given, self.weight, self.groups, self.shifts, (*self.stages, *stages))
+
+    def may_go_on_waiting(self) -> bool:
+        """Before the user's code runs again. If so, no later write to the weight reaches it."""
+        if costs.may_wait(self.weight.numel(), self.given.ids.count * self.weight.shape[0]):
+            self.weight = self.weight.clone()
+            return True
+        return False
+
+    def pools_in_passing(self) -> bool:
+        given, (outputs, inputs, _, _) = self.given, self.weight.shape
+        if self.groups > 1 or not costs.pools_in_passing(
+            self.weight.numel(), given.ids.shape, outputs
+        ):
+            return False
+        return _tiles(given, inputs, outputs) is None
+
+    def pooled(self, between: Stages, pooling: Reading, stages: Stages) -> Tensor:
+        """Of an unnumbered result, which goes through the stages `between` first."""
+        given, between = self.given, (*shifting(self.shifts), *self.stages, *between)
+        ledger.note_product("by window", given.ids.count, self.weight)
+        return kernels.multiply_and_pool(
+            given.table, given.sliding, self.weight, between, pooling, stages
+        )
+
+
 def _tiles(given: Inputs, inputs: int, outputs: int) -> Tensor | None:
     """If they are the cheaper way."""
     ids, y, x = given.ids, given.sliding.y, given.sliding.x

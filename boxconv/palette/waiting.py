@@ -36,9 +36,19 @@ class Waiting:
             self.depth = before.depth + 1
 
     def table(self) -> Tensor:
+        if isinstance(self.value, Tensor):
+            return self.value
+        kernel, stages, first = self.pending()
+        if first.step is None:
+            self.value = self._run(kernel, stages, first)
+        else:
+            self.value = ledger.charge(first.step, self._run, kernel, stages, first)
+        self.depth = 0
+        return self.value
+
+    def pending(self) -> tuple[Any, Stages, "Waiting"]:
+        """The kernel that is still to run, its stages, and the table for which it was given."""
         value, first = self.value, self
-        if isinstance(value, Tensor):
-            return value
         stages: tuple[Stage, ...] = ()
         while type(value) is tuple:
             before, stage = value
@@ -47,17 +57,16 @@ class Waiting:
                 value = self._copying(before.table())
             else:
                 first = before
-        if first.step is None:
-            self.value = self._run(value, stages, first)
-        else:
-            self.value = ledger.charge(first.step, self._run, value, stages, first)
-        self.depth = 0
-        return self.value
+        return value, stages, first
+
+    @property
+    def has_other_readers(self) -> bool:
+        """Besides the follower that asks."""
+        return self.followers > 1 or self.holder() is not None
 
     def _shares(self, before: Any) -> bool:
         """What others may read too is computed by itself, or it would be computed twice."""
-        is_read = before.followers > 1 or before.holder() is not None
-        return is_read and type(before.value) is not Joining
+        return before.has_other_readers and type(before.value) is not Joining
 
     def _copying(self, table: Tensor) -> Any:
         return functools.partial(kernels.join, [(table, None)], table.shape[0])

@@ -10,6 +10,7 @@ TABLE, IDS = torch.ones(3, 4), torch.zeros(2, 5, dtype=torch.int32)
 WEIGHT, WORDS, READING = torch.ones(6, 4, 1, 5), IDS[None, None], Reading.of(IDS)
 SLIDING = Reading(IDS[None], (1, 2, 5), Slide(2, 3, pad=1), Slide(5, 3, pad=1))
 TILE, SQUARE = torch.tensor([[0, 0, -1, -1, -1]], dtype=torch.int32), torch.ones(6, 4, 3, 3)
+POOLING = Reading(None, (1, 2, 5), Slide(1, 2, 2), Slide(2, 2, 2))
 
 OPERANDS = {
     kernels.multiply: (
@@ -27,6 +28,17 @@ OPERANDS = {
         *[(1, SLIDING._replace(**own)) for own in ({"y": Slide(2, 3, 3)}, {"places": IDS[0]})],
         *[(2, tile) for tile in (TILE + 1, TILE - 1, TILE[:, :4], F.pad(TILE, (1, -1), value=10))],
         (4, WEIGHT),
+    ),
+    kernels.multiply_and_pool: (
+        (TABLE, SLIDING, SQUARE, (), POOLING, ()),
+        *[(1, SLIDING._replace(**own)) for own in ({"grid": IDS[None] + 3}, {"places": IDS[0]})],
+        *[
+            (2, WEIGHT),
+            (4, POOLING._replace(x=Slide(2, 0))),
+            (4, POOLING._replace(shape=(2, 2, 5))),
+        ],
+        *[(place, [Stage(Operation.SHIFT, bytes(20))]) for place in (3, 5)],
+        (3, [kernels.placing(TABLE, IDS.flatten())]),
     ),
     kernels.multiply_gradient: (
         (TABLE, IDS, WEIGHT[:, :, 0], 1, torch.ones(2, 6), (True, True)),

@@ -248,6 +248,43 @@ def test_tiles_whose_differences_overflow_are_redone(threads):
 
 
 @DTYPES
+def test_pooling_in_passing(threads, dtype):
+    r = random.Random(0)
+    for _ in range(60):
+        threads(r.choice([1, 3]))
+        shape, inputs = (
+            (r.randint(1, 3), r.choice([1, 9, 60]), r.choice([2, 7, 70])),
+            r.choice([1, 3, 20]),
+        )
+        table, grid = random_map(r, shape, inputs, dtype)
+        reading = random_reading(r, grid, shape)._replace(places=None)
+        weight = torch.randn(
+            r.choice([5, 16, 70]), inputs, reading.y.taps, reading.x.taps, dtype=dtype
+        )
+        between, values = random_stages(r, convolved(table, windows_of(reading), weight), dtype)
+        pooling = random_reading(r, None, (shape[0], reading.y.outputs, reading.x.outputs))
+        windows = windows_of(pooling := pooling._replace(places=None))
+        stages, expected = random_stages(r, gathered(values, windows, -torch.inf).amax(1), dtype)
+        found = kernels.multiply_and_pool(table, reading, weight, between, pooling, stages)
+        inside = (windows >= 0).any(1)
+        assert_close(found[inside], expected[inside])
+
+
+@DTYPES
+@pytest.mark.parametrize("shape", [(1, 1, 6), (2, 5, 7), (1, 30, 40)])
+def test_a_deep_product_of_each_entry(threads, dtype, shape):
+    """Its sums are taken in parts, and only the last goes through the stages."""
+    r = random.Random(0)
+    threads(2)
+    for inputs, outputs in (100, 8), (513, 21), (1100, 70):
+        table = torch.randn(shape[0] * shape[1] * shape[2], inputs, dtype=dtype)
+        weight = torch.randn(outputs, inputs, 1, 1, dtype=dtype) / inputs**0.5
+        stages, expected = random_stages(r, table.double() @ weight.flatten(1).T.double(), dtype)
+        reading = Reading(None, shape, Slide(shape[1]), Slide(shape[2]))
+        assert_close(kernels.multiply(table, reading, weight, 1, stages)[0], expected)
+
+
+@DTYPES
 @pytest.mark.parametrize("operation", STAGES, ids=lambda operation: operation.name)
 def test_each_stage(threads, dtype, operation):
     assert set(STAGES) == set(Operation) - {Operation.PLACE}
@@ -313,9 +350,9 @@ def test_sums_over_positions(threads, dtype):
         table, grid = rows = random_map(r, shape, channels, dtype)
         pixels = (table if grid is None else table[grid]).view(shape[0], -1, channels).double()
         centres, share = torch.randn(shape[0], channels, dtype=dtype), torch.finfo(dtype).eps * 64
-        assert_close(kernels.sum_positions(rows, shape), pixels.sum(1), share)
+        assert_close(kernels.sum_positions(rows, shape).double(), pixels.sum(1), share)
         squares = (pixels - centres[:, None]).square().sum(1)
-        assert_close(kernels.sum_positions(rows, shape, centres), squares, share)
+        assert_close(kernels.sum_positions(rows, shape, centres, 7).double(), squares / 7, share)
 
 
 @DTYPES

@@ -13,7 +13,7 @@ class Balance:
     """What the pass has gained and lost by estimate. It gives up once it has lost too much."""
 
     def __init__(self) -> None:
-        self.steps = 0  # since the last convolution
+        self.steps = 0.0  # since the last convolution
         self.has_given_up = False
         self._now = self._best = 0.0
 

@@ -7,6 +7,7 @@ from types import FunctionType
 from typing import Any, NamedTuple
 
 from torch import Tensor
+from torch.overrides import handle_torch_function
 
 from ..maps import Map
 
@@ -20,6 +21,18 @@ def _substitute(values: Any, replace: Callable[[Any], Any]) -> list[Any]:
         else value
         for value in values
     ]
+
+
+def _without_patch(func: FunctionType) -> FunctionType:
+    """A function of torch's hands on whatever has its name. A wrapper there has run already."""
+    frame: Any = sys._getframe()
+    while frame is not None and frame.f_code is not handle_torch_function.__code__:
+        frame = frame.f_back
+    if frame is None:
+        return func
+    code, names = frame.f_back.f_code, frame.f_back.f_globals
+    is_patched = names.get(code.co_name) is func and names is not func.__globals__
+    return FunctionType(code, names) if is_patched and not code.co_freevars else func
 
 
 class Call(NamedTuple):
@@ -44,11 +57,13 @@ class Call(NamedTuple):
         func = self.func
         if type(func) is not FunctionType or func.__module__.startswith("torch.autograd"):
             return self
+        if not func.__globals__.get("__name__", "").startswith("torch."):
+            func = _without_patch(func)
         code = func.__code__
         names = code.co_varnames[len(self.args) : code.co_argcount + code.co_kwonlyargcount]
         forgotten = [name for name in names if name not in self.kwargs]
         if not forgotten or code.co_flags & inspect.CO_VARARGS:
-            return self
+            return self._replace(func=func)
         frame: Any = sys._getframe()
         while frame is not None and frame.f_code is not code:
             frame = frame.f_back

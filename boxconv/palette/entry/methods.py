@@ -13,7 +13,7 @@ from torch.compiler import is_dynamo_compiling
 
 from ... import core, internals
 from ..memory.store import Memory
-from . import passes, self_check
+from . import passes, self_check, sequences
 from .balance import input_worth_a_look
 from .census import Census
 from .passes import Pass, thread
@@ -73,7 +73,14 @@ class Entrance(Method):
         self.convolves = convolves  # by itself, so that the pass has to see its plain arguments
         self.memory = memory
         # For a pass that has given up, in which every look-up counts.
-        self._brief = module, name, replaced is None, convolves and input_worth_a_look(module)
+        self.worth_a_look = convolves and input_worth_a_look(module)
+        self._brief = module, name, replaced is None, self.worth_a_look
+        self._is_bare = name == "forward" and replaced is None
+        self._is_of_sequence = self._is_bare and isinstance(module, nn.Sequential) and not convolves
+
+    def stands_for(self, module: nn.Module, current: Pass) -> bool:
+        """Whether in that pass it only leads to the `forward` of that module's class."""
+        return self._is_bare and self.module is module and self.memory is current.memory
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.module, self.name, self.replaced, self.convolves, self.memory)
@@ -86,6 +93,8 @@ class Entrance(Method):
             module = self._called_module()
         outer = thread.latest
         if is_of_class and outer.body.gi_running and outer.memory is self.memory:
+            if self._is_of_sequence and _runs_as_a_sequence(outer, module, args, kwargs):
+                return sequences.Run(outer, Entrance, args[0]).result_of(module)
             if outer.balance.has_given_up and len(args) == 1 and type(x := args[0]) is Tensor:
                 if not worth_a_look or x.numel() < worth_a_look:
                     return getattr(type(module), name)(module, x, **kwargs)
@@ -97,11 +106,11 @@ class Entrance(Method):
                 return getattr(type(module), name)(module, *args, **kwargs)
         if torch.compiler.is_compiling():
             return self.hidden(module)(*args, **kwargs)
-        method, current = self.hidden(module), passes.current()
+        current = passes.current()
         if current is not None and (current.dense or not current.is_in_checkpoint()):
-            return self._within(current, method, args, kwargs)
+            return self._within(current, module, args, kwargs)
         if not _may_open_a_pass(module):
-            return passes.densely(method, *args, **kwargs)
+            return passes.densely(self.hidden(module), *args, **kwargs)
         if module is self.module and not self._census.is_current():
             from .acceleration import take_in_new_parts  # which imports this module
 
@@ -109,7 +118,7 @@ class Entrance(Method):
             self._census = Census(module)
         make_all_plain(args, kwargs)
         own = Pass(module)
-        return own.run(lambda: self._within(own, method, args, kwargs))
+        return own.run(lambda: self._within(own, module, args, kwargs))
 
     def _called_module(self) -> nn.Module:
         """A clone of the original's `__dict__`, as `DataParallel` makes, holds this too."""
@@ -120,7 +129,7 @@ class Entrance(Method):
                 return _take_over(called, self.module)
         return self.module
 
-    def _within(self, current: Pass, method: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    def _within(self, current: Pass, module: nn.Module, args: Any, kwargs: dict[str, Any]) -> Any:
         if self.convolves and not current.dense:
             # A tensor that is given twice stays one tensor.
             aliases = {id(x): current.alias(x) for x in (*args, *kwargs.values())}
@@ -129,7 +138,9 @@ class Entrance(Method):
         outer = current.memory
         try:
             current.memory = self.memory
-            return method(*args, **kwargs)
+            if self._is_of_sequence and _runs_as_a_sequence(current, module, args, kwargs):
+                return sequences.Run(current, Entrance, args[0]).result_of(module)
+            return self.hidden(module)(*args, **kwargs)
         finally:
             current.memory = outer
 
@@ -156,6 +167,11 @@ class Exit(Method):
             return self.hidden(self.module)(*args, **kwargs)
         make_all_plain(args, kwargs)
         return passes.densely(self.hidden(self.module), *args, **kwargs)
+
+
+def _runs_as_a_sequence(current: Pass, module: nn.Module, args: Any, kwargs: Any) -> bool:
+    is_usual = len(args) == 1 and not kwargs and not current.dense
+    return is_usual and sequences.is_unwatched() and sequences.is_sequence(module)
 
 
 def _may_open_a_pass(module: nn.Module) -> bool:

@@ -34,9 +34,10 @@ from .tensor import (
 )
 
 # What a rule raises if torch would refuse the arguments too, or if only torch takes them.
-_BAD_ARGUMENTS = (RuntimeError, TypeError, ValueError, LookupError, ArithmeticError, BufferError)
+BAD_ARGUMENTS = (RuntimeError, TypeError, ValueError, LookupError, ArithmeticError, BufferError)
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
-_SIMPLE_TYPES = frozenset([*_PLAIN_TYPES, int, float, bool, str, tuple, type(None)])
+SIMPLE_TYPES = frozenset([*_PLAIN_TYPES, int, float, bool, str, tuple, type(None)])
+_TENSORS = frozenset([Tensor, PaletteTensor])
 _GRAD_FN = inspect.getattr_static(Tensor, "grad_fn").__get__
 
 
@@ -213,7 +214,7 @@ class Pass:
                 if type(tensor) is Tensor:
                     self.adopt(tensor, None, None)
 
-    def _operand(self, tensor: Tensor, state: State | None) -> Map | Tensor:
+    def operand(self, tensor: Tensor, state: State | None) -> Map | Tensor:
         if state is not None:
             if state.owner is not self:
                 raise Dense("a map belongs to another pass")
@@ -241,16 +242,23 @@ class Pass:
             raise Dense("it is in a checkpoint, or the pass has ended")
         leads = bool(args) and type(args[0]) is PaletteTensor
         others = map(type, (*args[1:], *kwargs.values()))
-        if leads and not learning and _SIMPLE_TYPES.issuperset(others) and "out" not in kwargs:
+        if leads and not learning and SIMPLE_TYPES.issuperset(others) and "out" not in kwargs:
             # The usual step. Rules look at the plain operands that they use.
             tensors, first = args[:1], args[0]._boxconv
-            kind, operands = first.kind, [self._operand(args[0], first)]
+            kind, operands = first.kind, [self.operand(args[0], first)]
             own_args: Sequence[Any] = (operands[0], *args[1:])
             own_kwargs = kwargs
+        elif rule.joins and len(args) == 2 and not kwargs and _TENSORS.issuperset(map(type, args)):
+            # A residual sum or a gate.
+            tensors, first, second = args, vars(args[0]).get(STATE), vars(args[1]).get(STATE)
+            kind = first and first.kind
+            kind = second and second.kind if kind is None else kind
+            operands = [self.operand(args[0], first), self.operand(args[1], second)]
+            own_args, own_kwargs = operands, kwargs
         else:
             tensors = tensors_in(args, kwargs)
             states = [vars(tensor).get(STATE) for tensor in tensors]
-            operands, first = list(map(self._operand, tensors, states)), states[0]
+            operands, first = list(map(self.operand, tensors, states)), states[0]
             kind = next((s.kind for s in states if s is not None and s.kind is not None), None)
             if kwargs.get("out") is not None or not (
                 rule.joins or Map not in map(type, operands[1:])
@@ -261,7 +269,7 @@ class Pass:
             if self.balance.has_given_up:
                 self.balance.take_up_again(operands[0])
             if self.memory is not None:
-                own_kwargs = own_kwargs | {"visit": self._visit()}
+                own_kwargs = own_kwargs | {"visit": self.visit()}
         elif len(operands) > 1:
             if Map not in map(type, operands):
                 raise Dense("it meets no map")
@@ -273,7 +281,7 @@ class Pass:
             views.check_aliasing(tensors[0], first if leads else None, writes)
         try:
             result = rule.apply(func, *own_args, **own_kwargs)
-        except _BAD_ARGUMENTS as error:
+        except BAD_ARGUMENTS as error:
             raise Dense(f"the rule does not take these arguments: {error}") from None
         if rule.enters and len(args) > 1:
             self.balance.note(result.palette, args[1])
@@ -303,7 +311,7 @@ class Pass:
             return output, *(result.layout.new_empty(0, device="cpu"),) * rule.empty_results
         return output
 
-    def _visit(self) -> Visit | None:
+    def visit(self) -> Visit | None:
         """A pass that needs gradients runs as it would without a memory."""
         memory, module = self.memory, self._module
         if memory is None or module is None:

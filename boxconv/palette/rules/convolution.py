@@ -1,7 +1,9 @@
 """Convolution: number the distinct windows of ids, and compute each once."""
 
 import functools
-from typing import Any
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -16,7 +18,7 @@ from ..maps import Map
 from ..memory.lasting import Lasting
 from ..memory.visits import Visit
 from ..palette import Palette, aligned, compress, numbered_again
-from ..products import Inputs, shifts_of
+from ..products import Convolution, Inputs, shifts_of
 from .registry import rule
 
 
@@ -24,7 +26,11 @@ def checked_layout(input: Map | Tensor, weight: Any, bias: Any) -> Tensor:
     """The input's layout."""
     layout = input.layout if isinstance(input, Map) else layouts.of(input)
     for operand in (weight,) if bias is None else (weight, bias):
-        if not isinstance(operand, Tensor) or operand.dtype != layout.dtype or not operand.is_cpu:
+        if (
+            not isinstance(operand, Tensor)
+            or operand.dtype is not layout.dtype
+            or not operand.is_cpu
+        ):
             raise Dense("the weight and the bias must be plain tensors of the input's dtype")
     if layout.dim() != 4 or weight.dim() != 4:
         raise Dense("it takes batches of maps")
@@ -56,25 +62,27 @@ def learns_in(input: Map | Tensor, weight: Tensor, bias: Tensor | None) -> bool:
     return (isinstance(input, Map) and input.palette.learns) or needs_gradient(weight, bias)
 
 
-def _geometry(stride: Any, padding: Any, dilation: Any, groups: Any) -> tuple[Any, ...]:
-    """In plain numbers, which can be looked up and cannot change."""
-    usual = type(stride) is type(padding) is type(dilation) is tuple
-    if usual and {*map(type, (*stride, *padding, *dilation, groups))} == {int}:
-        return stride, padding, dilation, groups
-    return _sizes(stride), _sizes(padding), _sizes(dilation), int(groups)
+class _Plan(NamedTuple):
+    y: Slide
+    x: Slide
+    work: float  # of a window
+    result: Tensor  # its layout
+    layer: tuple[Any, Any, Any, int]  # the stride, the padding, the dilation and the groups
 
 
 def _sizes(value: Any) -> Any:
+    """In plain numbers, which can be looked up and cannot change."""
     if isinstance(value, list | tuple):
-        return tuple(map(int, value))
-    return value if isinstance(value, str) else int(value)
+        return tuple(map(operator.index, value))
+    return value if isinstance(value, str) else operator.index(value)
 
 
 @functools.lru_cache(maxsize=4096)
-def _plan(
-    layout: Tensor, kernel: Any, strides: Any, *layer: Any
-) -> tuple[Slide, Slide, float, Tensor]:
-    """The window's way, its work, and the result's layout."""
+def _plan(layout: Tensor, kernel: Any, strides: Any, *layer: Any) -> _Plan:
+    """Raises `TypeError` unless the layer's sizes are as `_sizes` gives them."""
+    sizes = (n for value in layer for n in (value if type(value) is tuple else (value,)))
+    if not {int, str}.issuperset(map(type, sizes)):
+        raise TypeError
     weight = layouts.strided(kernel, strides, layout.dtype)
     try:
         g = resolve(2, layout.shape, weight.shape, *layer)
@@ -84,7 +92,7 @@ def _plan(
     y = Slide(shape[2], weight.shape[2], g.stride_y, g.dilation_y, g.top)
     x = Slide(shape[3], weight.shape[3], g.stride_x, g.dilation_x, g.left)
     work = costs.of_product(weight.shape[1], weight.shape[0], y.taps * x.taps)
-    return y, x, work, layouts.like(shape, layout.dtype, layout, weight)
+    return _Plan(y, x, work, layouts.like(shape, layout.dtype, layout, weight), layer)
 
 
 @rule([torch.conv2d], enters=True)
@@ -100,43 +108,63 @@ def conv2d(
     *,
     most: float | None = None,
     visit: Visit | None = None,
+    on_loan: Callable[[Convolution], None] | None = None,
 ) -> Map:
-    """With `most`, the windows have to be numbered, and at most that share of them distinct."""
+    """With `most`, the windows have to be numbered, and at most that share of them distinct.
+
+    With `on_loan`, a kernel waits with the user's own weight. The caller gets it, to see to that.
+    """
     layout = checked_layout(input, weight, bias)
     if bias is not None and (reason := bias_refusal(bias, weight)):
         raise Dense(reason)
-    layer = stride, padding, dilation, groups = _geometry(stride, padding, dilation, groups)
-    shape = weight.shape
-    y, x, work, result = _plan(layout, shape, weight.stride(), *layer)
-    learns, outputs = torch.is_grad_enabled() and learns_in(input, weight, bias), shape[0]
-    strict, most = learns or most is not None, 1 if most is None else most
+    shape, strides = weight.shape, weight.stride()
+    try:
+        plan = _plan(layout, shape, strides, stride, padding, dilation, groups)
+    except TypeError:
+        plan = _plan(layout, shape, strides, *map(_sizes, (stride, padding, dilation, groups)))
+    y, x, work, result, (_, _, _, groups) = plan
+    learns = torch.is_grad_enabled() and learns_in(input, weight, bias)
+    strict = learns or most is not None
     if visit is not None and not strict:
         lasting = _remembered(visit, input, weight, groups, shifts_of(bias), y, x, work)
         if lasting is not None:
             return Map(lasting, result)
     source = source_of(input, weight, work, (y.stride, x.stride), strict)
-
-    def convolve(source: Palette, weight: Tensor, bias: Tensor | None) -> Palette:
-        inputs = source.inputs(y, x, outputs, work, strict, most)
-        ids = inputs.ids
-        if learns:
-            windows, flat = inputs.reading.listed(), weight.flatten(2)
-            return Palette(ids, tables.convolve(inputs.table, windows, flat, bias, groups, inputs))
-        if groups > 1 and ids.numbers is None and costs.by_torch(weight.shape[1], outputs, groups):
-            ledger.note_product("by torch", ids.count, weight)
-            pixels = torch.conv2d(source.pixels(), weight, bias, *layer)
-            return Palette(ids, pixels.movedim(1, 3).flatten(0, 2))
-        if not costs.may_wait(weight.numel(), ids.count * outputs):
-            return Palette(ids, products.convolve(inputs, weight, groups, shifts_of(bias), ()))
-        own = weight.clone()  # a later write must not reach it
-        kernel = functools.partial(products.convolve, inputs, own, groups, shifts_of(bias))
-        return Palette.waiting(ids, outputs, source.dtype, kernel)
-
-    if isinstance(input, Map) and input.parts and groups == 1 and _parts_save_work(input, weight):
+    if type(input) is Map and input.parts and groups == 1 and _parts_save_work(input, weight):
         weights = weight.split([part.channels for part in input.parts], 1)
         biases = [bias] + [None] * (len(weights) - 1)
-        return Map(_sum(list(map(convolve, input.parts, weights, biases)), learns), result)
-    return Map(convolve(source, weight, bias), result)
+        operands = zip(input.parts, weights, biases, strict=True)
+        terms = [_convolve(*own, plan, learns, most, None) for own in operands]
+        return Map(_sum(terms, learns), result)
+    return Map(_convolve(source, weight, bias, plan, learns, most, on_loan), result)
+
+
+def _convolve(
+    source: Palette,
+    weight: Tensor,
+    bias: Tensor | None,
+    plan: _Plan,
+    learns: bool,
+    most: float | None,
+    on_loan: Callable[[Convolution], None] | None,
+) -> Palette:
+    y, x, work, _, layer = plan
+    outputs, groups, strict = weight.shape[0], layer[3], learns or most is not None
+    inputs = source.inputs(y, x, outputs, work, strict, 1 if most is None else most)
+    ids = inputs.ids
+    if learns:
+        windows, flat = inputs.reading.listed(), weight.flatten(2)
+        return Palette(ids, tables.convolve(inputs.table, windows, flat, bias, groups, inputs))
+    if groups > 1 and ids.numbers is None and costs.by_torch(weight.shape[1], outputs, groups):
+        ledger.note_product("by torch", ids.count, weight)
+        pixels = torch.conv2d(source.pixels(), weight, bias, *layer)
+        return Palette(ids, pixels.movedim(1, 3).flatten(0, 2))
+    kernel = Convolution(inputs, weight, groups, shifts_of(bias))
+    if on_loan is not None:
+        on_loan(kernel)
+    elif not kernel.may_go_on_waiting():
+        return Palette(ids, kernel(()))
+    return Palette.waiting(ids, outputs, source.dtype, kernel)
 
 
 def _remembered(

@@ -89,8 +89,8 @@ def _in_each_sample(
         return population.palette.with_table(table), mean, variance
 
     def mean_of(centres: Tensor | None) -> Tensor:
-        sums = kernels.sum_positions(palette.rows, ids.shape, centres)
-        return _by_group(sums / size, groups).to(palette.dtype)
+        means = kernels.sum_positions(palette.rows, ids.shape, centres, size)
+        return _by_group(means.double(), groups).to(palette.dtype)
 
     mean = mean_of(None)
     variance = mean_of(mean)

@@ -17,7 +17,7 @@ from ..kernels import Operation, Stage
 from ..maps import Map
 from ..palette import Palette, aligned, compress, spelled_out
 from .registry import named, rule
-from .stages import name_of, staged, takes_stages
+from .stages import ACTIVATIONS, activation, name_of, staged, takes_stages
 
 _WITH_IN_PLACE_FORM = """relu leaky_relu elu selu celu hardtanh threshold sigmoid tanh abs neg exp
     expm1 log log1p log2 log10 sqrt rsqrt square reciprocal sin cos erf sign floor ceil round clamp
@@ -50,6 +50,8 @@ def as_palette(x: Tensor) -> Palette:
 
 
 def _palette_or_row(operand: Tensor, beside: Map) -> Palette | Tensor:
+    if operand.shape == (1, beside.palette.channels, 1, 1) and beside.channel_axis == 1:  # a gate
+        return operand.view(1, -1)
     if operand.dim() > 4:
         raise Dense("an operand has over four axes")
     if operand.dim() < 4:
@@ -87,7 +89,32 @@ def in_place(func: Any, *args: Any, **kwargs: Any) -> Map:
     return _apply(func, args, kwargs, True)
 
 
+@functools.lru_cache(maxsize=4096, typed=True)
+def _activation(
+    func: Any, layout: Tensor, channels: int, writes: bool, /, *args: Any, **kwargs: Any
+) -> tuple[Stage, Tensor]:
+    """Its stage, and its result's layout."""
+    name, dtype = name_of(func), layout.dtype
+    stage = activation(func, dtype, channels, *args, **kwargs)
+    return stage, layout if writes else _layout(name, True, tuple(layout.shape), dtype, layout)
+
+
 def _apply(func: Any, args: Sequence[Any], kwargs: dict[str, Any], writes: bool) -> Map:
+    if name_of(func) in ACTIVATIONS and args and type(args[0]) is Map:
+        palette, layout, axis, _ = args[0]
+        if takes_stages(palette):
+            try:
+                stage, layout = _activation(
+                    func, layout, palette.channels, writes, *args[1:], **kwargs
+                )
+            except (TypeError, OverflowError):
+                pass
+            else:
+                return Map(palette.then(stage), layout, axis)
+    return _arithmetic(func, args, kwargs, writes)
+
+
+def _arithmetic(func: Any, args: Sequence[Any], kwargs: dict[str, Any], writes: bool) -> Map:
     palette = staged(func, args, kwargs, _palette_or_row)
     if writes and palette is not None and palette.shape == args[0].palette.shape:
         return Map(palette, args[0].layout, args[0].channel_axis)

@@ -1,5 +1,6 @@
 """Pooling: number the distinct windows, as for a convolution."""
 
+import functools
 import operator
 from typing import Any
 
@@ -30,15 +31,13 @@ def _pool(palette: Palette, y: Slide, x: Slide, maximum: bool) -> Palette:
         return _pool(rows, y, Slide(x.outputs), maximum)
     work = costs.of_pooling(palette.channels, y.taps * x.taps)
     if not palette.learns:
-        return palette.slid(y, x, palette.channels, work, _maxima if maximum else _sums)
+        if maximum:
+            return palette.max_pooled(y, x, work)
+        return palette.slid(y, x, palette.channels, work, _sums)
     table, reading, _, ids, _ = palette.inputs(y, x, palette.channels, work, strict=True)
     if maximum:
         return Palette(ids, tables.max_windows(table, reading.listed()))
     return Palette(ids, tables.sum_windows(table, reading.listed(), None))
-
-
-def _maxima(inputs: Inputs, stages: Stages) -> Tensor:
-    return kernels.max_windows(inputs.table, inputs.reading, None, stages)
 
 
 def _sums(inputs: Inputs, stages: Stages) -> Tensor:
@@ -103,8 +102,13 @@ def _global_mean(input: Map) -> Tensor:
     return _one_pixel(input, over_positions("mean", input.planes))
 
 
+@functools.lru_cache(maxsize=4096)
+def _layout_of_one_pixel(layout: Tensor) -> Tensor:
+    return layouts.like((*layout.shape[:2], 1, 1), layout.dtype, layout)
+
+
 def _one_pixel(input: Map, rows: Tensor) -> Tensor:
-    layout = layouts.like((*rows.shape, 1, 1), rows.dtype, input.layout)
+    layout = _layout_of_one_pixel(input.layout)
     if not rows.requires_grad:
         return rows.as_strided(layout.shape, layout.stride())
     return rows.new_empty_strided(layout.shape, layout.stride()).copy_(rows[:, :, None, None])
@@ -114,9 +118,11 @@ def _one_pixel(input: Map, rows: Tensor) -> Tensor:
 def adaptive_pool2d(
     func: Any, input: Map, output_size: Any, return_indices: bool = False
 ) -> Map | Tensor:
+    average = func is F.adaptive_avg_pool2d
+    if average and type(output_size) is int and output_size == 1:  # as in every gate
+        return _global_mean(input)
     wanted = output_size if isinstance(output_size, list | tuple) else (output_size,) * 2
     sides = zip(wanted, input.planes.shape[2:], strict=True)
-    average = func is F.adaptive_avg_pool2d
     size = tuple(whole if side is None else operator.index(side) for side, whole in sides)
     if min(size) < 1:
         raise Dense("the output size must have two positive sides")

@@ -51,8 +51,8 @@ def over_positions(name: str, palette: Palette) -> Tensor:
     """(N, C)."""
     ids = palette.ids
     if name in ("mean", "sum") and not palette.learns:
-        sums = kernels.sum_positions(palette.rows, ids.shape)
-        return (sums if name == "sum" else sums.div_(ids.shape[1] * ids.shape[2])).to(palette.dtype)
+        divisor = 1 if name == "sum" else ids.shape[1] * ids.shape[2]
+        return kernels.sum_positions(palette.rows, ids.shape, None, divisor)
     if name not in ("mean", "sum") and palette.learns:
         raise Dense("there is no rule for its gradient over positions")
     if ids.numbers is None:

@@ -28,30 +28,34 @@ def for_each_channel(palette: Palette, operation: Operation, value: float) -> St
     return Stage(operation, _numbers(palette.dtype, value) * palette.channels)
 
 
-def _clamp(palette: Palette, min: Any = None, max: Any = None) -> Stage:
+def _clamp(dtype: torch.dtype, channels: int, min: Any = None, max: Any = None) -> Stage:
     least, most = -math.inf if min is None else min, math.inf if max is None else max
-    constants = _numbers(palette.dtype, least, most)
+    constants = _numbers(dtype, least, most)
     if not least < most or (min is None and max is None):
         raise TypeError
     return Stage(Operation.CLAMP, constants)
 
 
-def _leaky_relu(palette: Palette, negative_slope: Any = 0.01, inplace: bool = False) -> Stage:
-    return for_each_channel(palette, Operation.LEAKY, negative_slope)
+def _hardtanh(
+    dtype: torch.dtype, channels: int, min_val: Any = -1, max_val: Any = 1, inplace: bool = False
+) -> Stage:
+    return _clamp(dtype, channels, min_val, max_val)
+
+
+def _leaky_relu(
+    dtype: torch.dtype, channels: int, negative_slope: Any = 0.01, inplace: bool = False
+) -> Stage:
+    return Stage(Operation.LEAKY, _numbers(dtype, negative_slope) * channels)
 
 
 def _plain(operation: Operation) -> Callable[..., Stage]:
-    stage = Stage(operation)
-    return lambda palette, inplace=False: stage
+    return lambda dtype, channels, inplace=False: Stage(operation)
 
 
-_RELU = {dtype: Stage(Operation.CLAMP, _numbers(dtype, 0, math.inf)) for dtype in _CODES}
-_UNARY: dict[str, Callable[..., Stage]] = {
-    "relu": lambda palette, inplace=False: _RELU[palette.dtype],
-    "relu6": lambda palette, inplace=False: _clamp(palette, 0, 6),
-    "hardtanh": lambda palette, min_val=-1, max_val=1, inplace=False: _clamp(
-        palette, min_val, max_val
-    ),
+ACTIVATIONS: dict[str, Callable[..., Stage]] = {
+    "relu": lambda dtype, channels, inplace=False: _clamp(dtype, channels, 0),
+    "relu6": lambda dtype, channels, inplace=False: _clamp(dtype, channels, 0, 6),
+    "hardtanh": _hardtanh,
     "clamp": _clamp,
     "clip": _clamp,
     "leaky_relu": _leaky_relu,
@@ -79,16 +83,25 @@ def takes_stages(palette: Palette) -> bool:
     return wide and palette.dtype in _CODES and not (palette.requires_grad and palette.learns)
 
 
+@functools.lru_cache(maxsize=4096, typed=True)
+def activation(func: Any, dtype: torch.dtype, channels: int, /, *args: Any, **kwargs: Any) -> Stage:
+    """Raises `KeyError`, `TypeError` or `OverflowError` for what only torch knows."""
+    return ACTIVATIONS[name_of(func)](dtype, channels, *args, **kwargs)
+
+
+def fixed_norm(palette: Palette, operands: Any, eps: Any) -> Stage:
+    """A batch norm with fixed statistics. The core checks its other operands against the mean."""
+    mean, variance, weight, bias = operands
+    if mean.dtype is not palette.dtype or mean.shape != (palette.channels,) or not eps >= 0:
+        raise ValueError("the statistics do not match the map")
+    return kernels.fold_norm(mean, variance, weight, bias, eps)
+
+
 def staged(
     func: Any, args: Any, kwargs: dict[str, Any], as_palette: Callable[[Tensor, Map], Any]
 ) -> Palette | None:
-    """The result, if a stage can give it. `as_palette` gives a plain operand's, or its one row."""
+    """Of arithmetic, if a stage can give it. `as_palette` gives a plain operand's, or its row."""
     name = name_of(func)
-    if name in _UNARY and args and type(args[0]) is Map and takes_stages(args[0].palette):
-        try:
-            return args[0].palette.then(_UNARY[name](args[0].palette, *args[1:], **kwargs))
-        except (TypeError, OverflowError):  # torch knows more forms than these
-            return None
     if name not in _BINARY or len(args) != 2 or kwargs:
         return None
     (first, other), (with_constants, with_map) = args, _BINARY[name]

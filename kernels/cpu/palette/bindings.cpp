@@ -92,8 +92,8 @@ nb::bytes fold_norm(Tensor mean, Tensor variance, Optional weight, Optional bias
 Index multiply(const std::string& isa, Index threads, Tensor entries, const GivenReading& reading,
                Tensor weight, Index groups, const GivenStages& stages, Tensor output) {
   return dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
-    const auto product =
-        product_of<decltype(zero)>(entries, reading, weight, groups, stages, output);
+    const auto product = product_of<decltype(zero)>(entries, reading, weight, groups,
+                                                    output_of<decltype(zero)>(output, stages));
     require(product.reading.count == product.output.table.rows, "a table has the wrong shape");
     return kernels.multiply(product, threads_of(threads));
   });
@@ -103,7 +103,8 @@ std::optional<Ids> multiply_tiles(const std::string& isa, Index threads, Tensor 
                                   const GivenReading& reading, Tensor tiles, Tensor weight,
                                   const GivenStages& stages, Tensor output) {
   auto redo = dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
-    const auto product = product_of<decltype(zero)>(entries, reading, weight, 1, stages, output);
+    const auto product = product_of<decltype(zero)>(entries, reading, weight, 1,
+                                                    output_of<decltype(zero)>(output, stages));
     const Reading& r = product.reading;
     for (const Slide& s : {r.y, r.x})
       require(s.taps <= 64 && (s.stride == 1 || (s.stride == 2 && s.dilation == 1)) && !r.places,
@@ -120,6 +121,26 @@ std::optional<Ids> multiply_tiles(const std::string& isa, Index threads, Tensor 
   });
   if (redo.empty()) return {};
   return to_numpy(std::move(redo));
+}
+
+// `between` are the stages before the pooling.
+void multiply_and_pool(const std::string& isa, Index threads, Tensor entries,
+                       const GivenReading& reading, Tensor weight, const GivenStages& between,
+                       GivenSlide y, GivenSlide x, const GivenStages& stages, Tensor maxima) {
+  dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const GivenShape shape{std::get<1>(reading)[0], std::get<2>(reading)[0],
+                           std::get<3>(reading)[0]};
+    const Index positions = positions_of(shape);
+    const Reading pooling = reading_of({{}, shape, y, x, {}}, positions);
+    const auto output = output_of<T>(maxima, stages);
+    const auto product =
+        product_of<T>(entries, reading, weight, 1,
+                      output_of<T>(Table<T>{nullptr, positions, output.table.cols}, between));
+    require(!product.reading.places && !product.output.index && output.table.rows == pooling.count,
+            "a table has the wrong shape");
+    kernels.multiply_and_pool(product, pooling, output, threads_of(threads));
+  });
 }
 
 void multiply_gradient(const std::string& isa, Index threads, Tensor entries, Tensor windows,
@@ -190,14 +211,18 @@ void join(const std::string& isa, Index threads, const std::vector<GivenRows>& g
   });
 }
 
+// The sums are taken in float64, and divided before they are rounded.
 void sum_positions(const std::string& isa, Index threads, const GivenRows& given, GivenShape shape,
-                   Optional centres, Tensor sums) {
+                   Optional centres, double divisor, Tensor results) {
   dispatch(kernels_of(isa), std::get<0>(given), [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto rows = rows_of<T>(given, positions_of(shape));
     const T* const from = centres ? flat<const T>(*centres, shape[0] * rows.table.cols) : nullptr;
-    kernels.sum_positions(rows, shape[1] * shape[2], from,
-                          output_of<double>(sums, shape[0], rows.table.cols), threads_of(threads));
+    T* const to = output_of<T>(results, shape[0], rows.table.cols).data;
+    std::vector<double> sums(shape[0] * rows.table.cols);
+    kernels.sum_positions(rows, shape[1] * shape[2], from, {sums.data(), shape[0], rows.table.cols},
+                          threads_of(threads));
+    std::transform(sums.begin(), sums.end(), to, [&](double sum) { return T(sum / divisor); });
   });
 }
 
@@ -282,6 +307,7 @@ void bind(nb::module_ m) {
   m.def("fold_norm", &fold_norm);
   m.def("multiply", &multiply);
   m.def("multiply_tiles", &multiply_tiles);
+  m.def("multiply_and_pool", &multiply_and_pool);
   m.def("join", &join);
   m.def("sum_positions", &sum_positions);
   m.def("blend", &blend);

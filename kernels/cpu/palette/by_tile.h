@@ -59,7 +59,7 @@ class TileMultiplier {
     }
     for (Index i = begin; i < end; ++i) {
       for (const Id entry : tiles_[std::min(i + 2, end - 1)].entries)
-        if (entry >= 0) prefetch_output(p_.output, entry, first, outputs);
+        if (entry >= 0) prefetch_output(p_.output, entry, entry + 1, first, outputs);
       gather_outputs(tiles_[i], sums_.data() + (i - begin) * kWidth, first, outputs);
     }
   }

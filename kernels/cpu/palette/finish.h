@@ -7,21 +7,45 @@
 
 namespace boxconv::BOXCONV_ISA {
 
-// To about an ulp. It overflows to infinity, but does not go below 4e-38.
-template <class V>
-BOXCONV_INLINE V exponential(V x) {
+// Sets each x to numerator(x) / (1 + e^-x). The power is good to about an ulp, and overflows to
+// infinity. Each step is taken for all before the next, as a single x would wait for every result.
+template <int Count, class V, class Numerator>
+BOXCONV_INLINE void divide_by_logistic(V* values, Numerator numerator) {
+  auto each = [](auto step) BOXCONV_INLINED {
+    BOXCONV_UNROLL
+    for (int i = 0; i < Count; ++i) step(i);
+  };
+  V powers[Count];
   if constexpr (kIsFloat<V>) {
     constexpr float kRounder = 12582912 + 126;  // leaves n + 126 in the lowest bits
-    x = vmax(splat(-86.f), vmin(splat(89.f), x));
-    const V shifted = multiply_add(x, splat(1.44269504f), splat(kRounder)), n = shifted - kRounder;
-    const V r = multiply_add(n, splat(2.12194440e-4f), multiply_add(n, splat(-0.693359375f), x));
-    V twice = splat(2.f / 5040);  // e^r, by its series
-    for (const float term : {2.f / 720, 2.f / 120, 2.f / 24, 2.f / 6, 1.f, 2.f, 2.f})
-      twice = multiply_add(twice, r, splat(term));
-    return twice * V(Vec<uint32_t>(shifted) << 23);
+    V rests[Count], twice[Count];
+    each([&](int i) { rests[i] = vmax(splat(-89.f), vmin(splat(86.f), values[i])); });
+    each([&](int i) { powers[i] = multiply_add(rests[i], splat(-1.44269504f), splat(kRounder)); });
+    each([&](int i) {
+      const V n = powers[i] - kRounder;
+      rests[i] =
+          multiply_add(n, splat(-2.12194440e-4f), multiply_add(n, splat(0.693359375f), rests[i]));
+      twice[i] = splat(-2.f / 5040);  // e^-rest, by its series
+    });
+    BOXCONV_UNROLL
+    for (const float term : {2.f / 720, -2.f / 120, 2.f / 24, -2.f / 6, 1.f, -2.f, 2.f})
+      each([&](int i) { twice[i] = multiply_add(twice[i], rests[i], splat(term)); });
+    each([&](int i) {
+      powers[i] = multiply_add(twice[i], V(Vec<uint32_t>(powers[i]) << 23), splat(1.f));
+    });
   } else {
-    return tabulate<V>([&](int i) { return std::exp(x[i]); });
+    each([&](int i) {
+      powers[i] = 1 + tabulate<V>([&](int k) { return std::exp(-values[i][k]); });
+    });
   }
+  each([&](int i) { values[i] = numerator(values[i]) / powers[i]; });
+}
+
+template <int Count, class V>
+__attribute__((noinline)) void logistic(V* values, bool times_input) {
+  constexpr int kAtOnce = Count % 6 == 0 ? 6 : Count % 4 == 0 ? 4 : Count;
+  for (int i = 0; i < Count; i += kAtOnce)
+    divide_by_logistic<kAtOnce>(values + i, [&](V x) { return times_input ? x : V{} + 1; });
 }
 
 // Keeps a NaN.
@@ -30,10 +54,10 @@ BOXCONV_INLINE V clamped(V x, V least, V most) {
   return vmin(most, vmax(least, x));
 }
 
-// Takes a block of outputs through the stages: `Rows` rows, and `Count` vectors from channel `c`
-// on.
+// Takes a block of outputs through the stages: `Rows` rows, of which those from `end` on are spare,
+// and `Count` vectors. `get(row of channels, j)` loads what goes with vector j.
 template <int Rows, int Count, class T, class Get>
-BOXCONV_INLINE void apply_stages(const palette::Output<T>& output, Index row, Index c, Get get,
+BOXCONV_INLINE void apply_stages(const palette::Output<T>& output, Index row, Index end, Get get,
                                  Vec<T> (&values)[Rows][Count]) {
   using V = Vec<T>;
   using palette::Operation;
@@ -41,9 +65,9 @@ BOXCONV_INLINE void apply_stages(const palette::Output<T>& output, Index row, In
     auto each_row = [&](auto change_for) BOXCONV_INLINED {
       BOXCONV_UNROLL
       for (int i = 0; i < Rows; ++i) {
-        const auto change = change_for(row + i);
+        const auto change = change_for(std::min(row + i, end - 1));
         BOXCONV_UNROLL
-        for (int j = 0; j < Count; ++j) values[i][j] = change(values[i][j], c + j * kLanes<T>);
+        for (int j = 0; j < Count; ++j) values[i][j] = change(values[i][j], j);
       }
     };
     auto each = [&](auto change)
@@ -52,48 +76,50 @@ BOXCONV_INLINE void apply_stages(const palette::Output<T>& output, Index row, In
     auto ramp = [](V x) BOXCONV_INLINED { return clamped(x + T(3), V{}, splat(T(6))) * T(1. / 6); };
     switch (stage.operation) {
       case Operation::scale:
-        each([&](V x, Index at) { return x * get(constants + at); });
+        each([&](V x, int j) { return x * get(constants, j); });
         break;
       case Operation::shift:
-        each([&](V x, Index at) { return x + get(constants + at); });
+        each([&](V x, int j) { return x + get(constants, j); });
         break;
       case Operation::divide:
-        each([&](V x, Index at) { return x / get(constants + at); });
+        each([&](V x, int j) { return x / get(constants, j); });
         break;
       case Operation::scale_shift:
-        each([&, shifts = constants + output.table.cols](V x, Index at) {
-          return multiply_add(x, get(constants + at), get(shifts + at));
+        each([&, shifts = constants + output.table.cols](V x, int j) {
+          return multiply_add(x, get(constants, j), get(shifts, j));
         });
         break;
       case Operation::leaky:
-        each([&](V x, Index at) { return x > 0 ? x : x * get(constants + at); });
+        each([&](V x, int j) { return x > 0 ? x : x * get(constants, j); });
         break;
       case Operation::clamp:
-        each([&](V x, Index) { return clamped(x, splat(constants[0]), splat(constants[1])); });
+        each([&](V x, int) { return clamped(x, splat(constants[0]), splat(constants[1])); });
         break;
       case Operation::add:
         each_row([&](Index i) {
-          return [&, other = stage.other[i]](V x, Index at) { return x + get(other + at); };
+          return [&, other = stage.other[i]](V x, int j) { return x + get(other, j); };
         });
         break;
       case Operation::multiply:
         each_row([&](Index i) {
-          return [&, other = stage.other[i]](V x, Index at) { return x * get(other + at); };
+          return [&, other = stage.other[i]](V x, int j) { return x * get(other, j); };
         });
         break;
       case Operation::sigmoid:
-        each([](V x, Index) BOXCONV_INLINED { return T(1) / (T(1) + exponential(-x)); });
+      case Operation::silu: {
+        V copies[Rows * Count], *next = copies;  // so that `values` can stay in registers
+        each([&](V x, int) BOXCONV_INLINED { return *next++ = x; });
+        logistic<Rows * Count>(next = copies, stage.operation == Operation::silu);
+        each([&](V, int) BOXCONV_INLINED { return *next++; });
         break;
-      case Operation::silu:
-        each([](V x, Index) BOXCONV_INLINED { return x / (T(1) + exponential(-x)); });
-        break;
+      }
       case Operation::hardsigmoid:
-        each([&](V x, Index) { return ramp(x); });
+        each([&](V x, int) { return ramp(x); });
         break;
       case Operation::place:
         break;
       case Operation::hardswish:
-        each([&](V x, Index) { return x * ramp(x); });
+        each([&](V x, int) { return x * ramp(x); });
         break;
     }
   }
@@ -112,7 +138,10 @@ __attribute__((noinline)) void finish(const palette::Output<T>& output, Index ro
       BOXCONV_UNROLL
       for (int k = 0; k < kRows * kCount; ++k)
         values[k / kCount][k % kCount] = get(sums + (r + k / kCount) * pitch + c + k % kCount * N);
-      apply_stages(output, row + r, first + c, get, values);
+      apply_stages(
+          output, row + r, row + r + kRows,
+          [&](const T* from, int j) BOXCONV_INLINED { return get(from + first + c + j * N); },
+          values);
       BOXCONV_UNROLL
       for (int k = 0; k < kRows * kCount; ++k)
         put(output[row + r + k / kCount] + first + c + k % kCount * N,
@@ -126,13 +155,36 @@ __attribute__((noinline)) void finish(const palette::Output<T>& output, Index ro
   });
 }
 
-// Asks for what `finish` will touch.
+// The same for a block of sums in registers. Its rows from `end` on are spare, and its last vector
+// has only so many `lanes`.
+template <int Rows, int Count, class T>
+BOXCONV_INLINE void finish_block(const palette::Output<T>& output, Index row, Index end,
+                                 Index first, int lanes, Vec<T> (&sums)[Rows][Count]) {
+  constexpr int N = kLanes<T>;
+  auto is_whole = [&](int j) BOXCONV_INLINED { return j + 1 < Count || lanes == N; };
+  auto get = [&](const T* from, int j) BOXCONV_INLINED {
+    return is_whole(j) ? load(from + first + j * N) : load_first(from + first + j * N, lanes);
+  };
+  apply_stages(output, row, end, get, sums);
+  BOXCONV_UNROLL
+  for (int i = 0; i < Rows; ++i) {
+    if (row + i >= end) break;
+    T* const to = output[row + i] + first;
+    BOXCONV_UNROLL
+    for (int j = 0; j < Count; ++j)
+      if (is_whole(j)) store(to + j * N, sums[i][j]);
+      else store_first(to + j * N, sums[i][j], lanes);
+  }
+}
+
+// Asks for what finishing those rows will touch.
 template <class T>
-BOXCONV_INLINE void prefetch_output(const palette::Output<T>& output, Index row, Index first,
-                                    Index cols) {
-  prefetch(output[row], first, cols);
+BOXCONV_INLINE void prefetch_output(const palette::Output<T>& output, Index begin, Index end,
+                                    Index first, Index cols) {
+  for (Index row = begin; row < end; ++row) prefetch(output[row], first, cols);
   for (const palette::Stage<T>& stage : output.stages)
-    if (stage.other.table.data) prefetch(stage.other[row], first, cols);
+    for (Index row = begin; stage.other.table.data && row < end; ++row)
+      prefetch(stage.other[row], first, cols);
 }
 
 }  // namespace boxconv::BOXCONV_ISA

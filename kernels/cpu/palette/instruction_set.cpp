@@ -6,16 +6,27 @@
 #include "palette/gradient.h"
 #include "palette/multiply.h"
 #include "palette/number.h"
+#include "palette/pooled.h"
 #include "palette/probe.h"
+#include "palette/sum_windows.h"
 
 namespace boxconv {
 
 namespace BOXCONV_ISA {
 template <class T>
-constexpr palette::TableKernels<T> kTableKernels = {
-    multiply<T>,      multiply_tiles<T>, multiply_gradient<T>, sum_windows<T>,   max_windows<T>,
-    join<T>,          blend<T>,          collect<T>,           sum_positions<T>, expand<T>,
-    sum_by_window<T>, sum_by_id<T>};
+constexpr palette::TableKernels<T> kTableKernels = {multiply<T>,
+                                                    multiply_tiles<T>,
+                                                    multiply_and_pool<T>,
+                                                    multiply_gradient<T>,
+                                                    sum_windows<T>,
+                                                    max_windows<T>,
+                                                    join<T>,
+                                                    blend<T>,
+                                                    collect<T>,
+                                                    sum_positions<T>,
+                                                    expand<T>,
+                                                    sum_by_window<T>,
+                                                    sum_by_id<T>};
 }
 
 const palette::Kernels BOXCONV_PALETTE = {

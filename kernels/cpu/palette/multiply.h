@@ -8,10 +8,34 @@
 
 namespace boxconv::BOXCONV_ISA {
 
+// Fills `cols` channels from `first` on, of the outputs in [row, end), whose sums never leave the
+// registers. Each block's pointers are those ahead of the one before. `earlier` is null, or has a
+// single block's sums so far, `pitch` apart.
+template <class T, int Vectors>
+__attribute__((noinline)) void fill_blocks(Block<T> b, const T* earlier, Index pitch,
+                                           const palette::Output<T>& output, Index row, Index end,
+                                           Index first, Index cols) {
+  constexpr int N = kLanes<T>;
+  for (const Index step = b.ahead - b.rows; row < end;
+       row += kBlockRows, b.rows += step, b.ahead += step) {
+    prefetch_output(output, row, std::min(row + kBlockRows, end), first, Vectors * N);
+    Sums<T, kBlockRows, Vectors> block;
+    add_block(b, block);
+    if (earlier) {
+      BOXCONV_UNROLL
+      for (int k = 0; k < kBlockRows * Vectors; ++k)
+        block.sums[k / Vectors][k % Vectors] +=
+            load(earlier + k / Vectors * pitch + k % Vectors * N);
+    }
+    finish_block(output, row, end, first, cols - (Vectors - 1) * N, block.sums);
+  }
+}
+
 template <class T>
 class Multiplier {
   static constexpr int N = kLanes<T>;
   static constexpr Index kLongestSum = 512;  // of one run in registers, which bounds its error
+  static constexpr Index kShallow = 160;     // inputs of a window
 
  public:
   explicit Multiplier(const palette::Product<T>& product)
@@ -42,7 +66,10 @@ class Multiplier {
       return by_entry_.run([&](Id id) { return entry(id); }, panels_, first, outputs);
     }
     // Weights that outgrow the cache are read in parts, and each part serves many windows.
-    const Index stretch = kBlockRows * (taps_ * inputs_ > kLongestSum && !gathers_ ? 16 : 4);
+    const Index depth = taps_ * inputs_;
+    const Index stretch = kBlockRows * (depth > kLongestSum && !gathers_ ? 16
+                                        : depth <= 64                    ? 8
+                                                                         : 4);
     for (Index i = begin; i < end; i += stretch) by_window(i, std::min(i + stretch, end));
   }
 
@@ -61,9 +88,14 @@ class Multiplier {
   // As [block][tap][row], with one more block that says what to prefetch.
   const T** point_to_rows(Index begin, Index end, Index taps) {
     const Index listed = std::min(end + 1, p_.reading.count) - begin;
-    const Id* const windows = lister_.list(begin, begin + listed);
     const Index blocks = ceil_div(end - begin, kBlockRows), pitch = taps_ * inputs_ + N;
     const T** const rows = rows_.reserve((blocks + 1) * taps * kBlockRows);
+    if (lister_.is_each_entry()) {
+      for (Index i = 0; i <= blocks * kBlockRows; ++i)
+        rows[i] = table_ + (begin + std::min(i, listed - 1)) * p_.table.cols;
+      return rows;
+    }
+    const Id* const windows = lister_.list(begin, begin + listed);
     T* const gathered = gathered_.reserve(gathers_ ? (blocks * kBlockRows + 1) * pitch : 0);
     for (Index i = 0; i <= blocks * kBlockRows; ++i) {
       const Id* const window = windows + std::min(i, listed - 1) * taps_;
@@ -85,11 +117,19 @@ class Multiplier {
                 pitch = taps_ * inputs_ + N;
     const T** const rows = rows_.reserve((blocks + 1) * taps * kBlockRows);
     T* const gathered = gathered_.reserve((blocks * kBlockRows + 1) * pitch);
+    const Index down = r.y.dilation * r.width * inputs_, across = r.x.stride * inputs_;
     for (Index i = 0; i <= blocks * kBlockRows; ++i) {
       const Index position = std::min(begin + i, r.count - 1), corner = lister_.corner_of(position);
+      if (i % kBlockRows == 0 && corner >= 0 && lister_.stays_inside(position, kBlockRows)) {
+        for (Index t = 0; t < taps; ++t)
+          for (int k = 0; k < kBlockRows; ++k)
+            rows[i * taps + t * kBlockRows + k] = table_ + corner * inputs_ + t * down + k * across;
+        i += kBlockRows - 1;
+        continue;
+      }
       if (corner < 0) gather(lister_.list(position, position + 1), gathered + i * pitch);
       const T* const run = corner < 0 ? gathered + i * pitch : entry(corner);
-      const Index step = (corner < 0 ? r.x.taps : r.y.dilation * r.width) * inputs_;
+      const Index step = corner < 0 ? r.x.taps * inputs_ : down;
       const T** const own = rows + i / kBlockRows * taps * kBlockRows + i % kBlockRows;
       for (Index t = 0; t < taps; ++t) own[t * kBlockRows] = run + t * step;
     }
@@ -97,39 +137,40 @@ class Multiplier {
   }
 
   void by_window(Index begin, Index end) {
-    const Index taps = in_runs_   ? p_.reading.y.taps
-                       : gathers_ ? 1
-                                  : taps_,
-                inputs = taps_ * inputs_ / taps, width = panels_.width;
+    const Index taps = in_runs_ ? p_.reading.y.taps : gathers_ ? 1 : taps_;
+    const Index inputs = taps_ * inputs_ / taps, width = panels_.width;
     const Panels<T> panels{panels_.data, taps, inputs, width};
-    const Index depth = ceil_div(inputs, ceil_div(inputs, kLongestSum));
-    const Index taps_at_once = std::max<Index>(kLongestSum / inputs, 1);
-    const T** const rows = in_runs_ ? point_to_runs(begin, end) : point_to_rows(begin, end, taps);
     const bool in_parts = taps * inputs > kLongestSum;
-    // Narrow rows are finished several blocks at a time, which is faster.
-    const Index at_once = in_parts || width > kPanel<T> ? kBlockRows : end - begin;
-    T* const sums = sums_.reserve(round_up(in_parts ? end - begin : at_once, kBlockRows) * width);
+    const Index depth = in_parts ? ceil_div(inputs, ceil_div(inputs, kLongestSum)) : inputs;
+    const Index taps_at_once = in_parts ? std::max<Index>(kLongestSum / inputs, 1) : taps;
+    const T** const rows = in_runs_ ? point_to_runs(begin, end) : point_to_rows(begin, end, taps);
+    T* const sums = sums_.reserve(in_parts ? round_up(end - begin, kBlockRows) * width : 0);
+    // A deep block's rows fill the first cache, so it goes through all panels before the next.
+    const Index at_once = taps * inputs > kShallow ? kBlockRows : end - begin;
     for (Index tap = 0; tap < taps; tap += taps_at_once)
       for (Index input = 0; input < inputs; input += depth) {
         const bool is_last = tap + taps_at_once >= taps && input + depth >= inputs;
-        for (Index i = begin; i < end; i += kBlockRows) {
-          const T** const own = rows + (i - begin) * taps + tap * kBlockRows;
-          const Index count = std::min<Index>(kBlockRows, end - i);
-          T* const to = sums + (in_parts || at_once > kBlockRows ? i - begin : 0) * width;
+        for (Index i = begin; i < end; i += at_once)
           for (Index column = 0; column < width; column += kPanel<T>) {
+            const T** const own = rows + (i - begin) * taps + tap * kBlockRows;
+            const Block<T> block{own,
+                                 input,
+                                 panels.at(column, tap, input),
+                                 std::min(taps_at_once, taps - tap),
+                                 inputs,
+                                 std::min(depth, inputs - input),
+                                 own + taps * kBlockRows};
+            T* const earlier = in_parts ? sums + (i - begin) * width + column : nullptr;
             const Index cols = panels.cols(column);
-            for (Index r = 0; is_last && r < count; ++r)
-              prefetch_output(p_.output, i + r, first_ + column, cols);
-            multiply_block<T>(
-                {own, input, panels.at(column, tap, input), std::min(taps_at_once, taps - tap),
-                 inputs, std::min(depth, inputs - input), own + taps * kBlockRows},
-                cols, tap || input, to + column, width);
+            if (!is_last) multiply_block<T>(block, cols, tap || input, earlier, width);
+            else
+              with_constant<kPanelVectors>(cols / N, [&](auto vectors) BOXCONV_INLINED {
+                fill_blocks<T, vectors()>(block, earlier, width, p_.output, i,
+                                          std::min(i + at_once, end), first_ + column,
+                                          std::min(cols, outputs_ - column));
+              });
           }
-          if (is_last && at_once <= kBlockRows)
-            finish<T>(p_.output, i, count, first_, outputs_, to, width);
-        }
       }
-    if (at_once > kBlockRows) finish<T>(p_.output, begin, at_once, first_, outputs_, sums, width);
   }
 
   const palette::Product<T>& p_;

@@ -146,9 +146,8 @@ Rows<T> rows_of(const GivenRows& given, Index count) {
 
 // Reading the constants needs no lock: the caller holds them, and they cannot change.
 template <class T>
-Output<T> output_of(const Tensor& tensor, const GivenStages& stages) {
-  Output<T> output{table_of<T>(tensor), {}};
-  prefer_huge_pages(view<T>(tensor, 2));
+Output<T> output_of(Table<T> table, const GivenStages& stages) {
+  Output<T> output{table, {}};
   const Index cols = output.table.cols;
   auto end = stages.end();
   if (!stages.empty() && Operation(std::get<0>(stages.back())) == Operation::place) {
@@ -176,10 +175,16 @@ Output<T> output_of(const Tensor& tensor, const GivenStages& stages) {
   return output;
 }
 
+template <class T>
+Output<T> output_of(const Tensor& tensor, const GivenStages& stages) {
+  prefer_huge_pages(view<T>(tensor, 2));
+  return output_of(table_of<T>(tensor), stages);
+}
+
 // `weight` is (outputs, inputs of a group, rows, columns), contiguous or channels_last.
 template <class T>
 Product<T> product_of(const Tensor& entries, const GivenReading& given, const Tensor& weight,
-                      Index groups, const GivenStages& stages, const Tensor& output) {
+                      Index groups, Output<T> output) {
   const Table<const T> table = table_of<const T>(entries);
   const Array<const T> w = view<const T>(weight);
   auto is_dense = [&](std::array<int, 4> order) {
@@ -190,8 +195,7 @@ Product<T> product_of(const Tensor& entries, const GivenReading& given, const Te
   };
   const bool taps_last = is_dense({3, 2, 1, 0});
   require(taps_last || is_dense({1, 3, 2, 0}), "the weight must be contiguous or channels_last");
-  Product<T> p{table,  reading_of(given, table.rows), w.data, taps_last,
-               groups, output_of<T>(output, stages)};
+  Product<T> p{table, reading_of(given, table.rows), w.data, taps_last, groups, std::move(output)};
   require(groups >= 1 && w.size[0] % groups == 0 && w.size[1] * groups == table.cols &&
               w.size[2] * w.size[3] == p.reading.taps() && w.size[0] == p.output.table.cols,
           "the weight does not match the tables and the windows");

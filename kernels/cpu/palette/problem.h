@@ -100,8 +100,9 @@ struct Output {
   Table<T> table;
   std::vector<Stage<T>> stages;
   const Id* index = nullptr;  // of each output's row. `table.rows` counts the outputs.
+  Index origin = 0;           // without an index, the output that the first row holds
 
-  T* operator[](Index i) const { return table[index ? index[i] : i]; }
+  T* operator[](Index i) const { return table[index ? index[i] : i - origin]; }
 };
 
 template <class T>
@@ -150,6 +151,7 @@ struct TableKernels {
   // Returns the number of (entry, tap) pairs whose product was shared among windows.
   Index (*multiply)(const Product<T>&, Threads);
   std::vector<Redo> (*multiply_tiles)(const Product<T>&, const Tile*, Index tiles, Threads);
+  void (*multiply_and_pool)(const Product<T>&, const Reading&, const Output<T>&, Threads);
   void (*multiply_gradient)(const ProductGradient<T>&, Threads);
   void (*sum_windows)(Table<const T>, const Reading&, const T* weights, const Output<T>&, Threads);
   void (*max_windows)(Table<const T>, const Reading&, const Output<T>&, int64_t* winners, Threads);

@@ -52,13 +52,18 @@ struct Block {
 };
 
 template <class T, int Vectors>
+BOXCONV_INLINE void add_block(const Block<T>& b, Sums<T, kBlockRows, Vectors>& block) {
+  for (Index t = 0; t < b.taps; ++t)
+    block.template add<true>(b.rows + t * kBlockRows, b.offset, 1,
+                             b.panel + t * b.tap_rows * Vectors * kLanes<T>, b.depth,
+                             b.ahead[t * kBlockRows]);
+}
+
+template <class T, int Vectors>
 __attribute__((noinline)) void multiply_block(const Block<T>& b, bool adds, T* to, Index pitch) {
   constexpr int N = kLanes<T>;
   Sums<T, kBlockRows, Vectors> block;
-  for (Index t = 0; t < b.taps; ++t)
-    block.template add<true>(b.rows + t * kBlockRows, b.offset, 1,
-                             b.panel + t * b.tap_rows * Vectors * N, b.depth,
-                             b.ahead[t * kBlockRows]);
+  add_block(b, block);
   BOXCONV_UNROLL
   for (int i = 0; i < kBlockRows; ++i, to += pitch) {
     BOXCONV_UNROLL

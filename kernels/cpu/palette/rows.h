@@ -54,15 +54,18 @@ class WindowLister {
            r_.x.taps == r_.width && r_.x.dilation == 1 && r_.x.pad == 0;
   }
 
+  // Whether output i reads just entry i.
+  bool is_each_entry() const {
+    return !r_.grid && !r_.places && r_.taps() == 1 && r_.y.outputs == r_.height &&
+           r_.x.outputs == r_.width && r_.y.stride * r_.x.stride == 1 && r_.y.pad + r_.x.pad == 0;
+  }
+
   // A row of taps for each output. It lasts until the next call.
   const Id* list(Index begin, Index end) {
     const Index taps = r_.taps();
     if (is_listed()) return r_.grid + begin * taps;
     Id* to = ids_.reserve(checked_product(end - begin, taps));
-    const bool is_each_entry = !r_.grid && !r_.places && taps == 1 && r_.y.outputs == r_.height &&
-                               r_.x.outputs == r_.width && r_.y.stride * r_.x.stride == 1 &&
-                               r_.y.pad + r_.x.pad == 0;
-    if (is_each_entry) std::iota(to, to + (end - begin), Id(begin));
+    if (is_each_entry()) std::iota(to, to + (end - begin), Id(begin));
     else
       for (Index i = begin; i < end; ++i, to += taps) read(r_.places ? r_.places[i] : i, to);
     return ids_.data();
@@ -75,6 +78,12 @@ class WindowLister {
     const bool inside =
         rows_inside_ && left >= 0 && left + (r_.x.taps - 1) * r_.x.dilation < r_.width;
     return inside ? (sample_ * r_.height + top_) * r_.width + left : -1;
+  }
+
+  // After `corner_of` has found one: whether so many windows from there on have one, in that row.
+  BOXCONV_INLINE bool stays_inside(Index position, Index count) const {
+    const Index last = position - row_start_ + count - 1;
+    return last < r_.x.outputs && r_.x.input(last, r_.x.taps - 1) < r_.width;
   }
 
   BOXCONV_INLINE void read(Index position, Id* __restrict to) {
