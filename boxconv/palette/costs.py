@@ -157,20 +157,40 @@ FEW_KERNELS = 32  # below which numbering large windows costs more than scatteri
 # A pass gains on large layers and loses on small ones. `entry/balance.py` adds that up.
 _STEP, _CALL_OF_TORCH = 4e6, 4e6  # one of our steps in Python, and what torch takes to convolve
 STEP_IN_A_SEQUENCE = 0.125  # of a norm or an activation there, as a share of the usual one
+STEPS_TO_EXPAND = 3  # a map, and to take its pixels up again
+STEPS_OF_A_PLAIN_OPERAND = 2  # such as a gate, which takes a pass of its own
 LARGE_MAP = 2**19  # values, which bring a pass back that has given up
 LONGEST_WATCH = 32  # steps without a convolution, after which dense maps are left alone
 VERY_FLAT = 0.25  # the share of distinct entries below which it goes on
 
 
 def gain(
-    positions: int, entries: int, weight: tuple[int, ...], steps: float, numbered: bool
+    positions: int,
+    entries: int,
+    weight: tuple[int, ...],
+    steps: float,
+    numbered: bool,
+    by_torch: bool | None,
 ) -> float:
-    """Of a convolution, and of the steps that led to it."""
+    """Of a convolution, and of the steps that led to it. `by_torch` is None in training."""
     outputs, inputs, rows, columns = weight
     work = outputs * inputs * rows * columns
     left = _share_by_tile(inputs, rows, columns) * entries
-    saved = (positions - left) * work + positions * outputs * 2 * _WRITING
+    values = positions * outputs
+    saved = (positions - left) * work + values * 2 * _WRITING
+    # torch takes longer to set up all but the smallest, and what follows its kernel is a step more.
+    if by_torch is not None:
+        saved += -_STEP if by_torch else min(values * 8 * _WRITING, _STEP / 2)
     return saved + _CALL_OF_TORCH - _STEP * steps - _CALL * numbered
+
+
+def least_to_start(modules: int, inputs: int, outputs: int, stride: int) -> int:
+    """The values of its input from which on a pass takes its first convolution.
+
+    `stride` is the product of both. A deep network whose stem leaves a small map is a light one. It
+    would not make up for a pass's first steps, which are slow as their code is in no cache.
+    """
+    return 0 if stride == 1 or modules < 100 else LARGE_MAP // 2 * inputs * stride // outputs
 
 
 def heavy_input(outputs: int, inputs: int, rows: int, columns: int) -> float:

@@ -34,7 +34,7 @@ def _flat(shape, seed):
 
 def never_giving_up():
     """The real costs, but a pass does not leave light layers to torch."""
-    return mock.patch.object(costs, "gain", lambda *_: 0)
+    return mock.patch.multiple(costs, gain=lambda *_: 0, least_to_start=lambda *_: 0)
 
 
 @contextlib.contextmanager

@@ -321,3 +321,17 @@ def test_a_map_that_only_pooling_reads_is_never_stored(pool, is_read_twice):
         assert_same(model(x), plain(x))
     assert fused.call_count == (not is_read_twice)
     assert steps[0].ways == ["by window"] and steps[0].work_left == steps[0].work
+
+
+@pytest.mark.parametrize(
+    ("side", "memory", "is_taken"), [(64, 0, False), (512, 0, True), (64, 2**24, True)]
+)
+def test_a_deep_network_with_a_thin_stem_needs_a_large_input(side, memory, is_taken):
+    plain = nn.Sequential(nn.Conv2d(3, 8, 3, 2), *(nn.ReLU() for _ in range(100)))
+    model, x = boxconv.accelerate(copy.deepcopy(plain), memory=memory), torch.rand(1, 3, side, side)
+    with spy(kernels, "multiply") as products:
+        assert_same(model(x), plain(x))
+    assert products.called == is_taken
+    with watching() as steps:
+        model(x)
+    assert is_taken or "12288 values, and the limit is 393216" in steps[0].reason

@@ -89,7 +89,7 @@ class Entrance(Method):
         if is_dynamo_compiling():
             return self.hidden(self.module)(*args, **kwargs)
         module, name, is_of_class, worth_a_look = self._brief
-        if getrefcount(self) != Entrance.unshared_references:
+        if name == "forward" and getrefcount(self) != Entrance.unshared_references:
             module = self._called_module()
         outer = thread.latest
         if is_of_class and outer.body.gi_running and outer.memory is self.memory:
@@ -117,7 +117,7 @@ class Entrance(Method):
             take_in_new_parts(module, self.memory)
             self._census = Census(module)
         make_all_plain(args, kwargs)
-        own = Pass(module)
+        own = Pass(module, modules=len(self._census))
         return own.run(lambda: self._within(own, module, args, kwargs))
 
     def _called_module(self) -> nn.Module:

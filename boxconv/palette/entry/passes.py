@@ -65,14 +65,16 @@ def densely(call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
 
 
 class Pass:
-    def __init__(self, module: nn.Module | None = None, dense: bool = False) -> None:
+    def __init__(
+        self, module: nn.Module | None = None, dense: bool = False, modules: int = 0
+    ) -> None:
         self.dense, self._module = dense, module
         self.memory: Memory | None = None  # of the module that is running
         self._visits: dict[Memory, Visit] = {}
         self._learns: bool | None = None
         self.outer: Pass | None = None
         self.body: Any = (_ for _ in ())
-        self.balance = Balance()
+        self.balance = Balance(modules)
         self.exposed = gradients.Exposed()
         self.expanding = threading.RLock()  # a model may hand a map to another thread
         self._tensors: list[weakref.ref[Tensor]] = []
@@ -193,6 +195,7 @@ class Pass:
             if state is not None and state.original is not None:
                 originals[id(tensor)] = state.original
             elif state is not None:
+                self.balance.steps += costs.STEPS_TO_EXPAND * (state.map is not None)
                 ours.append(make_plain(tensor))
         if originals:
             call = call.replacing(lambda x: originals.get(id(x), x))
@@ -266,8 +269,7 @@ class Pass:
                 raise Dense("it writes to `out`, or an operand other than the input is compressed")
             _, own_args, own_kwargs = Call(func, args, kwargs).on(operands)
         if rule.enters:
-            if self.balance.has_given_up:
-                self.balance.take_up_again(operands[0])
+            self.admit(func, own_args, operands[0])
             if self.memory is not None:
                 own_kwargs = own_kwargs | {"visit": self.visit()}
         elif len(operands) > 1:
@@ -284,7 +286,8 @@ class Pass:
         except BAD_ARGUMENTS as error:
             raise Dense(f"the rule does not take these arguments: {error}") from None
         if rule.enters and len(args) > 1:
-            self.balance.note(result.palette, args[1])
+            groups = args[6] if func is torch.conv2d and len(args) > 6 else 1
+            self.balance.note(result.palette, args[1], groups)
         if rule.views:
             return views.take(Call(func, args, kwargs), tensors[0], first, result)
         if result is operands[0]:
@@ -310,6 +313,21 @@ class Pass:
         if rule.empty_results:
             return output, *(result.layout.new_empty(0, device="cpu"),) * rule.empty_results
         return output
+
+    def admit(self, func: Any, args: Any, input: Map | Tensor) -> None:
+        """Raises `Dense` if a convolution is too light to be ours."""
+        balance = self.balance
+        if balance.has_given_up:
+            balance.take_up_again(input)
+        elif balance.modules:
+            if (
+                func is torch.conv2d
+                and args
+                and self.memory is None
+                and not torch.is_grad_enabled()
+            ):
+                balance.check_start(*args)
+            balance.modules = 0
 
     def visit(self) -> Visit | None:
         """A pass that needs gradients runs as it would without a memory."""

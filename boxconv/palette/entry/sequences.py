@@ -161,11 +161,11 @@ class Run:
             self._x = rule.apply(func, x, *args, **{"inplace": True} if writes else {})
             return
         balance, visit = self._pass.balance, self._pass.memory and self._pass.visit()
-        if balance.has_given_up:
-            balance.take_up_again(x)
+        if balance.has_given_up or balance.modules:
+            self._pass.admit(func, (x, *args), x)
         self._x = result = rule.apply(func, x, *args, visit=visit, on_loan=self._note_loan)
         balance.steps += 1
-        balance.note(result.palette, args[0])
+        balance.note(result.palette, args[0], args[-1])
 
     def _first_operand(self, convolves: bool) -> Map | Tensor:
         """Raises `Dense` if this is not the usual case."""
