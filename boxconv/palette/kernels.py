@@ -231,7 +231,9 @@ def for_rows(stage: Stage, rows: Tensor) -> Stage:
     if stage.other is None:
         return stage
     table, index = stage.other
-    return stage._replace(other=(table, rows if index is None else index.flatten()[rows]))
+    return stage._replace(
+        other=(table, rows if index is None else index.reshape(-1).index_select(0, rows))
+    )
 
 
 def multiply_gradient(

@@ -2,6 +2,7 @@
 
 import copy
 import random
+from unittest import mock
 
 import pytest
 import torch
@@ -12,7 +13,8 @@ from boxconv import core
 from boxconv.core import share
 from boxconv.palette import kernels
 from boxconv.palette.kernels import Reading, Slide
-from boxconv.palette.memory.kept import Numbering
+from boxconv.palette.memory import kept
+from boxconv.palette.memory.kept import Keeping, Numbering
 
 pytestmark = pytest.mark.usefixtures("threads")
 
@@ -30,7 +32,8 @@ def random_slide(r, size):
     return Slide(outputs, taps, stride, dilation, pad)
 
 
-def test_a_frame_that_changes_in_places(threads):
+@pytest.mark.parametrize("keeps", [Keeping.THEM, Keeping.A_COPY])
+def test_a_frame_that_changes_in_places(threads, keeps):
     r, boxed = random.Random(0), 0
     torch.manual_seed(0)
     for _ in range(40):
@@ -40,7 +43,8 @@ def test_a_frame_that_changes_in_places(threads):
         y, x = (random_slide(r, size) for size in shape[2:])
         numbering, names = Numbering(y.taps * x.taps * shape[1]), {}
         for numbering.used in range(1, 6):
-            frame = numbering.number(words, y, x, 10**6, True)
+            copy.deepcopy(numbering).number(words + 1, y, x, 10**6, keeps)  # which leaves no trace
+            frame = numbering.number(words, y, x, 10**6, keeps)
             ids, keys = numbered_by_numpy(words, y, x)
             assert keys_at(numbering.entries, frame.rows).tolist() == keys[ids].tolist(), (y, x)
             pairs = zip(ids.tolist(), frame.names.flatten().tolist(), strict=True)
@@ -48,11 +52,27 @@ def test_a_frame_that_changes_in_places(threads):
                 assert names.setdefault(name, keys[id].tobytes()) == keys[id].tobytes()
             assert len(set(names.values())) == len(names)
             boxed += bool(frame.boxes)
-            words = words.clone()
+            words = words.clone() if keeps is Keeping.THEM else words
             for _ in range(r.randint(0, 3)):
                 top, left = (r.choice([0, size - 1, r.randrange(size)]) for size in shape[2:])
                 words[r.randrange(shape[0]), -1, top : top + 2, left : left + 3] = r.randrange(99)
     assert boxed > 60
+
+
+def test_a_copy_of_the_words_that_ran_ahead_of_its_frame_is_not_trusted():
+    numbering, words = Numbering(1), torch.zeros(1, 1, 300, 400, dtype=torch.int32)
+    slides = Slide(300), Slide(400), 10**6, Keeping.A_COPY
+    numbering.number(words, *slides)
+    words[..., 200, 7] = 1
+    with (
+        mock.patch.object(kept, "Frame", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        numbering.number(words, *slides)
+    for place in 0, 299:  # which lie in the pieces of different threads
+        words[..., place, 399] = 2
+        rows = numbering.number(words, *slides).rows
+        assert torch.equal(keys_at(numbering.entries, rows).view(words.shape), words)
 
 
 def test_entries_are_forgotten_and_moved_but_names_never_return():
@@ -99,16 +119,16 @@ def test_a_table_lacks_the_rows_that_were_not_marked():
 def test_the_numbering_checks_its_operands():
     numbering, ids = Numbering(1), torch.zeros(1, 2, 3, dtype=torch.int32)
     entries, words, y, x = numbering.entries, ids[None], Slide(2), Slide(3)
-    numbering.number(words, y, x, 1, False)
+    numbering.number(words, y, x, 1, Keeping.NOTHING)
 
     def call(method, *operands):
         own = [share(x) if isinstance(x, torch.Tensor) else x for x in operands]
         with pytest.raises(ValueError):
             getattr(entries, method)(*own)
 
-    call("number", core.isa, 1, words, ids.clone(), y, Slide(3, 2), 9, None)
-    call("number", core.isa, 1, words, ids[:, :1].clone(), y, x, 9, None)
-    call("number", core.isa, 1, words, ids.clone(), y, x, 9, words[..., :2].clone())
+    call("number", core.isa, 1, words, ids.clone(), y, Slide(3, 2), 9, None, False)
+    call("number", core.isa, 1, words, ids[:, :1].clone(), y, x, 9, None, False)
+    call("number", core.isa, 1, words, ids.clone(), y, x, 9, words[..., :2].clone(), True)
     call("find_or_add", 1, ids[0], ids[0, 0, :2].clone())
     call("touch", ids + 1, None, 1, ids.clone())
     call("touch", ids, [[0, 3, 0, 1]], 1, ids.clone())

@@ -30,7 +30,7 @@ class Block:
 
     def __init__(self, channels: int, dtype: torch.dtype) -> None:
         self._channels, self._dtype = channels, dtype
-        self._pages = _zeros(mmap.PAGESIZE)
+        self._row_size, self._pages = channels * dtype.itemsize, _zeros(mmap.PAGESIZE)
 
     def __deepcopy__(self, memo: Any) -> "Block":
         copy = Block(self._channels, self._dtype)
@@ -43,13 +43,18 @@ class Block:
 
     def size_for(self, rows: int) -> int:
         """Linux keeps a block of whole huge pages aligned to them when it moves."""
-        size = rows * self._channels * self._dtype.itemsize
+        size = rows * self._row_size
         page = _HUGE_PAGE if size > 4 * _HUGE_PAGE else mmap.PAGESIZE
         return (size // page + 1) * page
 
+    def size_with(self, rows: int) -> int:
+        """Once it has at least that many."""
+        size = len(self._pages)
+        return size if rows * self._row_size < size else self.size_for(rows)
+
     def first(self, rows: int) -> Tensor:
         """If the block moves later, the tensor keeps the old pages."""
-        if self.size < self.size_for(rows):
+        if rows * self._row_size >= len(self._pages):
             self.resize(rows + rows // 32)
         values = np.frombuffer(self._pages, NUMPY_TYPES[self._dtype], rows * self._channels)
         return torch.from_numpy(values.reshape(rows, self._channels))

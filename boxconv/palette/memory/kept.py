@@ -1,6 +1,7 @@
 """The three kinds of thing that a memory keeps: numberings, copies of operands, and recipes."""
 
 import copy
+import enum
 import itertools
 import weakref
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from ..kernels import Slide
 from .blocks import Block
 
 _serials = itertools.count()
+_NO_WORDS = torch.empty(0, device="cpu")
 _BOOKKEEPING = 1000  # bytes of Python objects for each
 
 
@@ -41,20 +43,19 @@ class Copy(Kept):
     def __init__(self, tensor: Tensor) -> None:
         super().__init__(tensor.nbytes)
         self.tensor = tensor.detach().clone()
-        self._words = in_memory_order(self.tensor).view(torch.int32)
+        self._words = words_in_memory_order(self.tensor)
 
     def __deepcopy__(self, memo: Any) -> "Copy":
         return copy.copy(self)
 
-    def equals(self, values: Tensor) -> bool:
-        words = values.view(torch.int32)
-        threads = kernels.threads_for(len(words))
+    def equals(self, words: Tensor) -> bool:
+        threads = kernels.threads_for(words.numel())
         return core.library.palette.same_words(threads, share(words), share(self._words))
 
 
-def in_memory_order(tensor: Tensor) -> Tensor:
+def words_in_memory_order(tensor: Tensor) -> Tensor:
     """Of one that is contiguous or channels_last."""
-    return tensor.as_strided((tensor.numel(),), (1,))
+    return tensor.as_strided((tensor.numel(),), (1,)).view(torch.int32)
 
 
 class Pin(list[int]):
@@ -76,6 +77,14 @@ class Frame(NamedTuple):
     boxes: Boxes = None
 
 
+class Keeping(enum.IntEnum):
+    """Of the words that were numbered, so that the next call looks up only what has changed."""
+
+    NOTHING = 0
+    THEM = 1  # which have to be contiguous, and never to change
+    A_COPY = 2
+
+
 class Numbering(Kept):
     """Gives each distinct key a row and a name: see kernels/cpu/palette/lasting/numbering.h."""
 
@@ -89,6 +98,7 @@ class Numbering(Kept):
     def __deepcopy__(self, memo: Any) -> "Numbering":
         twin = copy.copy(self)
         twin.entries = copy.deepcopy(self.entries)
+        twin._last = self._last and (self._last[0].clone(), self._last[1])
         return twin
 
     def size(self) -> int:
@@ -96,13 +106,21 @@ class Numbering(Kept):
         frame = 0 if last is None else last[0].nbytes + 2 * last[1].rows.nbytes
         return self._size + self.entries.bytes + frame
 
-    def number(self, words: Tensor, y: Slide, x: Slide, limit: int, keeps: bool) -> Frame | None:
-        """None if over `limit` are distinct. If it `keeps` words, the next call looks up less."""
-        shape, (before, last) = (len(words), y.outputs, x.outputs), self._last or (words, None)
-        if not (keeps and last and before.shape == words.shape and last.rows.shape == shape):
-            last = None
+    def number(self, words: Tensor, y: Slide, x: Slide, limit: int, keeps: Keeping) -> Frame | None:
+        """None if over `limit` are distinct."""
+        shape, (before, latest) = (
+            (words.shape[0], y.outputs, x.outputs),
+            self._last or (words, None),
+        )
+        is_alike = latest and before.shape == words.shape and latest.rows.shape == shape
+        last, copies = latest if keeps and is_alike else None, keeps is Keeping.A_COPY
+        if copies:
+            self._last = latest and (_NO_WORDS, latest)  # until its words and its frame agree again
+            words = (
+                words.contiguous() if last else words.clone(memory_format=torch.contiguous_format)
+            )
         rows = last.rows.clone() if last else words.new_empty(shape)
-        operands = share(words), share(rows), y, x, limit, share(before) if last else None
+        operands = share(words), share(rows), y, x, limit, share(before) if last else None, copies
         fits, boxes = self.entries.number(
             core.isa, kernels.threads_for(8 * rows.numel()), *operands
         )
@@ -123,7 +141,7 @@ class Numbering(Kept):
             come = self.entries.touch(share(rows), boxes, self.used, share(names))
             count = max(last.distinct - gone, 0) + come
             frame = Frame(rows, names, count, self.used, next(_serials), last.serial, boxes)
-        self._last = (words, frame) if keeps else None
+        self._last = (before if copies and last else words, frame) if keeps else None
         return frame
 
     def frame_of(self, rows: Tensor, time: int | None = None) -> Frame:
@@ -181,7 +199,7 @@ class Stored:
 
     def size(self, rows: int = 0) -> int:
         """Once it has at least that many."""
-        return sum(max(block.size, block.size_for(rows)) for block in (self.values, self.held))
+        return self.values.size_with(rows) + self.held.size_with(rows)
 
     def move(self, rows: int, sources: Tensor, targets: Tensor) -> None:
         values, held = self.values.first(rows), self.held.first(rows)

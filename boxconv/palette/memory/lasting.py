@@ -19,7 +19,7 @@ from ..kernels import TABLE_TYPES, Operation, Reading, Rows, Slide, Stage, Stage
 from ..palette import Palette
 from ..products import Inputs
 from ..waiting import Waiting
-from .kept import Recipe
+from .kept import Keeping, Recipe
 from .lasting_ids import LastingIds, Missing, align, number_positions
 from .store import Memory
 
@@ -216,9 +216,8 @@ def by_contents(memory: Memory, source: Palette | Tensor) -> Lasting:
     if dtype not in TABLE_TYPES:
         raise Dense("it takes batches of float32 or float64 maps")
     if isinstance(source, Tensor):
-        words, keeps = kernels.words_of(source.detach()), channels <= costs.FEW_CHANNELS
-        words = words.clone(memory_format=torch.contiguous_format) if keeps else words
-        ids = number_positions(memory, words, "contents", keeps)
+        keeps = Keeping.A_COPY if channels <= costs.FEW_CHANNELS else Keeping.NOTHING
+        ids = number_positions(memory, kernels.words_of(source.detach()), "contents", keeps)
     else:
         keys = source.table.detach().contiguous().view(torch.int32)
         with memory.lock:

@@ -11,7 +11,7 @@ from ...core import share
 from .. import costs
 from ..ids import Dense, Ids
 from ..kernels import MOST_POSITIONS, Slide
-from .kept import Boxes, Frame, Numbering
+from .kept import Boxes, Frame, Keeping, Numbering
 from .store import Memory
 
 _ANCESTORS = 8  # layers between the two ends of a residual connection, at most
@@ -84,7 +84,7 @@ class LastingIds(Ids):
         if y == (self.shape[1], 1, 1, 1, 0) and x == (self.shape[2], 1, 1, 1, 0):
             return self
         key = self.numbering.serial, y[1:], x[1:]
-        ids = number(self.memory, self.names[:, None], y, x, key, channels)
+        ids = number(self.memory, self.names.unsqueeze(1), y, x, key, channels)
         if ids.shape == self.shape and _holds_its_position(y) and _holds_its_position(x):
             ids._inherit(self, 0)
         return ids
@@ -106,10 +106,9 @@ def number(
     x: Slide,
     key: Hashable,
     channels: int,
-    keeps: bool = True,
+    keeps: Keeping = Keeping.THEM,
 ) -> LastingIds:
-    """If it `keeps` the words, they have to be contiguous, and never to change."""
-    key_size, positions = y.taps * x.taps * words.shape[1], len(words) * y.outputs * x.outputs
+    key_size, positions = y.taps * x.taps * words.shape[1], words.shape[0] * y.outputs * x.outputs
     if not 0 < positions <= MOST_POSITIONS:
         raise Dense("the map is empty, or too large for 32-bit ids")
     limit = costs.most_remembered(key_size, positions, channels)
@@ -123,7 +122,7 @@ def number(
 
 
 def number_positions(
-    memory: Memory, words: Tensor, key: Hashable, keeps: bool = True
+    memory: Memory, words: Tensor, key: Hashable, keeps: Keeping = Keeping.THEM
 ) -> LastingIds:
     y, x = Slide(words.shape[2]), Slide(words.shape[3])
     return number(memory, words, y, x, key, words.shape[1], keeps)

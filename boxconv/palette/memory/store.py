@@ -13,9 +13,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ... import core
 from .. import kernels
 from ..ids import Dense
-from .kept import Copy, Kept, Numbering, Recipe, Stored, in_memory_order
+from .kept import Copy, Kept, Numbering, Recipe, Stored, words_in_memory_order
 
 Thing = TypeVar("Thing", bound=Kept)
 
@@ -108,8 +109,8 @@ class Memory:
             raise Dense("an operand cannot be remembered")
         if tensor.dim() != 4 or not tensor.is_contiguous(memory_format=torch.channels_last):
             tensor = tensor.contiguous()
-        values = in_memory_order(tensor)
-        sample = kernels.constants(values[:: len(values) // 32 | 1])
+        values = words_in_memory_order(tensor)
+        sample = core.library.palette.sample_words(core.share(values))
         family = Copy, tensor.shape, tensor.stride(), tensor.dtype, sample
         with self.lock:
             ages = []

@@ -45,13 +45,14 @@ Table<const Id> rows_in(const Numbering& numbering, const Tensor& tensor, const 
   return grid;
 }
 
-// With the words of an earlier call, `grid` has that call's rows. Gives whether the windows were
-// few enough, and the boxes that it has numbered.
+// With the words of an earlier call, `grid` has that call's rows. If it `refreshes` those words,
+// they become a copy of the new ones. Gives whether the windows were few enough, and the boxes that
+// it has numbered.
 std::tuple<bool, GivenBoxes> number(Numbering& numbering, const std::string& isa, Index threads,
                                     Tensor words, Tensor grid, GivenSlide y, GivenSlide x,
-                                    Index limit, Optional before) {
+                                    Index limit, Optional before, bool refreshes) {
   const nb::gil_scoped_release release;
-  const Windows windows{view<const Id>(words), slide_of(y), slide_of(x)};
+  Windows windows{view<const Id>(words), slide_of(y), slide_of(x)};
   const Index positions = positions_of({windows.words.size[0], y[0], x[0]});
   require(double(y[1]) * x[1] * windows.words.size[1] == numbering.key_size(),
           "the windows do not match the numbering");
@@ -60,7 +61,9 @@ std::tuple<bool, GivenBoxes> number(Numbering& numbering, const std::string& isa
   if (before) {
     require_same_shape(windows.words, view<const Id>(*before));
     flat<const Id>(*before, flat<const Id>(words).rows);
-    const Region changed = changed_windows(windows, view<const Id>(*before));
+    const Region changed = changed_windows(
+        windows, changed_columns(windows.words, view<Id>(*before), refreshes, threads_of(threads)));
+    if (refreshes) windows.words = view<const Id>(*before);
     Index cost = 0;  // in positions
     for (const Box box : changed.boxes)
       cost += Index(box.bottom - box.top) * (box.right - box.left) + 64;
@@ -138,6 +141,14 @@ std::optional<Ids> moves_into(const Numbering& numbering, Index rows) {
   return to_numpy(std::move(moves));
 }
 
+// A few, by which to tell most weights apart.
+nb::bytes sample_words(Tensor given) {
+  const Table<const Id> words = flat<const Id>(given);
+  std::vector<Id> sample;
+  for (Index i = 0; i < words.rows; i += words.rows / 32 | 1) sample.push_back(words.data[i]);
+  return nb::bytes(sample.data(), sample.size() * sizeof(Id));
+}
+
 bool same_words(Index threads, Tensor first, Tensor second) {
   constexpr Index kPiece = 1 << 16;
   const nb::gil_scoped_release release;
@@ -178,6 +189,7 @@ void bind_lasting(nb::module_ m) {
       .def("forget_before", &Numbering::forget_before)
       .def("moves_into", &moves_into)
       .def("shrink", [](Numbering& self, Index rows) { self.shrink(room_in(self, rows)); });
+  m.def("sample_words", &sample_words);
   m.def("same_words", &same_words);
   m.def("sketch", [](Tensor words) { return sketch(view<const Id>(words)); });
   nb::set_leak_warnings(false);  // a model that remembers may well live until Python exits

@@ -49,30 +49,47 @@ inline Index touch(Numbering& numbering, const Region& region, const Id* grid, i
   return count;
 }
 
-// Boxes that hold all windows in which the words differ from those before, each within one sample.
-// Both are contiguous.
-inline Region changed_windows(const Windows& w, Array<const Id> before) {
-  const auto [samples, channels, height, width] = w.words.size;
-  struct Range {
-    Index begin, end;
-  };
+struct Columns {
+  Index begin, end;
+};
+
+// For each line of the batch, where the words differ from those before. Both are contiguous. If it
+// `refreshes` those, it compares a copy, so that a write by another thread cannot slip between.
+inline std::vector<Columns> changed_columns(Array<const Id> words, Array<Id> before, bool refreshes,
+                                            Threads threads) {
+  const Index channels = words.size[1], height = words.size[2], width = words.size[3];
+  const Index lines = words.size[0] * height, piece = ceil_div(1 << 16, channels * width);
+  std::vector<Columns> changes(lines, {width, 0});
+  share_tasks(threads, ceil_div(lines, piece), [&](auto for_each_task) {
+    std::vector<Id> copy;
+    for_each_task([&](Index task) {
+      for (Index c = 0; c < channels; ++c)
+        for (Index line = task * piece; line < std::min((task + 1) * piece, lines); ++line) {
+          const Id* now = words.at(line / height, c, line % height, 0);
+          Id* const then = before.at(line / height, c, line % height, 0);
+          if (!std::memcmp(now, then, width * sizeof(Id))) continue;
+          if (refreshes) copy.assign(now, now + width), now = copy.data();
+          auto& [begin, end] = changes[line];
+          begin = std::mismatch(now, now + begin, then).first - now;
+          Index last = width;
+          while (last > end && now[last - 1] == then[last - 1]) --last;
+          end = last;
+          if (refreshes) std::copy_n(now, width, then);
+        }
+    });
+  });
+  return changes;
+}
+
+// Boxes that hold all windows that read such columns, each within one sample.
+inline Region changed_windows(const Windows& w, const std::vector<Columns>& lines) {
+  const Index samples = w.words.size[0], height = w.words.size[2], width = w.words.size[3];
   Region region{{}, w.x.outputs};
-  std::vector<Range> changes(height);
   for (Index n = 0; n < samples; ++n) {
-    for (Index y = 0; y < height; ++y) {
-      Range& columns = changes[y] = {width, 0};
-      for (Index c = 0; c < channels; ++c) {
-        const Id *const now = w.words.at(n, c, y, 0), *const then = before.at(n, c, y, 0);
-        if (!std::memcmp(now, then, width * sizeof(Id))) continue;
-        columns.begin = std::mismatch(now, now + columns.begin, then).first - now;
-        Index end = width;
-        while (end > columns.end && now[end - 1] == then[end - 1]) --end;
-        columns.end = end;
-      }
-    }
+    const Columns* const changes = lines.data() + n * height;
     bool is_open = false;
     for (Index y = 0; y < w.y.outputs; ++y) {
-      Range columns{width, 0};
+      Columns columns{width, 0};
       for (Index tap = 0; tap < w.y.taps; ++tap)
         if (const Index row = w.y.input(y, tap); row >= 0 && row < height)
           columns = {std::min(columns.begin, changes[row].begin),
