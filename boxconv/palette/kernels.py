@@ -276,7 +276,7 @@ def sum_windows(
 def max_windows(
     table: Tensor, reading: Reading, winners: Tensor | None = None, stages: Stages = ()
 ) -> Tensor:
-    """`winners` gets the entry that each maximum came from."""
+    """`winners` gets the entry that each maximum came from, in the bits of the table's dtype."""
     count, channels = reading.outputs, table.shape[1]
     output = _output(count, channels, table.dtype, stages)
     threads = threads_for(count * channels * reading.y.taps * reading.x.taps // 4)
@@ -371,10 +371,16 @@ def sum_by_id(values: Tensor, ids: Tensor, entries: int) -> Tensor:
     return output
 
 
-def sum_by_window(rows: Tensor, windows: Tensor, entries: int) -> Tensor:
-    """For each entry, the sum of the rows whose window holds it, as often as it does."""
-    output, threads = new_table(entries, rows.shape[1], rows.dtype), threads_for(windows.numel())
+def sum_by_window(
+    rows: Tensor, windows: Tensor, entries: int, winners: Tensor | None = None
+) -> Tensor:
+    """For each entry, the sum of the rows whose window holds it, as often as it does.
+
+    With `winners`, it is the sum of the values whose maximum came from it.
+    """
+    output = new_table(entries, rows.shape[1], rows.dtype)
+    threads = threads_for(windows.numel() * rows.shape[1] // 4)
     core.library.palette.sum_by_window(
-        core.isa, threads, _given(rows), _rows(windows), to_dlpack(output)
+        core.isa, threads, _given(rows), _rows(windows), _given(winners), to_dlpack(output)
     )
     return output

@@ -74,16 +74,21 @@ class _Max(_Step):
     @staticmethod
     def forward(ctx: Any, table: Tensor, windows: Tensor) -> Tensor:
         shape = len(windows), table.shape[1]
-        winners = None if ctx is None else table.new_empty(shape, dtype=torch.int64)
-        output = kernels.max_windows(table, Reading.of(windows), winners)
-        _Step.keep(ctx, winners, shape=table.shape)
+        # Saved as integers, since a hook for saved tensors may round what looks like values.
+        ids = torch.int32 if table.itemsize == 4 else torch.int64
+        winners = None if ctx is None else table.new_empty(shape, dtype=ids)
+        bits = None if winners is None else winners.view(table.dtype)
+        output = kernels.max_windows(table, Reading.of(windows), bits)
+        _Step.keep(ctx, windows, winners, entries=len(table))
         return output
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> Any:
         if gradient is None:
             return None, None
-        return gradient.new_zeros(ctx.shape).scatter_add_(0, ctx.saved_tensors[0], gradient), None
+        windows, winners = ctx.saved_tensors
+        bits = winners.view(gradient.dtype)
+        return kernels.sum_by_window(gradient, windows, ctx.entries, bits), None
 
 
 class _Sum(_Step):

@@ -65,7 +65,13 @@ OPERANDS = {
         *[(1, IDS[None] - 1), (2, torch.empty(1, 4, 2, 4))],
     ),
     kernels.sum_by_id: ((torch.ones(10, 4), IDS.flatten(), 3), (1, IDS.flatten() + 3)),
-    kernels.sum_by_window: ((TABLE[:2], IDS, 1), (0, TABLE), (1, IDS + 1), (1, IDS - 2)),
+    kernels.sum_by_window: (
+        (TABLE[:2], IDS, 1, None),
+        (0, TABLE),
+        (1, IDS + 1),
+        (1, IDS - 2),
+        (3, TABLE),
+    ),
     kernels.number: (
         (WORDS, Slide(2), Slide(5, 2**11), 9),
         *[(1, Slide(2, 0)), (2, Slide(5, pad=-1)), (1, Slide(2, 2**20))],

@@ -372,6 +372,18 @@ def test_saved_tensors_on_the_side():
     assert not refusals(compare(use, TABLES))
 
 
+def test_rounding_saved_tensors_leaves_the_places_of_maxima_alone():
+    def rounded(x):
+        return x.float().to(x.dtype) if x.is_floating_point() else x
+
+    def gradient(model):
+        with torch.autograd.graph.saved_tensors_hooks(rounded, lambda x: x):
+            loss_of(model(X)).backward()
+        return model.first[0].weight.grad
+
+    assert_close(gradient(boxconv.accelerate(Network())), gradient(Network()), 1e-5)
+
+
 @pytest.mark.parametrize("forward", [True, False])
 def test_autocast(forward):
     def use(model):

@@ -380,9 +380,18 @@ def test_sums_and_maxima_of_windows(threads, dtype, channels):
     table = table.round()
     table[3, 0] = torch.nan
     maxima, places = F.max_pool1d(gathered(table, windows, -torch.inf).mT, 4, return_indices=True)
-    winners = torch.empty(600, channels, dtype=torch.int64)
+    winners = torch.empty(600, channels, dtype=dtype)
     assert_close(kernels.max_windows(table, reading, winners), maxima[..., 0].to(dtype))
-    assert torch.equal(winners, windows.long().gather(1, places[..., 0]))
+    entries = windows.long().gather(1, places[..., 0])
+    assert torch.equal(
+        winners.view(torch.int32 if dtype == torch.float32 else torch.int64).long(), entries
+    )
+    upstream = torch.randn(600, channels, dtype=dtype)
+    upstream[7] = torch.inf  # which must not reach the entries that lost
+    expected = (
+        torch.zeros(len(table), channels).double().scatter_add_(0, entries, upstream.double())
+    )
+    assert_close(kernels.sum_by_window(upstream, windows, len(table), winners), expected.to(dtype))
 
 
 @DTYPES

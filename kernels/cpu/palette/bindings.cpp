@@ -190,10 +190,9 @@ void max_windows(const std::string& isa, Index threads, Tensor entries, const Gi
     const auto table = table_of<const T>(entries);
     const auto output = output_of<T>(maxima, stages);
     const Reading reading = channelwise(table, given, output);
-    kernels.max_windows(
-        table, reading, output,
-        winners ? output_of<int64_t>(*winners, reading.count, table.cols).data : nullptr,
-        threads_of(threads));
+    kernels.max_windows(table, reading, output,
+                        winners ? output_of<T>(*winners, reading.count, table.cols).data : nullptr,
+                        threads_of(threads));
   });
 }
 
@@ -270,7 +269,7 @@ void expand(const std::string& isa, Index threads, Tensor entries, Tensor ids, T
 }
 
 void sum_by_window(const std::string& isa, Index threads, Tensor values, Tensor windows,
-                   Tensor output) {
+                   Optional winners, Tensor output) {
   dispatch(kernels_of(isa), values, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto rows = table_of<const T>(values);
@@ -278,7 +277,9 @@ void sum_by_window(const std::string& isa, Index threads, Tensor values, Tensor 
     const auto ids = ids_of(windows, kPadding, sums.rows);
     require(ids.rows == rows.rows && sums.cols == rows.cols && ids.rows * ids.cols <= kLongestSide,
             "a table has the wrong shape");
-    kernels.sum_by_window(rows, ids, sums, threads_of(threads));
+    kernels.sum_by_window(rows, ids,
+                          winners ? flat<const T>(*winners, rows.rows * rows.cols) : nullptr, sums,
+                          threads_of(threads));
   });
 }
 

@@ -27,10 +27,10 @@ inline void list_windows(const palette::Reading& reading, Id* windows, Threads t
 }
 
 // Of one window, whose ids count from `origin`. As in torch, the first of equal values wins, and
-// the last NaN.
+// the last NaN. `winners` gets their ids, each in the bits of a T.
 template <bool WithWinners, class T>
 BOXCONV_INLINE void max_window(Table<const T> table, Index origin, const Id* window, Index taps,
-                               T* to, int64_t* winners) {
+                               T* to, T* winners) {
   constexpr int N = kLanes<T>;
   using Lanes = decltype(Vec<T>{} < Vec<T>{});
   const Id* const last = window + taps - 1;
@@ -54,8 +54,7 @@ BOXCONV_INLINE void max_window(Table<const T> table, Index origin, const Id* win
     }
     for (int j = 0; j < kCount; ++j) {
       put(to + c + j * N, best[j]);
-      for (int k = 0; WithWinners && k < lanes_for<T>(table.cols - c - j * N); ++k)
-        winners[c + j * N + k] = winner[j][k];
+      if (WithWinners) put(winners + c + j * N, Vec<T>(winner[j]));
     }
   });
 }
@@ -63,17 +62,17 @@ BOXCONV_INLINE void max_window(Table<const T> table, Index origin, const Id* win
 // Of the outputs in [begin, end), whose windows are listed. `winners` may be null.
 template <class T>
 void max_listed(Table<const T> table, Index origin, const Id* window, Index taps,
-                const palette::Output<T>& output, Index begin, Index end, int64_t* winners) {
+                const palette::Output<T>& output, Index begin, Index end, T* winners) {
   for (Index i = begin; i < end; ++i, window += taps) {
     if (winners) max_window<true>(table, origin, window, taps, output[i], winners + i * table.cols);
-    else max_window<false>(table, origin, window, taps, output[i], nullptr);
+    else max_window<false, T>(table, origin, window, taps, output[i], nullptr);
     if (!output.stages.empty()) finish<T>(output, i, 1, 0, table.cols, output[i], 0);
   }
 }
 
 template <class T>
 void max_windows(Table<const T> table, const palette::Reading& reading,
-                 const palette::Output<T>& output, int64_t* winners, Threads threads) {
+                 const palette::Output<T>& output, T* winners, Threads threads) {
   share_windows(threads, reading, [&](const Id* windows, Index begin, Index end) {
     max_listed(table, 0, windows, reading.taps(), output, begin, end, winners);
   });

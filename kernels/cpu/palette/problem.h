@@ -154,13 +154,13 @@ struct TableKernels {
   void (*multiply_and_pool)(const Product<T>&, const Reading&, const Output<T>&, Threads);
   void (*multiply_gradient)(const ProductGradient<T>&, Threads);
   void (*sum_windows)(Table<const T>, const Reading&, const T* weights, const Output<T>&, Threads);
-  void (*max_windows)(Table<const T>, const Reading&, const Output<T>&, int64_t* winners, Threads);
+  void (*max_windows)(Table<const T>, const Reading&, const Output<T>&, T* winners, Threads);
   void (*join)(const std::vector<Rows<T>>&, const Output<T>&, Threads);
   void (*blend)(Rows<T>, Resizing<T> y, Resizing<T> x, const Id* places, const Output<T>&, Threads);
   void (*collect)(Array<const T> planes, Table<T>, Threads);
   void (*sum_positions)(Rows<T>, Index positions, const T* centres, Table<double>, Threads);
   void (*expand)(Table<const T>, Pixels<T>, Threads);
-  void (*sum_by_window)(Table<const T>, Table<const Id>, Table<T>, Threads);
+  void (*sum_by_window)(Table<const T>, Table<const Id>, const T* winners, Table<T>, Threads);
   void (*sum_by_id)(Pixels<const T>, Table<T>, Threads);
 };
 

@@ -26,28 +26,44 @@ class SortedById {
   // Sums the rows at the positions of `id`, which lie `pitch` apart.
   template <class T>
   BOXCONV_INLINE void sum(Index id, const T* rows, Index pitch, Index cols, T* to) const {
+    sum_terms(id, cols, to, [=](const Id* position, Index c, auto get) BOXCONV_INLINED {
+      return get(rows + *position * pitch + c);
+    });
+  }
+
+  // Likewise, but each position counts once, and only in the channels where `winners` has that id.
+  template <class T>
+  BOXCONV_INLINE void sum_won(Index id, const T* rows, const T* winners, Index cols, T* to) const {
+    using Lanes = decltype(Vec<T>{} < Vec<T>{});
+    const Id* const first = order_.data() + starts_[id + 1];
+    sum_terms(id, cols, to, [=](const Id* position, Index c, auto get) BOXCONV_INLINED {
+      const Id wanted = position != first && position[-1] == *position ? palette::kPadding : id;
+      const Index place = *position * cols + c;
+      return Lanes(get(winners + place)) == wanted ? get(rows + place) : Vec<T>{};
+    });
+  }
+
+ private:
+  template <class T, class Term>
+  BOXCONV_INLINE void sum_terms(Index id, Index cols, T* to, Term term) const {
     constexpr Index kShortRun = 32;  // rows that are summed in T before they join a total in double
     const Id *const begin = order_.data() + starts_[id + 1], *const end = begin + count(id);
-    if (count(id) <= kShortRun) return sum_run(begin, end, rows, pitch, cols, to);
+    if (count(id) <= kShortRun) return sum_run(begin, end, cols, to, term);
     Buffer<double> buffer;
     double* const totals = buffer.zeros(cols);
     for (Index done = 0; done < count(id); done += kShortRun) {
-      sum_run(begin + done, begin + std::min(done + kShortRun, count(id)), rows, pitch, cols, to);
+      sum_run(begin + done, begin + std::min(done + kShortRun, count(id)), cols, to, term);
       for (Index c = 0; c < cols; ++c) totals[c] += to[c];
     }
     std::copy_n(totals, cols, to);
   }
 
- private:
-  template <class T>
-  static BOXCONV_INLINE void sum_run(const Id* begin, const Id* end, const T* rows, Index pitch,
-                                     Index cols, T* to) {
+  template <class T, class Term>
+  static BOXCONV_INLINE void sum_run(const Id* begin, const Id* end, Index cols, T* to, Term term) {
     for_each_vectors<T>(cols, [&](Index c, auto vectors, auto get, auto put) {
       Vec<T> sums[vectors()] = {};
-      for (const Id* position = begin; position != end; ++position) {
-        const T* row = rows + *position * pitch + c;
-        for (int j = 0; j < vectors(); ++j) sums[j] += get(row + j * kLanes<T>);
-      }
+      for (const Id* position = begin; position != end; ++position)
+        for (int j = 0; j < vectors(); ++j) sums[j] += term(position, c + j * kLanes<T>, get);
       for (int j = 0; j < vectors(); ++j) put(to + c + j * kLanes<T>, sums[j]);
     });
   }
@@ -83,13 +99,16 @@ void sum_planes(palette::Pixels<const T> pixels, Table<T> sums, Threads threads)
   });
 }
 
+// `winners` is null, or as max pooling gave them.
 template <class T>
-void sum_by_window(Table<const T> rows, Table<const Id> windows, Table<T> sums, Threads threads) {
+void sum_by_window(Table<const T> rows, Table<const Id> windows, const T* winners, Table<T> sums,
+                   Threads threads) {
   SortedById sorted;
   sorted.sort(windows.data, 1, windows.rows * windows.cols, sums.rows, windows.cols);
   share_range(threads, sums.rows, 256, [&](Index begin, Index end) {
     for (Index id = begin; id < end; ++id)
-      sorted.sum(id, rows.data, rows.cols, sums.cols, sums[id]);
+      if (winners) sorted.sum_won(id, rows.data, winners, sums.cols, sums[id]);
+      else sorted.sum(id, rows.data, rows.cols, sums.cols, sums[id]);
   });
 }
 
