@@ -140,7 +140,7 @@ def may_wait(weights: int, values: int) -> bool:
     return 2 * weights < values
 
 
-def pools_in_passing(weights: int, shape: tuple[int, int, int], outputs: int) -> bool:
+def fuses_with_pooling(weights: int, shape: tuple[int, int, int], outputs: int) -> bool:
     """All weights have to stay in the cache, which the convolution's result would outgrow."""
     lines = shape[0] * shape[1]
     return weights <= 2**16 and outputs > 4 and lines >= 32 and lines * shape[2] * outputs >= 2**17
@@ -170,16 +170,17 @@ def gain(
     weight: tuple[int, ...],
     steps: float,
     numbered: bool,
-    by_torch: bool | None,
+    learns: bool,
+    by_torch: bool,
 ) -> float:
-    """Of a convolution, and of the steps that led to it. `by_torch` is None in training."""
+    """Of a convolution, and of the steps that led to it."""
     outputs, inputs, rows, columns = weight
     work = outputs * inputs * rows * columns
     left = _share_by_tile(inputs, rows, columns) * entries
     values = positions * outputs
     saved = (positions - left) * work + values * 2 * _WRITING
     # torch takes longer to set up all but the smallest, and what follows its kernel is a step more.
-    if by_torch is not None:
+    if not learns:
         saved += -_STEP if by_torch else min(values * 8 * _WRITING, _STEP / 2)
     return saved + _CALL_OF_TORCH - _STEP * steps - _CALL * numbered
 

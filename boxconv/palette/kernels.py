@@ -221,7 +221,7 @@ def multiply_and_pool(
     threads = threads_for(reading.outputs * weight.numel() // 16)
     product = _rows(table), _reading(reading), _weight(weight), _stages(between)
     core.library.palette.multiply_and_pool(
-        core.isa, threads, *product, pooling.y, pooling.x, _stages(stages), to_dlpack(output)
+        core.isa, threads, *product, _reading(pooling), _stages(stages), to_dlpack(output)
     )
     return output
 

@@ -16,7 +16,7 @@ def maxima_of_waiting(before: Waiting, reading: Reading, stages: Stages) -> Tens
     """Of an unnumbered map. If it is a convolution's that nobody else reads, it is never stored."""
     if not (isinstance(before.value, Tensor) or before.has_other_readers):
         kernel, between, first = before.pending()
-        if type(kernel) is Convolution and kernel.pools_in_passing():
+        if type(kernel) is Convolution and kernel.fuses_with_pooling():
             if first.step is None:
                 return kernel.pooled(between, reading, stages)
             return ledger.charge(first.step, kernel.pooled, between, reading, stages)

@@ -11,7 +11,7 @@ from . import costs, kernels, tables
 from .ids import Dense, Ids, Refusal, Windows, align, number_positions, unnumbered
 from .kernels import MOST_POSITIONS, TABLE_TYPES, Operation, Reading, Rows, Slide, Stage
 from .maxima import maxima, maxima_of_waiting
-from .products import Inputs
+from .products import Convolution, Inputs
 from .waiting import Joining, Waiting
 
 
@@ -101,8 +101,10 @@ class Palette:
 
     def max_pooled(self, y: Slide, x: Slide, work: float) -> "Palette":
         """No gradient passes."""
-        before, own = self._table, self.ids
-        if type(before) is not Waiting or own.numbers is not None:
+        before: Any = self._table
+        own = self.ids
+        follows_a_product = type(before) is Waiting and type(before.kernel()) is Convolution
+        if not follows_a_product or own.numbers is not None:
             return self.slid(y, x, self.channels, work, maxima)
         before.followers += 1
         kernel = functools.partial(maxima_of_waiting, before, Reading(None, own.shape, y, x))

@@ -18,7 +18,7 @@ class Inputs(NamedTuple):
 
     table: Tensor
     reading: Reading  # of each of the result's entries
-    sliding: Reading  # of each of its positions
+    sliding: Reading  # of each of its positions. For a 1x1 layer they may be in one line.
     ids: Ids  # of the result
     entries: int  # about how many of the table's are read
 
@@ -72,7 +72,11 @@ def convolve(given: Inputs, weight: Tensor, groups: int, shifts: bytes, stages: 
 
 
 class Convolution:
-    """`convolve` as the kernel of a waiting table. Its weight is still the user's own."""
+    """`convolve` as the kernel of a waiting table.
+
+    Its weight is on loan: it is the user's own, and so may change as soon as the user's code runs.
+    Before that, call `end_loan`, and run the kernel if that fails.
+    """
 
     __slots__ = ("__weakref__", "given", "groups", "shifts", "stages", "weight")
 
@@ -83,16 +87,16 @@ class Convolution:
     def __call__(self, stages: Stages) -> Tensor:
         return convolve(self.given, self.weight, self.groups, self.shifts, (*self.stages, *stages))
 
-    def may_go_on_waiting(self) -> bool:
-        """Before the user's code runs again. If so, no later write to the weight reaches it."""
+    def end_loan(self) -> bool:
+        """Takes a copy of the weight, if waiting is worth that."""
         if costs.may_wait(self.weight.numel(), self.given.ids.count * self.weight.shape[0]):
             self.weight = self.weight.clone()
             return True
         return False
 
-    def pools_in_passing(self) -> bool:
+    def fuses_with_pooling(self) -> bool:
         given, (outputs, inputs, _, _) = self.given, self.weight.shape
-        if self.groups > 1 or not costs.pools_in_passing(
+        if self.groups > 1 or not costs.fuses_with_pooling(
             self.weight.numel(), given.ids.shape, outputs
         ):
             return False

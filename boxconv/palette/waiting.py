@@ -46,6 +46,13 @@ class Waiting:
         self.depth = 0
         return self.value
 
+    def kernel(self) -> Any:
+        """That its stages follow, or else the table that they start from."""
+        value = self.value
+        while type(value) is tuple:
+            value = value[0].value
+        return value
+
     def pending(self) -> tuple[Any, Stages, "Waiting"]:
         """The kernel that is still to run, its stages, and the table for which it was given."""
         value, first = self.value, self

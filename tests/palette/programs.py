@@ -89,7 +89,7 @@ class Kind(NamedTuple):
     def costs(self):
         with contextlib.ExitStack() as patches:
             patches.enter_context(never_giving_up() if self.real_costs else whatever_it_gains())
-            for name, answer in FORCED.get(self.way, {}).items():
+            for name, answer in FORCED.get(self.way, {"fuses_with_pooling": not self.way}).items():
                 patches.enter_context(mock.patch.object(costs, name, lambda *_, a=answer: a))
             yield
 

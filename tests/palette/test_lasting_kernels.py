@@ -32,7 +32,7 @@ def random_slide(r, size):
     return Slide(outputs, taps, stride, dilation, pad)
 
 
-@pytest.mark.parametrize("keeps", [Keeping.THEM, Keeping.A_COPY])
+@pytest.mark.parametrize("keeps", [Keeping.THE_WORDS, Keeping.A_COPY])
 def test_a_frame_that_changes_in_places(threads, keeps):
     r, boxed = random.Random(0), 0
     torch.manual_seed(0)
@@ -52,7 +52,7 @@ def test_a_frame_that_changes_in_places(threads, keeps):
                 assert names.setdefault(name, keys[id].tobytes()) == keys[id].tobytes()
             assert len(set(names.values())) == len(names)
             boxed += bool(frame.boxes)
-            words = words.clone() if keeps is Keeping.THEM else words
+            words = words.clone() if keeps is Keeping.THE_WORDS else words
             for _ in range(r.randint(0, 3)):
                 top, left = (r.choice([0, size - 1, r.randrange(size)]) for size in shape[2:])
                 words[r.randrange(shape[0]), -1, top : top + 2, left : left + 3] = r.randrange(99)

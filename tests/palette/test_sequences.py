@@ -37,7 +37,7 @@ COSTS = {"numbered": whatever_it_gains, "real": never_giving_up, "given up": giv
 
 @pytest.fixture(params=COSTS)
 def any_costs(request):
-    with COSTS[request.param]():
+    with COSTS[request.param](), mock.patch.object(costs, "fuses_with_pooling", lambda *_: True):
         yield
 
 
@@ -154,7 +154,8 @@ def test_each_known_layer_calls_what_we_say():
         x, called = torch.randn(1, 2, 8, 8) * 5, []
         with Recording():
             expected = layer(x)
-        func, args, _ = layers.KINDS[type(layer)].call_of(vars(layer))
+        kind = layers.KINDS[type(layer)]
+        func, (args, _) = kind.function, kind.call_of(vars(layer))
         assert called == [func] and torch.equal(func(x, *args), expected)
 
 
@@ -207,6 +208,8 @@ CHANGES = {
     "function": patching(F, "conv2d"),
     "function of a norm": patching(F, "batch_norm"),
     "activation": patching(F, "hardswish"),
+    "pooling": patching(F, "max_pool2d"),
+    "another activation": lambda m: mock.patch.object(F, "relu", F.leaky_relu),
     "instance": on_instance("1.0", "forward"),
     "instance of a norm": on_instance("1.1", "forward"),
     "instance of a sequence": on_instance("1", "forward"),
@@ -276,6 +279,7 @@ FAULTS = {
     "size of a variance": lambda m: setattr(m[0][1], "running_var", torch.ones(7).double()),
     "epsilon": lambda m: setattr(m[0][1], "eps", -1.0),
     "stride": lambda m: setattr(m[1][0], "stride", (1.5, 1.5)),
+    "whole float": lambda m: setattr(m[1][0], "dilation", (1.0, 1.0)),
     "missing part": lambda m: m.add_module("nothing", None),
     "large pool": lambda m: setattr(m[2], "kernel_size", 99),
 }
@@ -285,6 +289,7 @@ FAULTS = {
 def test_errors_are_torchs_own(any_costs, name):
     errors = []
     for model in twins(blocks()):
+        model(flat(1, 2, 12, 14))
         FAULTS[name](model)
         with pytest.raises((RuntimeError, TypeError, ValueError)) as caught:
             model(flat(1, 2, 12, 14))
@@ -305,11 +310,12 @@ def test_a_pass_gives_up_at_the_same_layer_while_one_watches():
 
 @pytest.mark.parametrize("pool", [nn.MaxPool2d(2), nn.MaxPool2d(3, 2, 1, ceil_mode=True)])
 @pytest.mark.parametrize("is_read_twice", [False, True])
-def test_a_map_that_only_pooling_reads_is_never_stored(pool, is_read_twice):
+@pytest.mark.parametrize("side", [1, 5])
+def test_a_map_that_only_pooling_reads_is_never_stored(pool, is_read_twice, side):
     class Stem(nn.Module):
         def __init__(self):
             super().__init__()
-            self.layer, self.norm, self.pool = nn.Conv2d(3, 32, 5), norm(32), pool
+            self.layer, self.norm, self.pool = nn.Conv2d(3, 32, side), norm(32), pool
 
         def forward(self, x):
             x = self.norm(self.layer(x)).relu()
@@ -335,3 +341,9 @@ def test_a_deep_network_with_a_thin_stem_needs_a_large_input(side, memory, is_ta
     with watching() as steps:
         model(x)
     assert is_taken or "12288 values, and the limit is 393216" in steps[0].reason
+
+
+def test_a_long_chain_of_pools_does_not_wait_all_at_once():
+    plain = nn.Sequential(nn.Conv2d(1, 8, 3), *[nn.MaxPool2d(3, 1, 1), nn.ReLU()] * 400)
+    x = torch.randn(1, 1, 12, 12)
+    assert_same(boxconv.accelerate(copy.deepcopy(plain))(x), plain(x))

@@ -16,7 +16,8 @@ class Balance:
     """What the pass has gained and lost by estimate. It gives up once it has lost too much."""
 
     def __init__(self, modules: int = 0) -> None:
-        self.modules = modules  # of the model, until its first convolution
+        self._modules = modules  # of the model
+        self.has_started = False  # with a convolution
         self.steps = 0.0  # since the last convolution
         self.has_given_up = False
         self._now = self._best = 0.0
@@ -32,7 +33,7 @@ class Balance:
             and groups > 1
             and costs.by_torch(weight.shape[1], weight.shape[0], groups)
         )
-        ways = type(ids) is Windows, None if result.requires_grad else by_torch
+        ways = type(ids) is Windows, result.requires_grad, by_torch
         gain = costs.gain(ids.positions, ids.rough_count, weight.shape, self.steps, *ways)
         self._now += max(gain, 0) if type(result) is Lasting else gain
         self._best, self.steps = max(self._best, self._now), 0
@@ -50,13 +51,12 @@ class Balance:
         self, input: Any, weight: Any = None, _: Any = None, stride: Any = 1, *rest: Any
     ) -> None:
         """For the arguments of the first `conv2d`. Raises `Dense` if it gives up at once."""
-        modules, self.modules = self.modules, 0
         are_plain = all(
             [isinstance(x, Tensor) and x.dim() == 4 and x.numel() for x in (input, weight)]
         )
         if are_plain and type(stride) is tuple:
             sizes = input.shape[1], weight.shape[0], math.prod(stride)
-            if (size := input.numel()) < (least := costs.least_to_start(modules, *sizes)):
+            if (size := input.numel()) < (least := costs.least_to_start(self._modules, *sizes)):
                 self.has_given_up = True
                 limit = f"its input has {size} values, and the limit is {least}"
                 raise Dense(f"so thin a stem of so deep a network does not repay a pass; {limit}")

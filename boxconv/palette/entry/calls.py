@@ -24,14 +24,14 @@ def _substitute(values: Any, replace: Callable[[Any], Any]) -> list[Any]:
 
 
 def _without_patch(func: FunctionType) -> FunctionType:
-    """A function of torch's hands on whatever has its name. A wrapper there has run already."""
+    """If a wrapper has replaced a function of torch's, we are given that, though it has run."""
     frame: Any = sys._getframe()
     while frame is not None and frame.f_code is not handle_torch_function.__code__:
         frame = frame.f_back
     if frame is None:
         return func
     code, names = frame.f_back.f_code, frame.f_back.f_globals
-    is_patched = names.get(code.co_name) is func and names is not func.__globals__
+    is_patched = names["__name__"].startswith("torch.") and any(x is func for x in names.values())
     return FunctionType(code, names) if is_patched and not code.co_freevars else func
 
 

@@ -319,7 +319,8 @@ class Pass:
         balance = self.balance
         if balance.has_given_up:
             balance.take_up_again(input)
-        elif balance.modules:
+        elif not balance.has_started:
+            balance.has_started = True
             if (
                 func is torch.conv2d
                 and args
@@ -327,7 +328,6 @@ class Pass:
                 and not torch.is_grad_enabled()
             ):
                 balance.check_start(*args)
-            balance.modules = 0
 
     def visit(self) -> Visit | None:
         """A pass that needs gradients runs as it would without a memory."""

@@ -27,6 +27,7 @@ from .passes import BAD_ARGUMENTS, SIMPLE_TYPES, Pass, obstacle
 from .tensor import PaletteTensor
 
 _PLAIN = torch.empty(0, device="cpu")  # which has a torch function only under a mode
+_FUNCTIONAL = vars(F)
 _REFUSALS = Dense, *BAD_ARGUMENTS
 
 Step = tuple[nn.Module, Kind]
@@ -53,8 +54,8 @@ class Run:
         self._pass, self._entrance, self._x = current, entrance, x
         self._is_unwatched: bool | None = True  # None if the user's code has run since
         self._steps: list[Step] = []  # that are yet to be taken
-        # The kernel that may still wait with the user's own weight. Earlier ones have run, as each
-        # convolution reads the table before it.
+        # The `Convolution` whose weight may still be on loan. Earlier ones have run, as each reads
+        # the table before it.
         self._loan: Callable[[], Any] = _no_loan
         self._takes_stages = False  # whether `x` is that kernel's own map
 
@@ -98,10 +99,10 @@ class Run:
         for layer, kind in self._steps:
             own = layer.__dict__
             try:
-                call = kind.call_of(own)
-            except KeyError:  # such as a weight that is no parameter
+                call = kind.call_of(own) if _FUNCTIONAL[kind.name] is kind.function else None
+            except (KeyError, TypeError):  # such as a weight that is no parameter
                 call = None
-            if call is None or not self._directly(own.get("forward"), *call):
+            if call is None or not self._directly(own.get("forward"), kind.function, *call):
                 self._call(layer, self._as_tensor(), True)
         self._steps.clear()
         return self._as_tensor()
@@ -118,7 +119,7 @@ class Run:
         if type(x) is not Map:
             return x
         waiting, self._loan, self._takes_stages = self._loan(), _no_loan, False
-        if waiting is not None and not waiting.may_go_on_waiting():
+        if waiting is not None and not waiting.end_loan():
             _ = x.palette.table
         return self._pass.adopt(hollow.like(x.layout), x, None)
 
@@ -161,7 +162,7 @@ class Run:
             self._x = rule.apply(func, x, *args, **{"inplace": True} if writes else {})
             return
         balance, visit = self._pass.balance, self._pass.memory and self._pass.visit()
-        if balance.has_given_up or balance.modules:
+        if balance.has_given_up or not balance.has_started:
             self._pass.admit(func, (x, *args), x)
         self._x = result = rule.apply(func, x, *args, visit=visit, on_loan=self._note_loan)
         balance.steps += 1

@@ -81,7 +81,7 @@ class Keeping(enum.IntEnum):
     """Of the words that were numbered, so that the next call looks up only what has changed."""
 
     NOTHING = 0
-    THEM = 1  # which have to be contiguous, and never to change
+    THE_WORDS = 1  # which have to be contiguous, and never to change
     A_COPY = 2
 
 

@@ -106,7 +106,7 @@ def number(
     x: Slide,
     key: Hashable,
     channels: int,
-    keeps: Keeping = Keeping.THEM,
+    keeps: Keeping = Keeping.THE_WORDS,
 ) -> LastingIds:
     key_size, positions = y.taps * x.taps * words.shape[1], words.shape[0] * y.outputs * x.outputs
     if not 0 < positions <= MOST_POSITIONS:
@@ -122,7 +122,7 @@ def number(
 
 
 def number_positions(
-    memory: Memory, words: Tensor, key: Hashable, keeps: Keeping = Keeping.THEM
+    memory: Memory, words: Tensor, key: Hashable, keeps: Keeping = Keeping.THE_WORDS
 ) -> LastingIds:
     y, x = Slide(words.shape[2]), Slide(words.shape[3])
     return number(memory, words, y, x, key, words.shape[1], keeps)

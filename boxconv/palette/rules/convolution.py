@@ -112,7 +112,7 @@ def conv2d(
 ) -> Map:
     """With `most`, the windows have to be numbered, and at most that share of them distinct.
 
-    With `on_loan`, a kernel waits with the user's own weight. The caller gets it, to see to that.
+    With `on_loan`, the caller gets the `Convolution` that waits, and has to end its loan.
     """
     layout = checked_layout(input, weight, bias)
     if bias is not None and (reason := bias_refusal(bias, weight)):
@@ -162,7 +162,7 @@ def _convolve(
     kernel = Convolution(inputs, weight, groups, shifts_of(bias))
     if on_loan is not None:
         on_loan(kernel)
-    elif not kernel.may_go_on_waiting():
+    elif not kernel.end_loan():
         return Palette(ids, kernel(()))
     return Palette.waiting(ids, outputs, source.dtype, kernel)
 

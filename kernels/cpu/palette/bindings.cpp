@@ -126,18 +126,18 @@ std::optional<Ids> multiply_tiles(const std::string& isa, Index threads, Tensor 
 // `between` are the stages before the pooling.
 void multiply_and_pool(const std::string& isa, Index threads, Tensor entries,
                        const GivenReading& reading, Tensor weight, const GivenStages& between,
-                       GivenSlide y, GivenSlide x, const GivenStages& stages, Tensor maxima) {
+                       const GivenReading& windows, const GivenStages& stages, Tensor maxima) {
   dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
-    const GivenShape shape{std::get<1>(reading)[0], std::get<2>(reading)[0],
-                           std::get<3>(reading)[0]};
-    const Index positions = positions_of(shape);
-    const Reading pooling = reading_of({{}, shape, y, x, {}}, positions);
+    const Index positions = positions_of(std::get<1>(windows));
+    const Reading pooling = reading_of(windows, positions);
     const auto output = output_of<T>(maxima, stages);
     const auto product =
         product_of<T>(entries, reading, weight, 1,
                       output_of<T>(Table<T>{nullptr, positions, output.table.cols}, between));
-    require(!product.reading.places && !product.output.index && output.table.rows == pooling.count,
+    require(product.reading.count == positions && !product.reading.places &&
+                !product.output.index && !pooling.grid && !pooling.places &&
+                output.table.rows == pooling.count,
             "a table has the wrong shape");
     kernels.multiply_and_pool(product, pooling, output, threads_of(threads));
   });
