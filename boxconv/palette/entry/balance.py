@@ -16,7 +16,7 @@ class Balance:
     """What the pass has gained and lost by estimate. It gives up once it has lost too much."""
 
     def __init__(self, modules: int = 0) -> None:
-        self._modules = modules  # of the model
+        self._module_count = modules  # of the model
         self.has_started = False  # with a convolution
         self.steps = 0.0  # since the last convolution
         self.has_given_up = False
@@ -56,7 +56,9 @@ class Balance:
         )
         if are_plain and type(stride) is tuple:
             sizes = input.shape[1], weight.shape[0], math.prod(stride)
-            if (size := input.numel()) < (least := costs.least_to_start(self._modules, *sizes)):
+            if (size := input.numel()) < (
+                least := costs.least_to_start(self._module_count, *sizes)
+            ):
                 self.has_given_up = True
                 limit = f"its input has {size} values, and the limit is {least}"
                 raise Dense(f"so thin a stem of so deep a network does not repay a pass; {limit}")
