@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from . import kernels, ledger
+from . import kernels
 from .kernels import Reading, Stages
 from .products import Convolution, Inputs
 from .waiting import Waiting
@@ -17,7 +17,5 @@ def maxima_of_waiting(before: Waiting, reading: Reading, stages: Stages) -> Tens
     if not (isinstance(before.value, Tensor) or before.has_other_readers):
         kernel, between, first = before.pending()
         if type(kernel) is Convolution and kernel.fuses_with_pooling():
-            if first.step is None:
-                return kernel.pooled(between, reading, stages)
-            return ledger.charge(first.step, kernel.pooled, between, reading, stages)
+            return first.charged(kernel.pooled, between, reading, stages)
     return kernels.max_windows(before.table(), reading, None, stages)

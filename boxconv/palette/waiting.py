@@ -39,12 +39,13 @@ class Waiting:
         if isinstance(self.value, Tensor):
             return self.value
         kernel, stages, first = self.pending()
-        if first.step is None:
-            self.value = self._run(kernel, stages, first)
-        else:
-            self.value = ledger.charge(first.step, self._run, kernel, stages, first)
+        self.value = first.charged(self._run, kernel, stages, first)
         self.depth = 0
         return self.value
+
+    def charged(self, work: Callable[..., Tensor], *args: Any) -> Tensor:
+        """Calls `work`, on the account of the step that made this table."""
+        return work(*args) if self.step is None else ledger.charge(self.step, work, *args)
 
     def kernel(self) -> Any:
         """That its stages follow, or else the table that they start from."""

@@ -56,9 +56,8 @@ class Balance:
         )
         if are_plain and type(stride) is tuple:
             sizes = input.shape[1], weight.shape[0], math.prod(stride)
-            if (size := input.numel()) < (
-                least := costs.least_to_start(self._module_count, *sizes)
-            ):
+            size, least = input.numel(), costs.least_to_start(self._module_count, *sizes)
+            if size < least:
                 self.has_given_up = True
                 limit = f"its input has {size} values, and the limit is {least}"
                 raise Dense(f"so thin a stem of so deep a network does not repay a pass; {limit}")

@@ -108,12 +108,11 @@ class Numbering(Kept):
 
     def number(self, words: Tensor, y: Slide, x: Slide, limit: int, keeps: Keeping) -> Frame | None:
         """None if over `limit` are distinct."""
-        shape, (before, latest) = (
-            (words.shape[0], y.outputs, x.outputs),
-            self._last or (words, None),
-        )
+        shape = words.shape[0], y.outputs, x.outputs
+        before, latest = self._last or (words, None)
         is_alike = latest and before.shape == words.shape and latest.rows.shape == shape
-        last, copies = latest if keeps and is_alike else None, keeps is Keeping.A_COPY
+        last = latest if keeps and is_alike else None
+        copies = keeps is Keeping.A_COPY
         if copies:
             self._last = latest and (_NO_WORDS, latest)  # until its words and its frame agree again
             words = (
