@@ -1,13 +1,13 @@
 """The benchmark's inputs: scikit-image's pictures, or a folder of the user's."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pictures
 import torch
 import torch.nn.functional as F
-from PIL import Image, UnidentifiedImageError
 from torch import Tensor
 
 PHOTO_THRESHOLD = 0.154  # the paper's 10,000 on a scale of 0 to 255
@@ -54,34 +54,35 @@ def bundled() -> list[Picture]:
     ]
 
 
-def read(path: Path) -> Picture:
+def _objects(indices: np.ndarray | None) -> np.ndarray | None:
+    """Of a palette's label mask, which has label 0 along most of its border. Else None."""
+    if indices is None:
+        return None
+    border = np.concatenate([indices[0], indices[-1], indices[:, 0], indices[:, -1]])
+    return indices > 0 if np.bincount(border).argmax() == 0 else None
+
+
+def classify(raster: pictures.Raster) -> Picture:
     """The kind follows from the values: many are a photo, and a few colours a label map."""
-    with Image.open(path) as image:
-        one_band = len(image.getbands()) == 1
-        raw = np.array(image if one_band else image.convert("RGB")).astype(np.int64)
-        deep = image.mode.startswith(("I", "F"))
-        grey = np.array(image) / max(raw.max(), 1) if deep else np.array(image.convert("L")) / 255
-        mode = image.mode
-    labels = raw if one_band else raw @ [1, 256, 65536]
+    name, values, objects = Path(raster.name).stem, raster.values, _objects(raster.indices)
+    coloured = values.ndim == 3
+    labels = values.round().astype(np.int64) @ [1, 256, 65536] if coloured else values
     levels = len(np.unique(labels))
     if levels > MOST_LABELS:
-        return Picture(path.stem, "photo", _plane(grey))
-    if levels > 2 and not one_band:
-        return Picture(path.stem, "labels", _one_hot(labels))
-    pixels = _plane(labels > 0 if mode == "P" else grey)
+        return Picture(name, "photo", _plane(raster.grey / 255))
+    if levels > 2 and coloured and objects is None:
+        return Picture(name, "labels", _one_hot(labels))
+    pixels = _plane(raster.grey / 255 if objects is None else objects)
     busy = (pixels.diff(dim=2).diff(dim=3) != 0).float().mean() > 0.01
-    return Picture(path.stem, "page" if busy else "mask", pixels)
+    return Picture(name, "page" if busy else "mask", pixels)
 
 
-def from_folder(folder: Path, read: Callable[[Path], Any] = read) -> list[Any]:
-    if not folder.is_dir():
-        raise SystemExit(f"--images: {folder} is not a folder")
-    pictures = []
-    for path in sorted(filter(Path.is_file, folder.iterdir())):
-        try:
-            pictures.append(read(path))
-        except (UnidentifiedImageError, OSError) as error:
-            print(f"Skipping {path.name}: {error}")
-    if not pictures:
-        raise SystemExit(f"--images: {folder} holds no image")
-    return pictures
+def rasters(folder: Path) -> Iterator[pictures.Raster]:
+    try:
+        yield from pictures.read_folder(folder)
+    except pictures.Unreadable as error:
+        raise SystemExit(f"--images: {error}") from None
+
+
+def from_folder(folder: Path) -> list[Picture]:
+    return [classify(raster) for raster in rasters(folder)]

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+import pictures
 import torch
 import torch.nn.functional as F
 from matplotlib.figure import Figure
@@ -20,10 +21,13 @@ import boxconv
 
 
 def read_ink(path: Path | None) -> Tensor:
-    grey = data.page() if path is None else cv2.imread(str(path), cv2.IMREAD_GRAYSCALE)
-    if grey is None:
-        raise SystemExit(f"--image: could not read {path}")
-    return torch.tensor(grey < filters.threshold_local(grey, 35, offset=10))
+    try:
+        grey = data.page() if path is None else pictures.read(path).grey
+    except pictures.Unreadable as error:
+        raise SystemExit(f"--image: {error}") from None
+    contrast = grey - filters.threshold_local(grey, 35)
+    # Ink is rarer than paper, so it lies further from the local mean, be it darker or lighter.
+    return torch.tensor(contrast > 10 if (contrast**3).sum() > 0 else contrast < -10)
 
 
 def typical_glyph(ink: Tensor) -> list[int]:

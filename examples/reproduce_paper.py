@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-import cv2
+import pictures
 import torch
 import torch.nn.functional as F
 from matplotlib.figure import Figure
@@ -123,8 +123,11 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=3.0, help="of timing per kernel size")
     parser.add_argument("--out", type=Path, default=Path("results"))
     args = parser.parse_args()
-    grey = cv2.imread(str(args.image), cv2.IMREAD_GRAYSCALE) if args.image else data.camera()
-    if grey is None or min(grey.shape) < max(SIDES):
+    try:
+        grey = pictures.read(args.image).grey if args.image else data.camera()
+    except pictures.Unreadable as error:
+        parser.error(f"--image: {error}")
+    if min(grey.shape) < max(SIDES):
         parser.error(
             f"--image: {args.image} is not a picture of at least {max(SIDES)} pixels a side"
         )

@@ -2,7 +2,8 @@
 
 It prints the time for each frame, and saves a picture of what was computed anew. Without a folder,
 it draws an editor in which someone types and then scrolls. The weights are random, as speed does
-not depend on them.
+not depend on them. A folder's pictures are taken by name, with 9 before 10. Files that cannot be
+read are named and skipped.
 
     python examples/watch_screen.py [FOLDER]
 """
@@ -10,16 +11,16 @@ not depend on them.
 import argparse
 import copy
 import random
-import re
 import string
 import time
 from pathlib import Path
 
 import numpy as np
+import pictures
 import torch
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont
-from PIL import Image, ImageDraw, ImageFont, ImageOps
+from PIL import Image, ImageDraw, ImageFont
 from tabulate import tabulate
 from torch import Tensor, nn
 
@@ -36,16 +37,16 @@ def upscaler() -> nn.Module:
     return nn.Sequential(*layers, nn.Conv2d(64, 12, 3, padding=1), nn.PixelShuffle(2)).eval()
 
 
-def drawn_frames(width: int = 480, height: int = 320) -> dict[str, Image.Image]:
+def drawn_frames(width: int = 480, height: int = 320) -> dict[str, np.ndarray]:
     chance, font = random.Random(0), ImageFont.truetype(findfont("DejaVu Serif"), 13)
 
     def word() -> str:
         return "".join(chance.choices(string.ascii_lowercase, k=chance.randint(2, 8)))
 
-    def window(first: int) -> Image.Image:
+    def window(first: int) -> np.ndarray:
         image = Image.new("RGB", (width, height), "white")
         ImageDraw.Draw(image).multiline_text((8, 6), "\n".join(lines[first:]), "black", font)
-        return image
+        return np.array(image)
 
     lines = [" ".join(word() for _ in range(chance.randint(3, 10))) for _ in range(40)]
     lines[4] = ""
@@ -56,25 +57,15 @@ def drawn_frames(width: int = 480, height: int = 320) -> dict[str, Image.Image]:
     return frames | {f"scroll to line {first}": window(first) for first in (3, 6, 9)}
 
 
-def read_frames(folder: Path) -> dict[str, Image.Image]:
-    """In the order of their names, with "9" before "10"."""
-
-    def order(path: Path) -> str:
-        return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name)
-
-    frames, kinds = {}, Image.registered_extensions()
-    for path in sorted(folder.iterdir(), key=order):
-        if path.suffix.lower() in kinds and not path.name.startswith("."):
-            with Image.open(path) as image:
-                frames[path.name] = ImageOps.exif_transpose(image).convert("RGB")
-    return frames
+def read_frames(folder: Path) -> dict[str, np.ndarray]:
+    return {raster.name: raster.rgb for raster in pictures.read_folder(folder)}
 
 
-def as_tensor(image: Image.Image) -> Tensor:
-    return torch.from_numpy(np.array(image)).permute(2, 0, 1)[None] / 255
+def as_tensor(image: np.ndarray) -> Tensor:
+    return torch.from_numpy(image).permute(2, 0, 1)[None] / 255
 
 
-def print_times(model: nn.Module, frames: dict[str, Image.Image], memory: int) -> None:
+def print_times(model: nn.Module, frames: dict[str, np.ndarray], memory: int) -> None:
     """Each frame runs once. A second run of it would find all in the memory."""
     rivals = {
         "torch": copy.deepcopy(model).to(memory_format=torch.channels_last),
@@ -93,11 +84,12 @@ def print_times(model: nn.Module, frames: dict[str, Image.Image], memory: int) -
         error = (outputs[2] - outputs[0]).abs().max() / outputs[0].abs().max()
         rows.append((name, *times, times[0] / times[2], float(error)))
     header = "frame", *(f"{name}, ms" for name in rivals), "x torch", "difference"
-    print(tabulate(rows, header, "github", floatfmt=["", ".1f", ".1f", ".1f", ".1f", ".0e"]))
+    formats = "", ".1f", ".1f", ".1f", ".1f", ".0e"
+    print(tabulate(rows, header, "github", floatfmt=formats, disable_numparse=[0]))
 
 
 def draw_what_is_new(
-    model: nn.Module, frames: dict[str, Image.Image], memory: int, path: Path
+    model: nn.Module, frames: dict[str, np.ndarray], memory: int, path: Path
 ) -> None:
     """For a few frames, in the last convolution that is remembered. `report` disturbs no memory."""
     model = boxconv.accelerate(copy.deepcopy(model), memory=memory)
@@ -107,8 +99,9 @@ def draw_what_is_new(
     for place, (name, image) in enumerate(frames.items()):
         if place in places:
             above, below = next(columns)
-            above.imshow(image)
-            above.set(xticks=[], yticks=[], title=name)
+            above.imshow(image / 255)
+            above.set(xticks=[], yticks=[])
+            above.set_title(name, parse_math=False)  # a file's name may hold "$"
             steps = boxconv.report(model, as_tensor(image)).memory_steps
             if remembered := [step for step in steps if step.work and step.new is not None]:
                 boxconv.draw(remembered[-1], below)
@@ -134,10 +127,8 @@ def main() -> None:
         parser.error(f"--out needs a folder, and {args.out} is a file")
     try:
         frames = drawn_frames() if args.folder is None else read_frames(args.folder)
-    except OSError as error:
+    except pictures.Unreadable as error:
         parser.error(f"cannot read the frames: {error}")
-    if not frames:
-        parser.error(f"{args.folder} holds no pictures")
     with torch.no_grad():
         print_times(upscaler(), frames, args.memory)
         draw_what_is_new(upscaler(), frames, args.memory, args.out / "watch_screen.png")

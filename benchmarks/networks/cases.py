@@ -7,13 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from PIL import Image
 from skimage import data
 from torch import Tensor, nn
 
-from ..images import from_folder
+from ..images import rasters
 from . import architectures as nets
 from . import drawings, screens
 from .drawings import as_tensor
@@ -66,24 +64,16 @@ BUNDLED = TRAINED | {
 }
 
 
-def _read(path: Path) -> tuple[str, Tensor]:
-    with Image.open(path) as image:
-        corner = image.crop((0, 0, min(image.width, LONGEST_SIDE), min(image.height, LONGEST_SIDE)))
-    if not corner.mode.startswith(("I", "F")):
-        return path.name, as_tensor(corner.convert("RGB"))
-    deep = as_tensor(np.array(corner, np.float32))  # converting to RGB would clip it at 255
-    return path.name, (deep / (deep.abs().max() or 1)).repeat(1, 3, 1, 1)
-
-
 def _for_pictures(folder: Path) -> dict[str, Case]:
     models: dict[str, Callable[[], nn.Module]] = {
         "upscaler": nets.Upscaler,
         "unet": partial(nets.unet, 3),
         "resnet": nets.resnet,
     }
+    corners = {r.name: as_tensor(r.rgb[:LONGEST_SIDE, :LONGEST_SIDE]) for r in rasters(folder)}
     return {
         f"{kind}/{name}": _case(model, pixels.clone)
-        for name, pixels in from_folder(folder, _read)
+        for name, pixels in corners.items()
         for kind, model in models.items()
     }
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import find_glyph
+import numpy as np
 import pytest
 import reproduce_paper
 from PIL import Image
@@ -27,3 +28,21 @@ def test_find_glyph(monkeypatch):
     monkeypatch.setattr(find_glyph, "median_seconds", lambda rivals: median_seconds(rivals, 0))
     output = run(find_glyph)
     assert int(output.split()[0]) >= 2 and "matchTemplate: 0.00" in output
+
+
+@pytest.mark.parametrize("colour", [0, 255])
+def test_find_glyph_finds_ink_of_either_colour_on_a_transparent_ground(colour):
+    ink = np.zeros((60, 80), bool)
+    ink[20:32, 10:70:6] = True
+    layers = np.dstack([np.full(ink.shape, colour), 255 * ink]).astype(np.uint8)
+    Image.fromarray(layers).save("page.png")
+    assert np.array_equal(find_glyph.read_ink(Path("page.png")), ink)
+
+
+@pytest.mark.parametrize("script", [find_glyph, reproduce_paper])
+def test_a_truncated_picture_is_named(script, capsys):
+    Image.fromarray(reproduce_paper.data.camera()).save("cut.jpg")
+    Path("cut.jpg").write_bytes(Path("cut.jpg").read_bytes()[:5000])
+    with pytest.raises(SystemExit) as stop:
+        run(script, "--image", "cut.jpg")
+    assert "--image: cut.jpg: cannot be decoded" in f"{stop.value}{capsys.readouterr().err}"

@@ -38,10 +38,24 @@ def test_it_draws_its_own_frames(monkeypatch):
 def test_it_takes_a_folder_in_the_order_of_the_numbers():
     Path("frames").mkdir()
     Path("frames/notes.txt").write_text("no picture")
-    first = watch_screen.drawn_frames(96, 64)["open"]
+    first = Image.fromarray(watch_screen.drawn_frames(96, 64)["open"])
     first.save("frames/9.png")
     first.convert("RGBA").save("frames/10.PNG")
     assert column(run(watch_screen, "frames"), 0) == ["9.png", "10.PNG"]
+    opened, repeated = red_in_each_column(2)
+    assert repeated == 0 < opened
+
+
+def test_odd_names_and_stray_files_do_not_stop_it():
+    Path("frames").mkdir()
+    frame = Image.fromarray(watch_screen.drawn_frames(96, 64)["open"])
+    frame.save("frames/a$_$.png")
+    Image.fromarray(np.array(frame.convert("L")).astype(np.uint16) * 257).save("frames/b.png")
+    Path("frames/cut.png").write_bytes(Path("frames/b.png").read_bytes()[:200])
+    Path("frames/manual.pdf").write_text("%PDF-1.4")
+    output = run(watch_screen, "frames")
+    assert column(output, 0) == ["a$_$.png", "b.png"] and max(map(float, column(output, 5))) < 1e-5
+    assert "cut.png: cannot be decoded" in output and "manual.pdf: not a picture" in output
     opened, repeated = red_in_each_column(2)
     assert repeated == 0 < opened
 
@@ -50,7 +64,7 @@ def test_it_takes_a_folder_in_the_order_of_the_numbers():
     ("arguments", "message"),
     [
         (["absent"], "cannot read the frames"),
-        (["."], "cannot identify image file"),
+        (["."], "holds no pictures"),
         (["empty"], "holds no pictures"),
         (["--memory", -1], "positive number of bytes"),
         (["--out", "broken.png"], "needs a folder"),
