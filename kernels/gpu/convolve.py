@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .differentiate import COUNT, FAINT, SPOILED, SUMMARY, differentiate_kernel
 from .integrate import FILTER, integrate_kernel
+from .launch import launch
 from .layer import Layer, Pair, Survey, power_of_two
 from .redo import redo_kernel
 from .scatter import scatter_kernel
@@ -42,10 +43,13 @@ def _differentiate(
     """The summaries and the lists of `count` tiles that lie `step` apart."""
     summaries = image.new_empty((count, SUMMARY.value), dtype=torch.int32)
     impulses = image.new_empty((count, capacity, 2), dtype=torch.int32)
-    differentiate_kernel[(count,)](
+    launch(
+        differentiate_kernel,
+        count,
         *(*_spread(image), *size, _tiles(image, size, layer), step, summaries, impulses, capacity),
         LAYER=layer,
         BLOCK=min(BLOCK // 2, power_of_two(layer.pixels)),
+        enable_fp_fusion=True,
     )
     return summaries, impulses
 
@@ -54,7 +58,15 @@ def _integrate(weight: Tensor, layer: Layer) -> tuple[Tensor, Tensor]:
     tables = weight.new_empty(weight.shape, dtype=torch.int64)
     filters = weight.new_empty((len(weight), FILTER.value), dtype=torch.int32)
     lines = min(BLOCK // 64, max(16, power_of_two(layer.taps) // 4))
-    integrate_kernel[(len(weight),)](weight, tables, filters, LAYER=layer, LINES=lines, CELLS=32)
+    launch(
+        integrate_kernel,
+        len(weight),
+        *(weight, tables, filters),
+        LAYER=layer,
+        LINES=lines,
+        CELLS=32,
+        enable_fp_fusion=True,
+    )
     return tables, filters
 
 
@@ -83,18 +95,24 @@ def convolve(
     outputs = min(power_of_two(layer.outputs), BLOCK // cells, 16)
     programs = tiles * -(-layer.outputs // outputs)
     unfinished = image.new_empty(programs, dtype=torch.int8)
-    scatter_kernel[(programs,)](
+    launch(
+        scatter_kernel,
+        programs,
         *(summaries, impulses, capacity, tables, filters, bias, *_spread(result), unfinished),
         LAYER=layer,
         IMPULSES=min(BLOCK // (outputs * cells), BLOCK // 1024),
         OUTPUTS=outputs,
+        enable_fp_fusion=True,
     )
     taps = min(BLOCK // 8, power_of_two(layer.taps))
-    redo_kernel[(programs,)](
+    launch(
+        redo_kernel,
+        programs,
         *(*_spread(image), weight, bias, *_spread(result), unfinished),
         LAYER=layer,
         OUTPUTS=outputs,
         CELLS=min(256, outputs * cells),
         AT_ONCE=min(256, BLOCK // 512, BLOCK // (2 * taps)),
         TAPS=taps,
+        enable_fp_fusion=True,
     )

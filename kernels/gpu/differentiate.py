@@ -7,6 +7,7 @@ import triton
 import triton.language as tl
 
 from .fixed_point import PIXEL_BITS, exponent_above, in_units, is_faint, is_finite
+from .launch import program_number
 from .tiles import for_any_size, locate, read, window_at
 
 # A tile's summary is a row of int32.
@@ -63,11 +64,12 @@ def differentiate_kernel(
     summaries: tl.tensor,
     impulses: tl.tensor,
     capacity: tl.int64,
+    first_program: tl.int64,
     LAYER: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """Each program owns a list of (value, position), so compaction takes no atomic."""
-    program = tl.program_id(0).to(tl.int64)
+    program = program_number(first_program)
     sample, group, top, left = locate(program * tile_step % tiles, out_height, out_width, LAYER)
     top, left = top * LAYER.y.stride - LAYER.y.pad, left * LAYER.x.stride - LAYER.x.pad
     image += sample * sample_stride + group * LAYER.inputs * channel_stride

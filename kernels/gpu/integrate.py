@@ -15,6 +15,7 @@ from .fixed_point import (
     is_faint,
     is_finite,
 )
+from .launch import program_number
 from .tiles import for_any_size
 
 # A filter's summary is a row of int32.
@@ -77,12 +78,13 @@ def integrate_kernel(
     weight: tl.tensor,
     tables: tl.tensor,
     filters: tl.tensor,
+    first_program: tl.int64,
     LAYER: tl.constexpr,
     LINES: tl.constexpr,
     CELLS: tl.constexpr,
 ) -> None:
     """A filter per program. Each tap becomes the sum of all from it down and to the right."""
-    output = tl.program_id(0).to(tl.int64)
+    output = program_number(first_program)
     weight, table = weight + output * LAYER.taps, tables + output * LAYER.taps
     _to_fixed_point(weight, table, filters + output * FILTER, LAYER.taps, LINES * CELLS)
     _sum_backwards(table, LAYER.taps, LAYER.x.kernel, 1, LINES, CELLS)

@@ -41,6 +41,8 @@ def power_of_two(least: int) -> int:
 
 
 def _axis(side: int, kernel: int, stride: int, dilation: int, pad: int) -> Axis:
+    if kernel == 1:
+        dilation = 1  # it has no effect, and only a window's limit keeps it from overflowing int32
     reach, tile = (kernel - 1) * dilation, max(1, min(side, 1024 // power_of_two(stride)))
     return Axis(kernel, stride, dilation, pad, reach, tile, (tile - 1) * stride + reach + 1)
 

@@ -9,6 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .launch import launch, program_number
 from .tiles import for_any_size, narrow
 
 LEAST_SIDE = 32  # of a program's square
@@ -91,11 +92,12 @@ def quantize_kernel(
     row_step: tl.int64,
     col_step: tl.int64,
     threshold: tl.tensor,
+    first_program: tl.int64,
     LEVELS: tl.constexpr,
     SIDE: tl.constexpr,
 ) -> None:
     across, down = tl.cdiv(width, SIDE), tl.cdiv(height, SIDE)
-    program = tl.program_id(0).to(tl.int64)
+    program = program_number(first_program)
     left, top = program % across * SIDE, program // across % down * SIDE
     channel, sample = program // across // down % channels, program // across // down // channels
     y, x = top + tl.arange(0, SIDE)[:, None], left + tl.arange(0, SIDE)[None, :]
@@ -119,7 +121,9 @@ def quantize(source: Tensor, target: Tensor, threshold: float, max_size: int) ->
     samples, channels, height, width = source.shape
     side = max(LEAST_SIDE, max_size)
     programs = samples * channels * triton.cdiv(height, side) * triton.cdiv(width, side)
-    quantize_kernel[(programs,)](
+    launch(
+        quantize_kernel,
+        programs,
         source,
         target,
         *source.shape[1:],
@@ -129,5 +133,5 @@ def quantize(source: Tensor, target: Tensor, threshold: float, max_size: int) ->
         LEVELS=max_size.bit_length() - 1,
         SIDE=side,
         num_warps=4 if side <= 32 else 8,
-        enable_fp_fusion=False,
+        enable_fp_fusion=False,  # the reference rounds each product
     )

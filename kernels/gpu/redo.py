@@ -3,6 +3,7 @@
 import triton
 import triton.language as tl
 
+from .launch import program_number
 from .tiles import for_any_size, locate, narrow, read, tile_and_output, window_at
 
 
@@ -49,6 +50,7 @@ def redo_kernel(
     row_step: tl.int64,
     col_step: tl.int64,
     unfinished: tl.tensor,
+    first_program: tl.int64,
     LAYER: tl.constexpr,
     OUTPUTS: tl.constexpr,
     CELLS: tl.constexpr,
@@ -56,9 +58,10 @@ def redo_kernel(
     TAPS: tl.constexpr,
 ) -> None:
     """On the grid of `scatter`; most programs do nothing. Looks through CELLS outputs at a time."""
-    if tl.load(unfinished + tl.program_id(0)) == 0:
+    program = program_number(first_program)
+    if tl.load(unfinished + program) == 0:
         return
-    tile, first_output = tile_and_output(LAYER, OUTPUTS)
+    tile, first_output = tile_and_output(program, LAYER, OUTPUTS)
     sample, group, top, left = locate(tile, out_height, out_width, LAYER)
     first, first_channel = (first_output, top, left), group * LAYER.outputs
     image += sample * sample_stride + group * LAYER.inputs * channel_stride

@@ -9,6 +9,7 @@ import triton.language as tl
 from .differentiate import COUNT, EXPONENT, FAINT, SPOILED, SUMMARY, place_of
 from .fixed_point import PIXEL_BITS, SURE_BITS, WEIGHT_BITS, from_units
 from .integrate import FAINT_WEIGHTS, FILTER, UNFIT, UNIT
+from .launch import program_number
 from .tiles import for_any_size, locate, narrow, tile_and_output
 
 
@@ -48,12 +49,14 @@ def scatter_kernel(
     row_step: tl.int64,
     col_step: tl.int64,
     unfinished: tl.tensor,
+    first_program: tl.int64,
     LAYER: tl.constexpr,
     IMPULSES: tl.constexpr,
     OUTPUTS: tl.constexpr,
 ) -> None:
     """Writes NaN where it cannot vouch for an output, and notes that in `unfinished`."""
-    tile, first_output = tile_and_output(LAYER, OUTPUTS)
+    program = program_number(first_program)
+    tile, first_output = tile_and_output(program, LAYER, OUTPUTS)
     sample, group, top, left = locate(tile, out_height, out_width, LAYER)
     output = first_output + tl.arange(0, OUTPUTS)[:, None, None]
     channel = group * LAYER.outputs + tl.minimum(output, LAYER.outputs - 1)
@@ -87,4 +90,4 @@ def scatter_kernel(
     result += sample * sample_step + channel * channel_step
     result += (top + row) * row_step + (left + col) * col_step
     tl.store(result, narrow(tl.where(redo, float("nan"), values), result), exists)
-    tl.store(unfinished + tl.program_id(0), tl.max((redo & exists).to(tl.int32)))
+    tl.store(unfinished + program, tl.max((redo & exists).to(tl.int32)))

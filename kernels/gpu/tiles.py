@@ -30,9 +30,11 @@ def locate(
 
 
 @triton.jit
-def tile_and_output(LAYER: tl.constexpr, OUTPUTS: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    """This program's tile, and the first of its OUTPUTS channels within the tile's group."""
-    program, blocks = tl.program_id(0).to(tl.int64), (LAYER.outputs + OUTPUTS - 1) // OUTPUTS
+def tile_and_output(
+    program: tl.tensor, LAYER: tl.constexpr, OUTPUTS: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """A program's tile, and the first of its OUTPUTS channels within the tile's group."""
+    blocks = (LAYER.outputs + OUTPUTS - 1) // OUTPUTS
     return program // blocks, program % blocks * OUTPUTS
 
 
