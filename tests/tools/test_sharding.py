@@ -9,7 +9,7 @@ from small_models import small_network
 from torch.distributed.fsdp import fully_shard
 
 import boxconv
-from boxconv.tools import calibration
+from boxconv.tools import calibration, replay
 
 
 def each_process(rank, folder):
@@ -29,7 +29,11 @@ def each_process(rank, folder):
         assert layer is model[0] or torch.equal(timed.weight, weights)
         return float(layer is model[3] or rank == 1)
 
-    calibration._saving = saving
+    def time_once(forward, device):
+        forward()
+        return 1.0 if model[3].threshold and rank == 1 else 2.0
+
+    calibration._saving, replay.time_once = saving, time_once
     evaluate = torch.no_grad()(lambda model: -(model(x) - exact).abs().mean())
     rows = boxconv.report(model, x).layers
     found = boxconv.calibrate(model, evaluate, 0.01)
