@@ -5,8 +5,9 @@ import contextlib
 import copy
 import math
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -21,6 +22,7 @@ import boxconv
 
 WIDTHS = {"lenet5": (6, 16), "wide": (32, 64)}
 THRESHOLD = 0.154
+BATCH = 128  # in training
 STRIDE = 4  # of a swept LeNet: two poolings by 2
 CHECKPOINT_VERSION = 1
 
@@ -82,6 +84,9 @@ class Design:
         return in_layout(nn.Sequential(layers), torch.channels_last)
 
 
+Models = dict[str, tuple[Design, nn.Sequential]]  # by name, as a checkpoint holds them
+
+
 def in_layout(model: nn.Sequential, layout: torch.memory_format) -> nn.Sequential:
     return copy.deepcopy(model).to(memory_format=layout)
 
@@ -131,17 +136,18 @@ def one_cycle(model: nn.Module, steps: int) -> Callable[[Tensor], None]:
     return descend
 
 
-def train(model: nn.Sequential, data: Split, recipe: Recipe, label: str) -> None:
-    """Under torchrun, each process takes its share of every batch of 128."""
+def train(model: nn.Sequential, data: Split, recipe: Recipe, label: str | None) -> None:
+    """`label` names the progress bar, if any. Under torchrun, the processes share every batch."""
     rank, processes = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
     runner = nn.parallel.DistributedDataParallel(model) if dist.is_initialized() else model
-    batches = math.ceil(len(data.labels) / 128)
+    batches = math.ceil(len(data.labels) / BATCH)
     steps = recipe.epochs * batches
     descend = one_cycle(model, steps)
     shuffling = torch.Generator().manual_seed(recipe.seed)
     model.train()
     with contextlib.ExitStack() as stack:
-        bar = stack.enter_context(tqdm(total=steps, desc=label, disable=rank > 0, mininterval=1))
+        hidden = rank > 0 or label is None
+        bar = stack.enter_context(tqdm(total=steps, desc=label, disable=hidden, mininterval=1))
         if recipe.penalty:
             flat = boxconv.FlatTraining(
                 runner, ["conv2"], relative_threshold=recipe.relative_threshold
@@ -178,37 +184,43 @@ def pixels_per_impulse(model: nn.Sequential, images: Tensor) -> list[float]:
     return ratios
 
 
-def forward_passes(
-    name: str, model: nn.Sequential, images: Tensor
-) -> dict[str, Callable[[], object]]:
-    """The whole network and its second convolution, each in both memory layouts, for timing."""
-    passes: dict[str, Callable[[], object]] = {}
-    for layout in (torch.contiguous_format, torch.channels_last):
-        net = in_layout(model, layout).eval().requires_grad_(False)
-        features = net[:3](images)
-        passes[f"{name}/whole/{layout}"] = lambda net=net: net(images)  # type: ignore[misc]
-        passes[f"{name}/conv2/{layout}"] = lambda net=net, x=features: net.conv2(x)  # type: ignore[misc]
-    return passes
+def listed(ratios: list[float]) -> str:
+    return ", ".join(f"{ratio:.1f}" for ratio in ratios)
+
+
+def forward_passes(model: nn.Sequential, images: Tensor) -> dict[str, Callable[[], object]]:
+    """The whole network, and each convolution on its own input, without gradients."""
+    model.eval().requires_grad_(False)
+    return {
+        "whole": partial(model, images),
+        "conv1": partial(model[0], images),
+        "conv2": partial(model[3], model[:3](images)),
+    }
 
 
 def best_milliseconds(
-    models: dict[str, nn.Sequential], images: Tensor
+    models: dict[str, nn.Sequential], images: Tensor, parts: Collection[str]
 ) -> dict[str, dict[str, float]]:
-    """Per model, for "whole" and "conv2": the median time in its better memory layout."""
-    passes: dict[str, Callable[[], object]] = {}
-    for name, model in models.items():
-        passes |= forward_passes(name, model, images)
+    """Per model, for these parts of `forward_passes`: the median time in the better layout."""
+    layouts = torch.contiguous_format, torch.channels_last
+    passes = {
+        f"{name}/{part}/{layout}": forward
+        for name, model in models.items()
+        for layout in layouts
+        for part, forward in forward_passes(in_layout(model, layout), images).items()
+        if part in parts
+    }
     times = median_seconds(passes, 0.5 * len(passes))
     return {
         name: {
-            part: 1e3 * min(t for key, t in times.items() if key.startswith(f"{name}/{part}/"))
-            for part in ("whole", "conv2")
+            part: 1e3 * min(times[f"{name}/{part}/{layout}"] for layout in layouts)
+            for part in parts
         }
         for name in models
     }
 
 
-def save(path: Path, models: dict[str, tuple[Design, nn.Sequential]]) -> None:
+def save(path: Path, models: Models) -> None:
     """Thresholds are not in a state_dict, so they are stored beside it."""
     stored = {
         name: {
@@ -219,18 +231,24 @@ def save(path: Path, models: dict[str, tuple[Design, nn.Sequential]]) -> None:
         for name, (design, model) in models.items()
     }
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(path.name + ".partial")
-    torch.save({"version": CHECKPOINT_VERSION, "models": stored}, partial)
-    partial.replace(path)
+    unfinished = path.with_name(path.name + ".partial")
+    torch.save({"version": CHECKPOINT_VERSION, "models": stored}, unfinished)
+    unfinished.replace(path)
 
 
-def load(path: Path) -> dict[str, tuple[Design, nn.Sequential]]:
+def load(path: Path) -> Models:
     try:
         checkpoint = torch.load(path, map_location="cpu")
     except Exception as error:  # torch.load raises many kinds on a foreign file
         raise SystemExit(f"{path} could not be read as a checkpoint: {error}") from error
-    if not isinstance(checkpoint, dict) or checkpoint.get("version") != CHECKPOINT_VERSION:
-        raise SystemExit(f"{path} is not a version {CHECKPOINT_VERSION} checkpoint of this example")
+    if not (
+        isinstance(checkpoint, dict)
+        and checkpoint.get("version") == CHECKPOINT_VERSION
+        and checkpoint.get("models")
+    ):
+        raise SystemExit(
+            f"{path} is not a version {CHECKPOINT_VERSION} checkpoint of these examples"
+        )
     models = {}
     for name, stored in checkpoint["models"].items():
         design = Design(**stored["design"])

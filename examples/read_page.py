@@ -14,6 +14,7 @@ import lenet
 import numpy as np
 import pages
 import torch
+import twins
 from lenet import Design, Recipe
 from scipy import ndimage
 from stopwatch import median_seconds
@@ -63,6 +64,20 @@ def print_times(plain: nn.Sequential, accelerated: nn.Sequential, ink: Tensor) -
     print(f"  with accelerate    {1e3 * fast:7.1f} ms  ({times[layout] / fast:.1f}x the speed)")
 
 
+def trained(args: argparse.Namespace, train: digits.Split, test: digits.Split) -> nn.Sequential:
+    """The boxlet LeNet-5. Prints its accuracy, and with --twin the table of both networks."""
+    design = Design(lenet.WIDTHS["lenet5"], "auto", (lenet.THRESHOLD,) * 2)
+    recipe = Recipe(args.epochs or lenet.usual_epochs(train), seed=args.seed)
+    if args.twin:
+        models, seconds = twins.train("lenet5", design, recipe, train)
+        twins.print_results(models, seconds, test)
+        return models["lenet5 boxlet"][1]
+    model = design.build(args.seed)
+    lenet.train(model, train, recipe, "lenet5 boxlet")
+    print(f"{lenet.accuracy(model, test):.2f}% right on {len(test.labels):,} centred test digits")
+    return model
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -72,13 +87,13 @@ def main() -> None:
         "--epochs", type=lenet.positive_int, help="default: 4 of all MNIST, or as many steps"
     )
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--twin", action="store_true", help="also train with nn.Conv2d, and compare the two"
+    )
     args = pages.parse_arguments(parser, size=(1100, 850), count=60)
     train, test = digits.load(args.dataset, args.data, args.offline)
 
-    model = Design(lenet.WIDTHS["lenet5"], "auto", (lenet.THRESHOLD,) * 2).build(args.seed)
-    recipe = Recipe(args.epochs or lenet.usual_epochs(train), seed=args.seed)
-    lenet.train(model, train, recipe, "lenet5 boxlet")
-    print(f"{lenet.accuracy(model, test):.2f}% right on {len(test.labels):,} centred test digits")
+    model = trained(args, train, test)
 
     plain = lenet.swept(model).requires_grad_(False)
     accelerated = boxconv.accelerate(lenet.swept(model).requires_grad_(False))

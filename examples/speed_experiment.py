@@ -1,25 +1,30 @@
-"""Sweeps penalty and threshold, and plots accuracy against forward time.
+"""Plots what quantizing costs a LeNet in accuracy, and what it gains in forward time.
 
-Each network stands beside its dense twin, and beside dense networks that are simply narrower.
-Scores are from a validation split unless --test is given. Trained networks are kept in --out, so
-a stopped sweep goes on where it was.
+--sweep takes one trained LeNet and sweeps the threshold, beside the same weights in nn.Conv2d. The
+LeNet comes from a checkpoint of train_mnist.py, or else is trained first.
+
+    python examples/speed_experiment.py --sweep
+    python examples/speed_experiment.py --sweep lenets.pt --thresholds 0 0.154 1
+
+Without --sweep, a network is trained to be flat for each penalty and threshold. Each stands beside
+its dense twin, and beside dense networks that are simply narrower.
 
     python examples/speed_experiment.py --data FOLDER --penalties 0.1 0.3 1 --thresholds 1 2
+
+Scores are from a validation split, unless --test or a checkpoint is given. Trained networks are
+kept in --out, so a stopped run goes on where it was.
 """
 
 import argparse
-import itertools
-import statistics
 from pathlib import Path
 
 import digits
 import lenet
+import penalty_sweep
+import threshold_sweep
+from digits import Split
 from lenet import Design, Recipe
-from matplotlib.figure import Figure
-from tabulate import tabulate
 from torch import nn
-
-TWIN = "dense twin"
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -27,45 +32,68 @@ def parse_arguments() -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     digits.add_arguments(parser)
-    parser.add_argument("--model", choices=lenet.WIDTHS, default="wide")
-    parser.add_argument("--penalties", type=lenet.positive, nargs="+", default=[0.1, 0.3, 1.0])
+    parser.add_argument(
+        "--sweep",
+        type=Path,
+        nargs="?",
+        const=True,
+        metavar="CHECKPOINT",
+        help="sweep the threshold of one trained LeNet",
+    )
+    parser.add_argument(
+        "--network",
+        metavar="NAME",
+        help="of those in the checkpoint; default: the first that was trained with nn.Conv2d",
+    )
+    parser.add_argument("--model", choices=lenet.WIDTHS, help="default: wide; with --sweep, lenet5")
+    parser.add_argument("--backend", choices=("auto", "cpu", "dense"), default="auto")
+    parser.add_argument("--penalties", type=lenet.positive, nargs="+", help="default: 0.1 0.3 1")
     parser.add_argument(
         "--thresholds",
         type=lenet.not_negative,
         nargs="+",
-        default=[1.0, 2.0],
-        help="of the second layer, as multiples of its input's variance",
+        help="of the second layer, as multiples of its input's variance (default: 1 2);\n"
+        "with --sweep, of both layers, as BoxletConv2d takes them (default: 0 to 4)",
     )
     parser.add_argument(
         "--narrow",
         type=lenet.positive_int,
         nargs="*",
-        default=[16],
-        help="first-layer widths of the narrowed dense networks",
+        help="first-layer widths of the narrowed dense networks (default: 16)",
     )
-    parser.add_argument("--epochs", type=lenet.positive_int, default=6)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument(
+        "--epochs",
+        type=lenet.positive_int,
+        help="default: 6; with --sweep, 4 of all MNIST, or as many steps",
+    )
+    parser.add_argument("--seeds", type=int, nargs="+", help="default: 0")
     parser.add_argument("--test", action="store_true", help="train on all, and score the test set")
     parser.add_argument("--train-only", action="store_true", help="leave the timing for later")
     parser.add_argument("--out", type=Path, default=Path("results"))
-    return parser.parse_args()
+    args = parser.parse_args()
+    args.checkpoint = args.sweep if isinstance(args.sweep, Path) else None
+    if problem := conflict(args):
+        parser.error(problem)
+    return args
 
 
-def contenders(args: argparse.Namespace) -> dict[str, tuple[Design, float, float]]:
-    """By name: the design, the penalty and the relative threshold."""
-    widths = lenet.WIDTHS[args.model]
-    found = {TWIN: (Design(widths), 0.0, 0.0)}
-    for penalty, threshold in itertools.product(args.penalties, args.thresholds):
-        name = f"boxlet, penalty {penalty:g}, threshold {threshold:g}"
-        found[name] = Design(widths, "auto"), penalty, threshold
-    for first in args.narrow:
-        found[f"dense ({first}, {widths[1]})"] = Design((first, widths[1])), 0.0, 0.0
-    return found
+def conflict(args: argparse.Namespace) -> str | None:
+    """What is wrong with the arguments, if anything. A flag with no effect is refused."""
+    if args.out.is_file():
+        return f"--out needs a folder, and {args.out} is a file"
+    if args.network and not args.checkpoint:
+        return "--network names a network in a checkpoint, so it needs --sweep CHECKPOINT"
+    if args.sweep and (args.penalties or args.narrow is not None or len(args.seeds or ()) > 1):
+        return "--sweep takes one network, so no --penalties, --narrow or second seed"
+    if args.checkpoint and (args.model or args.epochs or args.seeds or args.train_only):
+        return (
+            "a checkpoint is not trained again, so it takes no --model, --epochs, --seeds or"
+            " --train-only; --network picks one of its networks"
+        )
+    return None
 
 
-def trained(
-    design: Design, recipe: Recipe, data: digits.Split, args: argparse.Namespace
-) -> nn.Sequential:
+def trained(design: Design, recipe: Recipe, data: Split, args: argparse.Namespace) -> nn.Sequential:
     key = args.dataset, len(data.labels), *design.widths, design.backend, *vars(recipe).values()
     path = args.out / ("-".join(map(str, key)) + ".pt")
     if not path.exists():
@@ -75,58 +103,57 @@ def trained(
     return lenet.load(path)["model"][1]
 
 
-def compare(groups: dict[str, list[nn.Sequential]], data: digits.Split, plot: Path) -> None:
-    """Means over the seeds. Speeds are against the twin, in one interleaved run."""
-    models = {f"{name}#{i}": m for name, group in groups.items() for i, m in enumerate(group)}
-    times = {batch: lenet.best_milliseconds(models, data.images[:batch]) for batch in (256, 1)}
+def from_checkpoint(path: Path, name: str | None) -> tuple[str, Design, nn.Sequential]:
+    """By default a network that never saw a threshold, so that training favours none of them."""
+    models = lenet.load(path)
+    name = name or min(models, key=lambda name: models[name][0].backend is not None)
+    if name not in models:
+        raise SystemExit(f"--network: {path} holds no {name!r}, only {list(models)}")
+    return name, *models[name]
 
-    def ms(name: str, batch: int, part: str) -> float:
-        return statistics.mean(times[batch][f"{name}#{i}"][part] for i in range(len(groups[name])))
 
-    figure, rows = Figure((7, 4), layout="constrained"), []
-    ax = figure.subplots()
-    for name, group in groups.items():
-        scores = [lenet.accuracy(model, data) for model in group]
-        flatness = [r for m in group for r in lenet.pixels_per_impulse(m, data.images[:256])[1:]]
-        live = [int(m[:3](data.images[:256]).sum((0, 2, 3)).count_nonzero()) for m in group]
-        speeds = [
-            ms(TWIN, b, part) / ms(name, b, part) for b in times for part in ("conv2", "whole")
+def sweep_thresholds(args: argparse.Namespace, train: Split, test: Split) -> None:
+    if args.checkpoint:
+        name, design, model = from_checkpoint(args.checkpoint, args.network)
+    else:
+        widths, [seed] = args.model or "lenet5", args.seeds or [0]
+        name, design = f"{widths} nn.Conv2d", Design(lenet.WIDTHS[widths])
+        recipe = Recipe(args.epochs or lenet.usual_epochs(train), seed=seed)
+        model = trained(design, recipe, train, args)
+    if not args.train_only:
+        split = "test" if args.test or args.checkpoint else "validation"
+        print(f"The weights of {name!r}, scored on {len(test.labels):,} {split} images")
+        thresholds = args.thresholds or threshold_sweep.THRESHOLDS
+        models = threshold_sweep.at_thresholds(design, model, thresholds, args.backend)
+        threshold_sweep.compare(models, test, args.out / "threshold_sweep.png")
+
+
+def sweep_penalties(args: argparse.Namespace, train: Split, test: Split) -> None:
+    contenders = penalty_sweep.contenders(
+        Design(lenet.WIDTHS[args.model or "wide"], args.backend),
+        args.penalties or [0.1, 0.3, 1.0],
+        args.thresholds or [1.0, 2.0],
+        [16] if args.narrow is None else args.narrow,
+    )
+    groups = {
+        name: [
+            trained(design, Recipe(args.epochs or 6, penalty, threshold, seed), train, args)
+            for seed in args.seeds or [0]
         ]
-        rows.append(
-            (
-                name,
-                f"{statistics.mean(scores):.2f} ({', '.join(f'{s:.2f}' for s in scores)})",
-                f"{statistics.mean(flatness):.1f}" if flatness else "",
-                f"{statistics.mean(live):.0f}",
-                f"{ms(name, 256, 'whole'):.1f}",
-                *(f"{speed:.2f}" for speed in speeds),
-            )
-        )
-        marker = "o" if flatness else "s"
-        ax.plot(ms(name, 256, "whole"), statistics.mean(scores), marker, label=name)
-    header = "network", "accuracy % (seeds)", "px/impulse", "live maps", "ms"
-    gains = "x layer 2", "x whole", "batch 1: x layer 2", "x whole"
-    print(tabulate(rows, (*header, *gains), "github", disable_numparse=True))
-    ax.set(xlabel="forward pass at batch 256, ms", ylabel="accuracy, %")
-    ax.legend(fontsize="small")
-    figure.savefig(plot, dpi=110)
-    print(f"Wrote {plot}")
+        for name, (design, penalty, threshold) in contenders.items()
+    }
+    if not args.train_only:
+        penalty_sweep.compare(groups, test, args.out / "accuracy_against_time.png")
 
 
 def main() -> None:
     args = parse_arguments()
     train, test = digits.load(args.dataset, args.data, args.offline)
-    if not args.test:
+    # train_mnist.py trains on the validation split too, so its checkpoints need the test set.
+    if not (args.test or args.checkpoint):
         train, test = digits.hold_out(train)
-    groups = {
-        name: [
-            trained(design, Recipe(args.epochs, penalty, threshold, seed), train, args)
-            for seed in args.seeds
-        ]
-        for name, (design, penalty, threshold) in contenders(args).items()
-    }
-    if not args.train_only:
-        compare(groups, test, args.out / "accuracy_against_time.png")
+    args.out.mkdir(parents=True, exist_ok=True)
+    (sweep_thresholds if args.sweep else sweep_penalties)(args, train, test)
 
 
 if __name__ == "__main__":

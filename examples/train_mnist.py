@@ -1,5 +1,7 @@
 """Trains LeNets with boxlet layers, each beside its nn.Conv2d twin from the same seed.
 
+Prints each network's accuracy, its forward time, and how long it took to train.
+
 python examples/train_mnist.py --data FOLDER --save lenets.pt
 python examples/train_mnist.py --data FOLDER --evaluate lenets.pt
 torchrun --nproc-per-node 2 examples/train_mnist.py
@@ -13,9 +15,8 @@ import digits
 import lenet
 import torch
 import torch.distributed as dist
-from lenet import Design, Recipe
-from tabulate import tabulate
-from torch import nn
+import twins
+from lenet import Design, Models, Recipe
 
 BACKENDS = "auto", "cpu", "triton", "reference", "dense"
 
@@ -58,36 +59,16 @@ def join_processes(device: torch.device) -> torch.device:
     return device
 
 
-def train_all(
-    args: argparse.Namespace, data: digits.Split
-) -> dict[str, tuple[Design, nn.Sequential]]:
-    models, epochs = {}, args.epochs or lenet.usual_epochs(data)
+def train_all(args: argparse.Namespace, data: digits.Split) -> tuple[Models, dict[str, float]]:
+    """The networks, and the seconds that each took to train."""
+    recipe = Recipe(args.epochs or lenet.usual_epochs(data), args.penalty, seed=args.seed)
+    models, seconds = {}, {}
     for name in args.models:
-        widths = lenet.WIDTHS[name]
-        for label, design, penalty in (
-            (f"{name} boxlet", Design(widths, args.backend, (args.threshold,) * 2), args.penalty),
-            (f"{name} nn.Conv2d", Design(widths), 0.0),
-        ):
-            model = design.build(args.seed).to(data.images.device)
-            lenet.train(model, data, Recipe(epochs, penalty, seed=args.seed), label)
-            models[label] = design, model
-    return models
-
-
-def print_results(models: dict[str, nn.Sequential], test: digits.Split) -> None:
-    images = test.images[:256]
-    times = lenet.best_milliseconds(models, images)
-    rows = [
-        (
-            name,
-            f"{lenet.accuracy(model, test):.2f}%",
-            ", ".join(f"{ratio:.1f}" for ratio in lenet.pixels_per_impulse(model, images)),
-            f"{times[name]['whole']:.1f}",
-        )
-        for name, model in models.items()
-    ]
-    header = "network", "accuracy", "pixels per impulse", f"forward ms, batch {len(images)}"
-    print(tabulate(rows, header, "github", disable_numparse=True))
+        boxlet = Design(lenet.WIDTHS[name], args.backend, (args.threshold,) * 2)
+        pair, times = twins.train(name, boxlet, recipe, data)
+        models.update(pair)
+        seconds.update(times)
+    return models, seconds
 
 
 def main() -> None:
@@ -101,13 +82,13 @@ def main() -> None:
     train, test = (split.to(device) for split in digits.load(args.dataset, args.data, args.offline))
     if first and distributed:
         dist.barrier()
-    models = lenet.load(args.evaluate) if args.evaluate else train_all(args, train)
+    models, seconds = (lenet.load(args.evaluate), {}) if args.evaluate else train_all(args, train)
     if distributed:
         dist.destroy_process_group()
     if first:
         if args.save:
             lenet.save(args.save, models)
-        print_results({name: model.to(device) for name, (_, model) in models.items()}, test)
+        twins.print_results(models, seconds, test)
 
 
 if __name__ == "__main__":

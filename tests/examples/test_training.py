@@ -8,15 +8,18 @@ import socket
 import struct
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import digits
 import lenet
 import pytest
 import read_page
 import speed_experiment
+import threshold_sweep
 import torch
 import train_mnist
 import train_pages
+import twins
 from boxconv.palette.acceleration import is_accelerated
 from scripts import column, run
 from stopwatch import median_seconds
@@ -54,6 +57,20 @@ def test_train_save_and_evaluate(folder):
     assert all(float(cell.rstrip("%")) > 70 for cell in column(trained, 1))
     evaluated = run(train_mnist, "--data", folder, "--evaluate", "new/lenet.pt")
     assert [column(evaluated, i) for i in (1, 2)] == [column(trained, i) for i in (1, 2)]
+    assert "training s" in trained and "training s" not in evaluated
+
+
+def test_neither_twin_is_charged_for_a_first_call(folder, monkeypatch):
+    clock, warm = [0.0], set()
+
+    def train(model, *_):
+        boxlet = type(model.conv1) is not torch.nn.Conv2d
+        clock[0] += (2 if boxlet else 3) + 100 * (boxlet not in warm)
+        warm.add(boxlet)
+
+    monkeypatch.setattr(lenet, "train", train)
+    monkeypatch.setattr(twins, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    assert column(run(train_mnist, "--data", folder, "--models", "lenet5"), 4) == ["2.0", "3.0"]
 
 
 def test_bad_files_are_named(folder):
@@ -85,9 +102,9 @@ def as_torchrun_would(rank, port, folder):
     train_all = train_mnist.train_all
 
     def train_and_save(*arguments):
-        models = train_all(*arguments)
+        models, seconds = train_all(*arguments)
         lenet.save(Path(f"{rank}.pt"), models)
-        return models
+        return models, seconds
 
     train_mnist.train_all = train_and_save
     settings = "--models lenet5 --epochs 1 --backend cpu --penalty 0.1 --device cpu --data"
@@ -112,6 +129,75 @@ def test_speed_experiment(folder):
     twin, fine, coarse, narrow = column(output, 2)
     assert twin == narrow == "" and float(coarse) > float(fine)
     assert Path("results/accuracy_against_time.png").stat().st_size > 1000
+
+
+def test_threshold_sweep_of_a_checkpoint(folder):
+    settings = "--data", folder, "--models", "lenet5", "--epochs", 4, "--save", "lenets.pt"
+    trained = run(train_mnist, *settings)
+    sweep = "--data", folder, "--sweep", "lenets.pt", "--thresholds"
+    output = run(speed_experiment, *sweep, 500, 0, 0.154)
+    assert column(output, 0) == ["nn.Conv2d", "0", "0.154", "500"]
+    dense, lossless, _, coarse = column(output, 1)
+    assert dense == lossless == column(trained, 1)[1] and float(coarse.rstrip("%")) < 50
+    ratios = [[float(ratio) for ratio in cell.split(",")] for cell in column(output, 2)[1:]]
+    assert all(a < b < c for a, b, c in zip(*ratios, strict=True))
+    assert Path("results/threshold_sweep.png").stat().st_size > 1000
+
+    output = run(speed_experiment, *sweep, 0.154, "--network", "lenet5 boxlet")
+    assert [column(output, i)[1] for i in (1, 2)] == [column(trained, i)[0] for i in (1, 2)]
+    with pytest.raises(SystemExit, match=r"holds no 'wide', only \['lenet5 boxlet', "):
+        run(speed_experiment, *sweep, 0, "--network", "wide")
+
+
+def test_threshold_sweep_trains_one_network_once(folder, monkeypatch):
+    sweep = "--data", folder, "--sweep", "--epochs", 1
+    assert not run(speed_experiment, *sweep, "--train-only")
+    assert len(list(Path("results").iterdir())) == 1
+    monkeypatch.delattr(lenet, "train")
+    output = run(speed_experiment, *sweep, "--thresholds", 1)
+    assert "171 validation images" in output and column(output, 0) == ["nn.Conv2d", "1"]
+
+
+def test_threshold_sweep_shows_each_figure_beside_the_dense_one(capsys):
+    points = {
+        "nn.Conv2d": threshold_sweep.Point(99, [], {"conv1": 1, "conv2": 2, "whole": 6}),
+        "0.5": threshold_sweep.Point(98, [7, 8], {"conv1": 0.5, "conv2": 1.5, "whole": 4}),
+    }
+    threshold_sweep.print_table(points)
+    table = capsys.readouterr().out
+    assert [column(table, i)[1] for i in range(3, 7)] == ["0.50", "1.50", "4.00", "1.50"]
+    axes = threshold_sweep.draw(points, 256).axes
+    heights = [[line.get_ydata()[0] for line in ax.lines] for ax in axes]
+    assert heights == [[98, 99], [7, 8], [0.5, 1, 1.5, 2, 4, 6]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--sweep --penalties 1", "takes one network"),
+        ("--sweep --seeds 0 1", "takes one network"),
+        ("--sweep lenets.pt --epochs 1", "not trained again"),
+        ("--sweep --network wide", "needs --sweep CHECKPOINT"),
+        ("--sweep --thresholds -1", "must be 0 or more"),
+        ("--sweep --out notes", "notes is a file"),
+    ],
+)
+def test_speed_experiment_explains_bad_arguments(arguments, message, capsys):
+    Path("notes").touch()
+    with pytest.raises(SystemExit):
+        run(speed_experiment, "--data", "nowhere", *arguments.split())
+    assert message in capsys.readouterr().err
+
+
+def test_read_page_beside_the_twin(folder, monkeypatch):
+    swept, sweep = [], lenet.swept
+    monkeypatch.setattr(lenet, "swept", lambda model: swept.append(model) or sweep(model))
+    monkeypatch.setattr(read_page, "median_seconds", lambda rivals, _: dict.fromkeys(rivals, 1))
+    settings = "--twin --epochs 1 --size 100 100 --digits 1"
+    output = run(read_page, "--data", folder, *settings.split())
+    assert column(output, 0) == ["lenet5 boxlet", "lenet5 nn.Conv2d"]
+    assert output.index("training s") < output.index("written")
+    assert {model.conv1.threshold for model in swept} == {0.154}
 
 
 def test_read_page(folder, monkeypatch):
