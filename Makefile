@@ -15,7 +15,7 @@ CORE_TESTS = -k '(cpu or core or _kernels.py) and not reference and not triton a
 		$(shell find $(CURDIR)/tests -name test_$(name).py))
 
 demo: $(INSTALLED)
-	$(BIN)/python examples/read_page.py $(ARGS)
+	$(BIN)/python examples/read_page.py --twin $(ARGS)
 	$(BIN)/python -m benchmarks.speed --only 'horse 1→1 31x31'
 
 test: $(INSTALLED)
@@ -24,8 +24,9 @@ test: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-# make bench IMAGES=DIR ARGS="--only 31x31"
+# make bench IMAGES=DIR DATA=FOLDER ARGS="--only 31x31"
 bench: $(INSTALLED)
+	$(BIN)/python -m benchmarks.lenets $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m benchmarks.networks $(if $(IMAGES),--images "$(IMAGES)")
 	$(BIN)/python -m benchmarks.networks --training $(if $(IMAGES),--images "$(IMAGES)")
 	$(BIN)/python -m benchmarks.networks --streams
