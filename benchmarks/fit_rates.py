@@ -78,11 +78,15 @@ def measure(shape: Shape, density: float) -> Sample:
         cpu.run(operands, planned)
 
     ways = [(call, cpu.Planned(plan)) for plan in (*costs.plans, costs.weight_gradient)]
+    if costs.by_samples:
+        ways.append((call, costs.by_samples))
     if costs.kernel_may_matter:
         box = call._replace(weight=torch.ones_like(weight))
         ways += [(box, found) for found in planning.structured_plans(box, costs)]
     for operands, planned in ways:
         run: Callable[[], object] = partial(plan_and_run, operands, planned)
+        if planned.plan.method == "samples":
+            run = partial(cpu.run, call, planned)
         if planned.plan.method == "weight_gradient":
             run = partial(cpu.weight_gradient, call, call.new_output(call.dtype).fill_(1))
         if (
@@ -101,8 +105,9 @@ def counted(sample: Sample) -> Iterator[tuple[str, np.ndarray, np.ndarray, float
 
     work = sample.costs().work
     for way, taken in sample.nanoseconds.items():
-        if way == "dense":
-            yield way, row(work.dense()), row(work.dense()), taken
+        if way in ("dense", "samples"):
+            counts = row(work.dense() if way == "dense" else work.samples(work.band_rows))
+            yield way, counts, counts, taken
             continue
         *_, dtype, tile = plan(work, way)[:5]
         always, per_density, ceiling = work.core(way, dtype, tile, BOX_IMPULSES)
@@ -137,6 +142,8 @@ def report_regret(title: str, samples: list[Sample]) -> None:
     for sample in samples:
         costs, times = sample.costs(), sample.nanoseconds
         rival, modelled = auto.Rival.of(costs), {"dense": costs.dense}
+        if costs.by_samples:
+            modelled["samples"] = costs.by_samples.cost if costs.samples_win else np.inf
         for way in costs.plans:
             wins = sample.density < rival.break_even(way)
             modelled[way.method] = way.cost(sample.density) if wins else np.inf

@@ -62,6 +62,9 @@ are_transforms_active = _find(
 without_subclasses = _find(
     "torch:_C.DisableTorchFunctionSubclass", LAYER, ACCELERATE, otherwise=contextlib.nullcontext
 )
+is_batch_of_gradients = _find(
+    "torch:_C._functorch.is_legacy_batchedtensor", LAYER, ACCELERATE, otherwise=lambda _: True
+)
 is_tracing = _find("torch:_C._is_tracing", otherwise=torch.jit.is_tracing)  # which is slower
 _forward_ad: Any = torch.autograd.forward_ad
 if _find("torch.autograd.forward_ad:_current_level", LAYER, ACCELERATE) is None:
@@ -142,7 +145,6 @@ without_transforms = _find(
 )
 is_forward_ad_enabled = _find("torch:_C._is_fwd_grad_enabled", ACCELERATE)
 saving_hooks = _find("torch:_C._autograd._top_saved_tensors_default_hooks", ACCELERATE)
-is_batch_of_gradients = _find("torch:_C._functorch.is_legacy_batchedtensor", ACCELERATE)
 backward_names_no_inputs = _find("torch:autograd._is_checkpoint_valid", ACCELERATE)
 _global_backward_hooks = _find("torch.nn.modules.module:_global_backward_hooks", ACCELERATE)
 _global_hooks = _find("torch.nn.modules.module:_global_forward_hooks", ACCELERATE)

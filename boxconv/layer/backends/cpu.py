@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ... import core
 from ...core import share
+from . import samples
 from .call import Call, accumulator_type, cast, tolerance
 from .geometry import Geometry, memory_format
 from .tiles import Subgrids
@@ -45,7 +46,7 @@ class Launch(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """One way to run the compiled core. Its methods are in kernels/cpu/boxlets/tiles/."""
+    """One way to run the compiled core. Its methods are in kernels/cpu/boxlets/tiles/ and samples/."""
 
     method: str
     input_order: int
@@ -126,10 +127,13 @@ def quantize(x: Tensor, threshold: float, degree: int, name: str, max_size: int)
 def run(call: Call, planned: Planned) -> tuple[Tensor, Tally]:
     x, weight, bias, _, threshold, max_size, _, output_type = call
     method, input_order, kernel_order, dtype, tile, launch = planned.plan[:6]
-    if threshold and not (launch.tiles_quantize and x.dtype == dtype):
+    if threshold and not (launch.tiles_quantize and x.dtype == dtype and method != "samples"):
         x, threshold = quantize(x, threshold, 0, "recursive", max_size), 0.0
     x = cast(x, dtype)
     output = x.new_empty_strided(launch.shape, launch.strides)
+    if method == "samples":
+        samples.convolve(x, weight, bias, output, launch.geometry, tile[0])
+        return output, Tally(0, 0, output.numel())
     tally = core.library.convolve(
         core.isa,
         _threads(launch.size),

@@ -40,13 +40,16 @@ def dense_gradients(
     """Of the input, the weight and the bias. Differentiable."""
     g, weight = call.geometry, cast(call.weight, call.dtype)
     layer = g.stride, (g.top, g.left), g.dilation, False, (0, 0), g.groups
-    to_input, to_weight, to_bias = torch.ops.aten.convolution_backward(
-        output_gradient, evenly_padded(call), weight, weight.shape[:1], *layer, wanted
+    to_bias = output_gradient.sum((0, 2, 3)) if wanted[2] else None
+    if not (wanted[0] or wanted[1]):
+        return None, None, to_bias
+    to_input, to_weight, _ = torch.ops.aten.convolution_backward(
+        output_gradient, evenly_padded(call), weight, weight.shape[:1], *layer, (*wanted[:2], False)
     )
     if wanted[0] and (g.top, g.left) != (g.bottom, g.right):
         to_input = to_input[:, :, : call.input.shape[2], : call.input.shape[3]]
     return (
         cast(to_input, call.input.dtype) if wanted[0] else None,
         cast(to_weight, call.weight.dtype) if wanted[1] else None,
-        to_bias if wanted[2] else None,
+        to_bias,
     )

@@ -12,12 +12,10 @@ from ..backends.call import FLOAT_TYPES, Call
 from ..backends.cpu import Plan, Planned
 from ..backends.geometry import Geometry
 from . import on_gpu
-from .costs import Costs, costs_of
-from .planning import GLANCE, costs_of_call, estimate_density, pick, plan_call, shortlist_of
+from .costs import REQUIRED_GAIN, Costs, costs_of
+from .planning import GLANCE, costs_of_call, pick, plan_call, shortlist_of
 from .work import Layer
 
-# The model errs both ways, and being slower than nn.Conv2d is the worse error.
-REQUIRED_GAIN = 1.15
 # On a rough input the core saves no products. It only races torch's loops with its own, and that
 # ratio differs this much between processors.
 REQUIRED_GAIN_IF_ROUGH = 2
@@ -25,6 +23,7 @@ LEAST_SAVING = 25e3  # nanoseconds: what looking at the values costs
 LARGEST_DENSE_WORKSPACE = 2**31  # bytes
 ASKED_FOR = "it was asked for"
 _NO_ROOM = "too little work per pixel: even a flat input would gain nothing"
+_SMALL_MAPS = "on maps this small, a plain sum of products is faster than impulses and torch"
 _ON_ANY_INPUT = "faster with this kernel on any input of this shape"
 
 
@@ -47,18 +46,20 @@ class Choice(NamedTuple):
         facts = [f"method {self.planned.plan.method}"] if self.backend == "cpu" else []
         if self.planned.density is not None:
             facts.append(f"about {self.planned.density:.1%} impulses")
-        facts.append(f"boxlets modelled at {self.costs.dense / self.planned.cost:.1f}x")
+        facts.append(f"the core modelled at {self.costs.dense / self.planned.cost:.1f}x")
         return f"{self.reason} ({', '.join(facts)})"
 
 
 class Rival(NamedTuple):
-    """The nanoseconds that the compiled core has to beat."""
+    """The nanoseconds that impulses have to beat: torch's, or the plain sum's over samples."""
 
     on_flat: float
     on_rough: float
 
     @staticmethod
     def of(costs: Costs) -> "Rival":
+        if costs.by_samples and costs.samples_win:
+            return Rival(*[costs.by_samples.cost / REQUIRED_GAIN] * 2)
         if costs.dense_bytes > LARGEST_DENSE_WORKSPACE:
             return Rival(math.inf, math.inf)
         return Rival(costs.dense / REQUIRED_GAIN, costs.dense_at_best / REQUIRED_GAIN_IF_ROUGH)
@@ -100,7 +101,15 @@ def settle_by_shape(
         Layer(input, weight, geometry, dtype, last, degree, core.isa) for last in (False, True)
     )
     both = [costs_of(layer) for layer in layers]
-    return None if any(map(_has_room, both)) else Choice("dense", _NO_ROOM, both[0])
+    may_gain = any(costs.samples_win or _has_room(costs) for costs in both)
+    return None if may_gain else Choice("dense", _NO_ROOM, both[0])
+
+
+def _without_impulses(reason: str, costs: Costs, best: Planned | None = None) -> Choice:
+    """`best` is the best way by impulses, if that was looked for."""
+    if costs.samples_win:
+        return Choice("cpu", _SMALL_MAPS, costs, costs.by_samples)
+    return Choice("dense", reason, costs, best)
 
 
 def _rough_count(costs: Costs) -> int:
@@ -117,17 +126,18 @@ class Outlook(NamedTuple):
 
     rival: Rival
     rough_count: int
+    has_room: bool  # whether impulses could win at all
     likely: Choice | None  # whatever the input. A kernel with structure may have a better plan
 
 
 @functools.lru_cache(maxsize=1024)
 def _outlook(costs: Costs) -> Outlook:
     rival, best, likely = Rival.of(costs), costs.shortlist.always_best, None
-    if not _has_room(costs):
-        likely = Choice("dense", _NO_ROOM, costs)
+    if not (has_room := _has_room(costs)):
+        likely = _without_impulses(_NO_ROOM, costs)
     elif best and best.cost < rival.on_rough:
         likely = Choice("cpu", _ON_ANY_INPUT, costs, best)
-    return Outlook(rival, _rough_count(costs), likely)
+    return Outlook(rival, _rough_count(costs), has_room, likely)
 
 
 def choose(call: Call, backend: str, will_run: bool = True) -> Choice:
@@ -150,8 +160,8 @@ def choose(call: Call, backend: str, will_run: bool = True) -> Choice:
 
 
 def _choose_on_cpu(call: Call, costs: Costs) -> Choice:
-    rival, rough_count, likely = _outlook(costs)
-    if likely and likely.backend == "dense":
+    rival, rough_count, has_room, likely = _outlook(costs)
+    if likely and not has_room:
         return likely
     shortlist = shortlist_of(call, costs)
     structured = shortlist is not costs.shortlist
@@ -160,23 +170,13 @@ def _choose_on_cpu(call: Call, costs: Costs) -> Choice:
     # This settles most calls that cannot gain in microseconds.
     worth_a_glance = rough_count <= GLANCE and not (call.threshold or structured)
     if worth_a_glance and core.library.probe_input(core.share(call.input), GLANCE) >= rough_count:
-        return Choice("dense", "the input has too many impulses, at a glance", costs)
+        return _without_impulses("the input has too many impulses, at a glance", costs)
     planned = pick(call, shortlist, rival.on_rough)
     even = rival.break_even(planned.plan)
     if (1 if planned.density is None else planned.density) >= even:
-        return Choice("dense", "the input has too many impulses", costs, planned)
+        return _without_impulses("the input has too many impulses", costs, planned)
     if planned.plan.method == "heckbert":
         return Choice("cpu", "the kernel is only a few impulses", costs, planned)
     if even == math.inf:
         return Choice("cpu", _ON_ANY_INPUT, costs, planned)
     return Choice("cpu", "the input is flat enough", costs, planned)
-
-
-def impulses_speed_up_gradient(call: Call) -> bool:
-    costs = costs_of_call(call)
-    plan = costs.weight_gradient
-    # oneDNN has no tuned gradient for a kernel wider than 14: it took 5 to 600 times its forward.
-    dense = costs.dense * (5 if call.weight.shape[3] > 14 else 1)
-    if plan.fixed > dense:
-        return False
-    return plan.cost(estimate_density(call.input, 0, 1, 1, costs.dense)) < dense

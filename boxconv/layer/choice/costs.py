@@ -12,16 +12,14 @@ import torch
 
 from ..backends.call import accumulator_type
 from ..backends.cpu import Launch, Plan, Planned
-from .rates import RATES
-from .work import Counts, Layer, Work
+from .rates import price
+from .work import Layer, Work
 
 # Windows without gaps are copied by rows, which some processors do this much faster than RATES say.
 FASTEST_COPYING = 4
+# The model errs both ways, and being slower than nn.Conv2d is the worse error.
+REQUIRED_GAIN = 1.15
 _COPYING = "window_element", "unfolded_byte"
-
-
-def price(counts: Counts) -> float:
-    return sum(RATES[name] * count for name, count in counts.items())
 
 
 def plan(work: Work, method: str, kernel_order: int = 0, kernel_impulses: float = 0) -> Plan:
@@ -32,6 +30,12 @@ def plan(work: Work, method: str, kernel_order: int = 0, kernel_impulses: float 
     always, per_density, ceiling = work.core(method, dtype, tile, kernel_impulses)
     prices = price(always), price(per_density), price(ceiling) if ceiling else math.inf
     return Plan(method, input_order, kernel_order, dtype, tile, Launch.of(*work.layer[:5]), *prices)
+
+
+def plan_by_samples(work: Work, band_rows: int) -> Plan:
+    """The plain sum over samples, whose cost is the same on any input."""
+    tile, cost = (band_rows, work.cols), price(work.samples(band_rows))
+    return Plan("samples", 0, 0, work.layer.dtype, tile, Launch.of(*work.layer[:5]), cost, 0, cost)
 
 
 class Shortlist:
@@ -67,6 +71,12 @@ class Costs:
         self.plans = tuple(plan(work, method) for method in methods)
         self.least = min(plan.cost(0) for plan in self.plans)
         self.shortlist = Shortlist([Planned(plan) for plan in self.plans])
+        rows = work.band_rows
+        self.by_samples = Planned(plan_by_samples(work, rows)) if rows else None
+        self.samples_win = (
+            self.by_samples is not None
+            and self.by_samples.cost * REQUIRED_GAIN < self.dense_at_best
+        )
         self.kernel_may_matter = (
             work.unstrided and work.taps_y * work.taps_x >= 49 and self.dense > 300e3
         )

@@ -95,7 +95,10 @@ def shortlist_of(call: Call, costs: Costs) -> Shortlist:
 
 
 def plan_call(call: Call, costs: Costs) -> Planned:
-    return pick(call, shortlist_of(call, costs))
+    if costs.by_samples is None:
+        return pick(call, shortlist_of(call, costs))
+    by_tiles = pick(call, shortlist_of(call, costs), costs.by_samples.cost)
+    return min(by_tiles, costs.by_samples, key=lambda way: way.cost)
 
 
 def pick(call: Call, shortlist: Shortlist, rival: float = float("inf")) -> Planned:

@@ -25,6 +25,8 @@ RATES = {
     "depthwise_multiply_add": 0.26,  # which loads each operand
     "stored_vector": 2.1,  # of oneDNN's sums
     "direct_multiply_add": 0.17,  # in the core's plain sum of products
+    "sample_multiply_add": 0.16,  # in its plain sum over samples
+    "transposed_vector": 2.0,  # of samples, on the way in or out
     "scattered_multiply_add": 0.24,  # of an impulse and taps, into registers
     "streamed_multiply_add": 0.72,  # of pixels and one impulse of the kernel
     "differenced_vector": 1.4,  # read, differentiated and searched for impulses
@@ -33,3 +35,7 @@ RATES = {
     "impulse": 3.2,  # listed, or sorted twice
     "scalar_multiply_add": 1.0,  # of an impulse and one of the kernel's, into memory
 }
+
+
+def price(counts: dict[str, float]) -> float:
+    return sum(RATES[name] * count for name, count in counts.items())

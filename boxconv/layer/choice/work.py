@@ -1,12 +1,15 @@
 """How much of each kind of work in `rates.py` a layer takes, by torch and by each method."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import torch
 
 from ..backends.geometry import Geometry
+from ..backends.samples import MOST_TAPS
 from ..backends.tiles import Subgrids, ceil_div
+from .rates import price
 
 VECTOR_BYTES = {"avx512": 64, "avx2": 32, "portable": 16}
 # The most padding that oneDNN's kernels for contiguous tensors take: in general, and depthwise.
@@ -14,6 +17,7 @@ VECTOR_BYTES = {"avx512": 64, "avx2": 32, "portable": 16}
 MOST_PADDING = {"avx512": (28, 6), "avx2": (3, 4), "portable": (3, 4)}
 ALONE = 1.5  # how much longer work takes that the second thread cannot share
 FLOAT64_PASSES = 3  # having no wider type, it is convolved in parts
+MOST_PACKED = 2**19  # bytes of a block of samples, which must stay in the second-level cache
 Counts = dict[str, float]
 
 
@@ -101,6 +105,40 @@ class Work(Subgrids):
             "fresh_byte": _if_fresh(padded) * planar * depthwise,
             "depthwise_multiply_add" if depthwise else "multiply_add": products * waste,
             "stored_vector": self.output_size * waste / lanes,
+        }
+
+    @functools.cached_property
+    def band_rows(self) -> int:
+        """The output rows in each lane of the plain sum over samples. 0 if it does not apply."""
+        layer = self.layer
+        if layer.degree or layer.dtype.itemsize < 4 or math.prod(layer.weight[1:]) > MOST_TAPS:
+            return 0
+        height = layer.geometry.output_shape(layer.input, layer.weight)[2]
+        heights = {ceil_div(height, bands + 1) for bands in range(self.lanes(layer.dtype))}
+        most = MOST_PACKED // VECTOR_BYTES[layer.isa]
+        fitting = sorted(rows for rows in heights if self._packed_pixels(rows) <= most)
+        return min(fitting, key=lambda rows: price(self.samples(rows)), default=0)
+
+    def _packed_pixels(self, band_rows: int) -> int:
+        (_, channels, _, width), g = self.layer.input, self.layer.geometry
+        rows = (band_rows - 1) * g.stride_y + g.reach(self.layer.weight)[0]
+        return channels * rows * (g.left + width + g.right)
+
+    def samples(self, band_rows: int) -> Counts:
+        """Of the plain sum over samples. A block of them fills the lanes, and takes one thread."""
+        layer = self.layer
+        batch, outputs, height, width = layer.geometry.output_shape(layer.input, layer.weight)
+        blocks = ceil_div(batch, self.lanes(layer.dtype) // ceil_div(height, band_rows))
+        # A thread idles while the other finishes, so smaller blocks are better.
+        blocks_timed = _round_up(blocks, 2) + 0.25
+        written = blocks_timed * band_rows * width * outputs
+        # A block of sums takes a load for each of its rows and columns, so thin groups idle.
+        thinness = max(1, 3 / self.group_outputs)
+        return {
+            "core_call": 1,
+            "byte": (self.input_size + self.output_size) * layer.dtype.itemsize,
+            "transposed_vector": blocks_timed * self._packed_pixels(band_rows) + written,
+            "sample_multiply_add": written * math.prod(layer.weight[1:]) * thinness,
         }
 
     def core(

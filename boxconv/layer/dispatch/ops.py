@@ -15,11 +15,13 @@ from torch.autograd import forward_ad
 
 from ... import internals
 from .. import backends
-from ..backends import cpu, plain
+from ..backends import plain
 from ..backends.call import Call, cast
 from ..backends.geometry import Geometry, memory_format
-from ..choice.auto import choose, impulses_speed_up_gradient
-from .modes import autocast_type, layer_is_usable, needs_gradient
+from ..backends.samples import Gradients
+from ..choice.auto import choose
+from ..choice.gradients import gradients
+from .modes import autocast_type, is_eager, layer_is_usable, needs_gradient
 
 _library = torch.library.Library("boxconv", "DEF")
 _library.define(
@@ -112,25 +114,21 @@ class _Conv2d(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         call = _call(*ctx.saved_tensors, None, *ctx.layer)
-        for_input, for_weight, for_bias = ctx.needs_input_grad[:3]
-        if for_weight:
-            call = call.quantized(quantize, ctx.backend)
-        # The operator for the weight cannot be differentiated again.
-        by_impulses = (
-            for_weight
-            and ctx.backend in ("auto", "cpu")
-            and call.degree == 0
-            and not torch.is_grad_enabled()
-            and not internals.are_transforms_active()
-        )
-        to_input = to_weight = None
-        if for_input or (for_weight and not by_impulses):
-            wanted = for_input, for_weight and not by_impulses, False
-            to_input, to_weight, _ = plain.dense_gradients(call, gradient, wanted)
-        if by_impulses:
-            to_weight = weight_gradient(gradient, call.input, call.weight, call.geometry)
-        to_bias = gradient.sum((0, 2, 3)) if for_bias else None
-        return to_input, to_weight, to_bias, *[None] * 6
+        return *backward(call, ctx.backend, gradient, ctx.needs_input_grad[:3]), *[None] * 6
+
+
+def backward(call: Call, backend: str, gradient: Tensor, wanted: Any) -> Gradients:
+    """Of the input, the weight and the bias, in whichever mode the backward pass runs."""
+    if wanted[1]:
+        call = call.quantized(quantize, backend)
+    # The core's gradients cannot be differentiated again.
+    in_core = backend in ("auto", "cpu") and call.degree == 0 and not torch.is_grad_enabled()
+    if in_core and is_eager(gradient) and not internals.is_batch_of_gradients(gradient):
+        return gradients(call, gradient, wanted)
+    if not (in_core and wanted[1]) or internals.are_transforms_active():
+        return plain.dense_gradients(call, gradient, wanted)
+    to_input, _, to_bias = plain.dense_gradients(call, gradient, (wanted[0], False, wanted[2]))
+    return to_input, weight_gradient(gradient, call.input, call.weight, call.geometry), to_bias
 
 
 def _may_be_transformed() -> bool:
@@ -200,11 +198,7 @@ def _weight_gradient(
     gradient: Tensor, input: Tensor, weight: Tensor, geometry: list[int]
 ) -> Tensor:
     call = _call(input, weight, None, geometry, 0.0, 1, 0, gradient.dtype)
-    if input.numel() and not cpu.refusal(input.device) and impulses_speed_up_gradient(call):
-        result = cpu.weight_gradient(call, gradient)
-        if result is not None:
-            return result
-    result = plain.dense_gradients(call, gradient, (False, True, False))[1]
+    result = gradients(call, gradient, (False, True, False))[1]
     assert result is not None
     return result if result.stride() == weight.stride() else torch.empty_like(weight).copy_(result)
 

@@ -7,7 +7,7 @@ from torch import Tensor, is_grad_enabled
 
 from .. import backends
 from ..backends.call import FLOAT_TYPES, Quantizer
-from . import ops
+from . import eager, ops
 from .modes import is_eager
 
 
@@ -35,11 +35,10 @@ def quantized_values(x: Tensor, *quantizer: Any) -> Tensor:
     """
     if quantizer[0] == 0:
         return x
-    quantize = (
-        backends.quantize
-        if is_eager(x) and not (x.requires_grad and is_grad_enabled())
-        else ops.quantize
-    )
+    quantize: Any = ops.quantize
+    if is_eager(x):
+        learns = x.requires_grad and is_grad_enabled()
+        quantize = eager.Quantize.apply if learns else backends.quantize
     return quantize(x, *quantizer) if x.dim() == 4 else quantize(as_4d(x), *quantizer).view_as(x)
 
 

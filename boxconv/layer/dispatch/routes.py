@@ -17,7 +17,7 @@ from ..backends.call import Call, Quantizer, cast
 from ..backends.geometry import LONGEST_SIDE, Geometry, as_planes
 from ..choice import auto
 from ..choice.auto import Choice
-from . import ops
+from . import eager, ops
 from .arguments import Facts, as_call, geometry_or_refusal, refusal
 from .modes import is_eager, is_ordinary, layer_is_usable, needs_gradient
 from .quantizing import quantized_operand, quantized_values
@@ -59,11 +59,10 @@ def route(
         return Choice("dense", reason), None
     call, backend = as_call(facts, input, weight, bias), facts.backend
     if is_eager(input, weight):
-        if backend == "auto" or not needs_gradient(*call[:3]):
-            return auto.choose(call, backend, will_run), call
-    elif backend == "auto" and internals.is_transformed():
+        return auto.choose(call, backend, will_run), call
+    if backend == "auto" and internals.is_transformed():
         return Choice("dense", "the derivatives of torch.func and forward AD are dense"), call
-    elif not torch.compiler.is_compiling():
+    if not torch.compiler.is_compiling():
         ordinary = is_ordinary(input) and is_ordinary(weight)
         if backend == "auto" and (not ordinary or internals.is_tracing()):
             return Choice("dense", "the tensors' values cannot be read"), call
@@ -88,8 +87,12 @@ def convolve(
         return _by_torch(facts, input, weight, bias, layer)
     if dense:
         output = backends.plain.dense_convolve(call.quantized(quantized_values, facts.backend))
-    elif choice is None or needs_gradient(*call[:3]):
-        output = ops.convolve(call, choice.backend if choice else facts.backend)
+    elif choice is None:
+        output = ops.convolve(call, facts.backend)
+    elif needs_gradient(*call[:3]):
+        if call.weight.requires_grad:  # whose gradient needs the quantized input too
+            call = call.quantized(quantized_values, facts.backend)
+        output = eager.Convolve.apply(*call[:3], call[3:], choice)
     else:
         output = backends.convolve(call, choice.backend, choice.planned)
     if facts.dims == 1:

@@ -108,6 +108,64 @@ bool weight_gradient(const std::string& isa, Index threads, Tensor input, Tensor
   });
 }
 
+template <class T>
+void require_packable(const Array<T>& array) {
+  require(is_contiguous(array) || is_channels_last(array),
+          "a tensor must be contiguous or channels_last");
+}
+
+template <class T>
+Convolution<T> describe_samples(const Tensor& input, const Tensor& weight, Array<const T> output,
+                                const Geometry& geometry, Index band_rows) {
+  const auto conv = describe(view<const T>(input), view<const T>(weight), output.size, geometry,
+                             {0, 1}, {band_rows, 1});
+  for (const auto& array : {conv.input, conv.weight, output}) require_packable(array);
+  require(double(conv.group_inputs()) * conv.y.kernel * conv.x.kernel <=
+              kLongestSampleChain * kMostSampleChains,
+          "the kernel has too many taps for the plain sum over samples");
+  return conv;
+}
+
+void convolve_samples(const std::string& isa, Index threads, Tensor input, Tensor weight,
+                      std::optional<Tensor> bias, Tensor output, Geometry geometry,
+                      Index band_rows) {
+  dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    auto conv = describe_samples(input, weight, view<const T>(output), geometry, band_rows);
+    conv.output = view<T>(output);
+    conv.bias = view<const T>(bias, 1);
+    require(!bias || (conv.bias.size[1] == conv.weight.size[0] && is_contiguous(conv.bias)),
+            "the bias must be contiguous, and match the weight");
+    prefer_huge_pages(conv.output);
+    kernels.convolve_samples(conv, threads_of(threads));
+  });
+}
+
+template <class T>
+void require_same_layout(const Array<T>& gradient, const Array<const T>& operand) {
+  if (!gradient.data) return;
+  require_same_shape(gradient, operand);
+  require(is_contiguous(operand) ? is_contiguous(gradient) : is_channels_last(gradient),
+          "a gradient must have its operand's layout");
+}
+
+bool sample_gradients(const std::string& isa, Index threads, Tensor input, Tensor weight,
+                      Tensor to_output, std::optional<Tensor> to_input,
+                      std::optional<Tensor> to_weight, std::optional<Tensor> to_bias,
+                      Geometry geometry, Index band_rows) {
+  return dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const Gradients<T> gradients{view<const T>(to_output), view<T>(to_input), view<T>(to_weight),
+                                 view<T>(to_bias, 1)};
+    const auto conv = describe_samples(input, weight, gradients.output, geometry, band_rows);
+    require_same_layout(gradients.input, conv.input);
+    require_same_layout(gradients.weight, conv.weight);
+    require(!to_bias || gradients.bias.size[1] == conv.weight.size[0],
+            "the bias does not match the weight");
+    return kernels.sample_gradients(conv, gradients, threads_of(threads));
+  });
+}
+
 void quantize(const std::string& isa, Index threads, Tensor input, Tensor output, double threshold,
               Index max_size) {
   dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
@@ -202,6 +260,8 @@ NB_MODULE(_core, m) {
   m.def("probe_kernel", &probe);
   m.def("convolve", &convolve);
   m.def("weight_gradient", &weight_gradient);
+  m.def("convolve_samples", &convolve_samples);
+  m.def("sample_gradients", &sample_gradients);
   m.def("match_runs", &match);
   palette::bind(m.def_submodule("palette"));
 }

@@ -1,5 +1,6 @@
 // Compiled once for each instruction set; CMakeLists.txt defines its name and vector width.
 #include "boxlets/differentiate/survey.h"
+#include "boxlets/samples/convolve.h"
 #include "boxlets/tiles/convolve.h"
 #include "boxlets/tiles/weight_gradient.h"
 
@@ -7,7 +8,8 @@ namespace boxconv {
 
 namespace BOXCONV_ISA {
 template <class T>
-constexpr Kernels<T> kKernels = {quantize<T>, survey<T>, convolve<T>, weight_gradient<T>};
+constexpr Kernels<T> kKernels = {quantize<T>,        survey<T>,           convolve<T>,
+                                 weight_gradient<T>, convolve_samples<T>, sample_gradients<T>};
 }
 
 const InstructionSet BOXCONV_KERNELS = {BOXCONV_VECTOR_BYTES, BOXCONV_ISA::kKernels<float>,

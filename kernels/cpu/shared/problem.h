@@ -31,7 +31,30 @@ struct Array {
   T* at(Index n, Index c, Index y, Index x) const {
     return data + n * stride[0] + c * stride[1] + y * stride[2] + x * stride[3];
   }
+  operator Array<const T>() const {
+    return {
+        data, {size[0], size[1], size[2], size[3]}, {stride[0], stride[1], stride[2], stride[3]}};
+  }
 };
+
+// Whether the elements lie without gaps, with these axes from the innermost to the outermost.
+template <class T>
+bool is_dense(const Array<T>& array, std::initializer_list<int> axes) {
+  Index step = 1;
+  for (const int axis : axes) {
+    if (array.size[axis] > 1 && array.stride[axis] != step) return false;
+    step *= array.size[axis];
+  }
+  return true;
+}
+template <class T>
+bool is_contiguous(const Array<T>& array) {
+  return is_dense(array, {3, 2, 1, 0});
+}
+template <class T>
+bool is_channels_last(const Array<T>& array) {
+  return is_dense(array, {1, 3, 2, 0});
+}
 
 // One axis of a convolution. Any stride and dilation reduce to plain convolutions between
 // subgrids: every out_step-th output reads every in_step-th input through every tap_step-th tap.
@@ -80,6 +103,17 @@ struct Convolution {
   Index planes() const { return group_inputs() * y.phases * x.phases; }
 };
 
+// The plain sum over samples adds its products in chains, and then the chains. In float32, the
+// roundings of both together stay within the tolerance.
+constexpr Index kLongestSampleChain = 96, kMostSampleChains = 64;
+
+// The output's is given. Of the others, those that have data are computed.
+template <class T>
+struct Gradients {
+  Array<const T> output;
+  Array<T> input, weight, bias;
+};
+
 // How the outputs were computed. The tests read this to know which path they cover.
 struct Tally {
   Index impulses = 0, boxlet_outputs = 0, direct_outputs = 0;
@@ -91,6 +125,8 @@ struct Kernels {
   double (*survey)(Array<const T> input, Quadtree, int order, Index patches);
   Tally (*convolve)(const Convolution<T>&, Threads);
   bool (*weight_gradient)(const Convolution<double>&, Array<const T> output_gradient, Threads);
+  void (*convolve_samples)(const Convolution<T>&, Threads);
+  bool (*sample_gradients)(const Convolution<T>&, const Gradients<T>&, Threads);
 };
 
 struct InstructionSet {

@@ -10,6 +10,13 @@ namespace boxconv::BOXCONV_ISA {
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
+template <class T>
+bool all_finite(const T* values, Index count) {
+  decltype(Vec<T>{} < Vec<T>{}) spoiled{};
+  for (Index i = 0; i < count; i += kLanes<T>) spoiled |= load_padded(values, i, count) * 0 != 0;
+  return !true_lanes<T>(spoiled);
+}
+
 struct Range {
   double smallest = kInfinity, largest = 0;  // absolute values, zero and NaN aside
   bool negative = false, nan = false;

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <atomic>
+#include <cfenv>
 #include <cstdint>
 #include <exception>
 #include <stdexcept>
@@ -45,6 +46,20 @@ class TaskQueue {
   std::vector<Stretch> stretches_;
 };
 
+// `torch.set_flush_denormal` sets only the calling thread, and a task goes to whichever thread is
+// free. For results to repeat, each worker computes in the caller's mode while this object lives.
+class BorrowedFloatMode {
+ public:
+  explicit BorrowedFloatMode(const std::fenv_t& callers) {
+    std::fegetenv(&own_);
+    std::fesetenv(&callers);
+  }
+  ~BorrowedFloatMode() { std::fesetenv(&own_); }
+
+ private:
+  std::fenv_t own_;
+};
+
 // Calls work(for_each_task) once per thread. There, for_each_task(body) calls body(task) for that
 // thread's share, so whatever `work` sets up is reused from task to task.
 template <class Work>
@@ -53,7 +68,10 @@ void share_tasks(Threads threads, int64_t tasks, Work&& work) {
   if (workers < 1) return;
   TaskQueue queue(tasks, workers);
   std::vector<std::exception_ptr> errors(workers);
+  std::fenv_t float_mode;
+  std::fegetenv(&float_mode);
   auto run = [&](int64_t worker) {
+    const BorrowedFloatMode borrowed(float_mode);
     try {
       work([&](auto&& body) { queue.drain(worker, body); });
     } catch (...) {  // must not unwind through torch's C interface
