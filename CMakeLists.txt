@@ -24,7 +24,7 @@ endif()
 include_directories(kernels/cpu)
 nanobind_add_module(_core NOMINSIZE NB_DOMAIN boxconv
   kernels/cpu/boxlets/bindings.cpp kernels/cpu/palette/bindings.cpp
-  kernels/cpu/palette/lasting/bindings.cpp)
+  kernels/cpu/palette/workspace_bindings.cpp kernels/cpu/palette/memory/bindings.cpp)
 target_compile_options(_core PRIVATE ${flags})
 
 # Add these from the oldest set to the newest. Of an inline function that several of them emit, the
@@ -34,7 +34,7 @@ function(add_instruction_set name vector_bytes)
     kernels/cpu/boxlets/instruction_set.cpp kernels/cpu/palette/instruction_set.cpp)
   target_compile_definitions(${name} PRIVATE
     BOXCONV_ISA=${name} BOXCONV_KERNELS=${name}_kernels BOXCONV_PALETTE=${name}_palette
-    BOXCONV_VECTOR_BYTES=${vector_bytes})
+    BOXCONV_MEMORY=${name}_memory BOXCONV_VECTOR_BYTES=${vector_bytes})
   target_compile_options(${name} PRIVATE ${flags} ${ARGN})
   target_link_libraries(_core PRIVATE ${name})
 endfunction()

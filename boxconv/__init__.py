@@ -6,8 +6,7 @@ from . import tools
 from .boxlets import Boxlets, quantize
 from .functional import boxlet_conv1d, boxlet_conv2d, explain
 from .modules import BoxletConv1d, BoxletConv2d
-from .palette.entry import acceleration as _acceleration
-from .palette.entry.acceleration import accelerate
+from .palette.acceleration import accelerate
 from .runs import run_length_distance
 from .tools import per_sample as _per_sample
 from .tools.calibration import calibrate
@@ -23,7 +22,6 @@ _per_sample.register()
 # Pickles name these modules by their first places.
 for _name in ("calibration", "conversion", "flatness", "plot", "reporting"):
     sys.modules[f"{__name__}.{_name}"] = getattr(tools, _name)
-sys.modules[_acceleration.restore.__module__] = _acceleration
 
 __all__ = [
     "BoxletConv1d",

@@ -147,8 +147,6 @@ is_forward_ad_enabled = _find("torch:_C._is_fwd_grad_enabled", ACCELERATE)
 saving_hooks = _find("torch:_C._autograd._top_saved_tensors_default_hooks", ACCELERATE)
 backward_names_no_inputs = _find("torch:autograd._is_checkpoint_valid", ACCELERATE)
 _global_backward_hooks = _find("torch.nn.modules.module:_global_backward_hooks", ACCELERATE)
-_global_hooks = _find("torch.nn.modules.module:_global_forward_hooks", ACCELERATE)
-_global_pre_hooks = _find("torch.nn.modules.module:_global_forward_pre_hooks", ACCELERATE)
 _set_strategy = _find("torch:_C._dynamo.eval_frame.set_code_exec_strategy", ACCELERATE)
 _strategy = _find("torch:_C._dynamo.eval_frame._FrameExecStrategy", ACCELERATE)
 _skip = _find("torch:_C._dynamo.eval_frame._FrameAction.SKIP", ACCELERATE)
@@ -157,11 +155,6 @@ _skip = _find("torch:_C._dynamo.eval_frame._FrameAction.SKIP", ACCELERATE)
 SPARE_DISPATCH_KEY = "TESTING_ONLY_GenericWrapper"
 # The attribute that `Module.compile` sets.
 COMPILED_CALL = "_compiled_call_impl"
-# In a module's `__dict__`. If one of these is gone, the layers of a sequence are called as usual.
-PARAMETERS, BUFFERS = "_parameters", "_buffers"
-FORWARD_HOOKS, FORWARD_PRE_HOOKS = "_forward_hooks", "_forward_pre_hooks"
-# What a layer's call goes through besides `forward`.
-CALLING_METHODS = "_call_impl", "_conv_forward", "_check_input_dim"
 
 
 def never_compile(*functions: Any) -> None:
@@ -188,10 +181,6 @@ def parts_by_name(module: Any) -> dict[str, Any]:
 def is_compiled(module: Any) -> bool:
     """Whether it is the wrapper that `torch.compile` gives."""
     return "_orig_mod" in parts_by_name(module)
-
-
-def has_global_forward_hooks() -> bool:
-    return bool(_global_hooks or _global_pre_hooks)
 
 
 def has_old_backward_hooks(modules: Any) -> bool:

@@ -75,6 +75,7 @@ inline __m512i align(__v16si high, __v16si low, int by) {
 #define _mm512_maskz_loadu_ps stand_in::keep<__m512>
 #define _mm512_maskz_mov_pd stand_in::keep<__m512d>
 #define _mm512_maskz_mov_ps stand_in::keep<__m512>
+#define _mm512_mul_epu32(a, b) __m512i((__v8du(a) & 0xffffffff) * (__v8du(b) & 0xffffffff))
 #define _mm512_test_epi32_mask(a, b) stand_in::differing(__v16si(a& b), __v16si{})
 // No register holds such a vector, so the hints that pin one there must go.
 #define asm(...)

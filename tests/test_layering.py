@@ -5,7 +5,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-PARTS = """tools palette.entry palette.rules palette.memory palette modules functional boxlets runs
+PARTS = """tools palette.entry palette.ops palette.memory palette modules functional boxlets runs
     options layer.dispatch layer.choice layer.backends layer.reference layer kernels core
     internals"""
 ORDER = PARTS.split()

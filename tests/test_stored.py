@@ -9,7 +9,7 @@ import torch
 import boxconv
 from boxconv.layer.backends.geometry import Geometry
 from boxconv.layer.dispatch import ops
-from boxconv.palette.entry.acceleration import is_accelerated, memory_of
+from boxconv.palette.acceleration import is_accelerated, memory_of
 
 STORED = Path(__file__).with_name("stored")
 

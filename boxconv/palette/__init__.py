@@ -1,1 +1,1 @@
-"""Whole networks on compressed feature maps. Start with `palette.py`, then `forward_pass.py`."""
+"""The engine behind `accelerate`. docs/contributing.md follows a convolution through it."""

@@ -11,16 +11,15 @@ _COMPARING_A_WORD = 10  # at any position
 _CALL = 1e7  # what Python takes to number a map
 _LATER_LAYERS = 4  # a repeat that is found saves this many times a layer's own work
 _LEAST_SAVING = 8000  # for each repeat, as even a thin layer is followed by others
-_LEFT_BY_TILE = 0.6  # of the time that a layer takes by window
+_READING_A_WEIGHT = 4  # of a packed weight, which seldom stays in the cache from call to call
 _LANES = 16  # fewer outputs take as long as this many
 
-SMALLEST_IMAGE = 2  # positions; a gate's single one is left to torch
+SMALLEST_IMAGE = 2  # positions of a plain tensor that is worth making a map of
 LEAST_POSITIONS = 2048  # of a dense map that is worth a search for repeats
 # Deeper layers see wider windows. So few small windows are distinct, or some wide ones repeat.
 PROBED_SIDES = {5: 0.42, 15: 0.8}
 _PROBED_IN_TRAINING = 0.7  # where a map without ids is left to torch
 MOST_DISTINCT = 0.85  # past this share, ids are dropped
-LONGEST_WAIT = 12  # stages, each of which may keep a table alive
 
 
 def of_product(inputs: int, outputs: int, taps: int) -> float:
@@ -107,7 +106,7 @@ def by_tile(tiles: float, positions: int, inputs: int, outputs: int, products: i
     outputs, depth = max(outputs, _LANES), max(inputs, 8)
     slowness = 1.1 if products <= 16 else 1.45  # a kernel in pieces outgrows the cache sooner
     each = products * (slowness * depth * outputs + 5 * max(inputs, _LANES)) + 80 * outputs + 2000
-    return tiles * each + 100 * positions + 4 * products * inputs * outputs
+    return tiles * each + 100 * positions + _READING_A_WEIGHT * products * inputs * outputs
 
 
 def by_tap(outputs: int, inputs: int, taps: int, entries: int, windows: int) -> bool:
@@ -120,9 +119,13 @@ def by_tap(outputs: int, inputs: int, taps: int, entries: int, windows: int) -> 
     return outputs <= 4 < min(inputs, taps) and entries <= 2 * windows and fits
 
 
-def by_torch(inputs: int, outputs: int, groups: int) -> bool:
-    """For a layer in which nothing repeats: torch has kernels for narrow groups."""
-    return groups > 1 and outputs < _LANES * groups and (inputs, outputs) != (1, groups)
+def by_torch(inputs: int, outputs: int, groups: int, share_of_real_taps: float) -> bool:
+    """For a layer in which nothing repeats.
+
+    torch has kernels for narrow groups, and skips the taps that lie in the padding.
+    """
+    is_narrow = groups > 1 and outputs < _LANES * groups and (inputs, outputs) != (1, groups)
+    return is_narrow or share_of_real_taps < 0.5
 
 
 def by_parts(saved: float, parts: int, positions: int, values: int) -> bool:
@@ -131,13 +134,16 @@ def by_parts(saved: float, parts: int, positions: int, values: int) -> bool:
 
 
 def leaves_to_torch(channels: int, area: int) -> bool:
-    """Arithmetic with a plain image, as when a model adds its input to its output."""
+    """A large, thin map that meets a plain image or is blended, as at the end of a model."""
     return channels <= 4 and area >= 2**15
 
 
-def may_wait(weights: int, values: int) -> bool:
-    """A product that waits has to copy its weights, and saves a pass over its values."""
-    return 2 * weights < values
+def pays_to_copy(multiply_adds: float, channels: int) -> bool:
+    """Whether a convolution repays making a map of a plain input in which nothing repeats.
+
+    `multiply_adds` are those for one of the input's positions.
+    """
+    return multiply_adds >= 16 * channels
 
 
 def fuses_with_pooling(weights: int, shape: tuple[int, int, int], outputs: int) -> bool:
@@ -154,89 +160,18 @@ def against_impulses(nanoseconds: float, positions: float, kernels: int, taps: i
 
 FEW_KERNELS = 32  # below which numbering large windows costs more than scattering impulses
 
-# A pass gains on large layers and loses on small ones. `entry/balance.py` adds that up.
-_STEP, _CALL_OF_TORCH = 4e6, 4e6  # one of our steps in Python, and what torch takes to convolve
-STEP_IN_A_SEQUENCE = 0.125  # of a norm or an activation there, as a share of the usual one
-STEPS_TO_EXPAND = 3  # a map, and to take its pixels up again
-STEPS_OF_A_PLAIN_OPERAND = 2  # such as a gate, which takes a pass of its own
-LARGE_MAP = 2**19  # values, which bring a pass back that has given up
-LONGEST_WATCH = 32  # steps without a convolution, after which dense maps are left alone
-VERY_FLAT = 0.25  # the share of distinct entries below which it goes on
+NARROWEST_EPILOGUE = 8  # channels. It works on a row at a time, where torch sees one long vector.
+LONGEST_WATCH = 32  # operations without a convolution, after which plain maps are left alone
+MOST_PENDING_BYTES = 8 << 20  # of copied inputs, at which the pending nodes are run
+MOST_PENDING_NODES = 2048
+
+# With a memory.
+MOST_RECOMPUTED = 0.7  # of a step's entries, past which running all of it is faster than a list
+NEARLY_ALL = 0.9  # of a step's positions, past which later steps are not told which changed
+MOST_KEPT_DISTINCT = 0.6  # the share of entries at which a kept map that is updated drops its ids
+VERY_FLAT = 0.25  # the share of entries below which repeats gain more than a tolerance would
 
 
-def gain(
-    positions: int,
-    entries: int,
-    weight: tuple[int, ...],
-    steps: float,
-    numbered: bool,
-    learns: bool,
-    by_torch: bool,
-) -> float:
-    """Of a convolution, and of the steps that led to it."""
-    outputs, inputs, rows, columns = weight
-    work = outputs * inputs * rows * columns
-    left = _share_by_tile(inputs, rows, columns) * entries
-    values = positions * outputs
-    saved = (positions - left) * work + values * 2 * _WRITING
-    # torch takes longer to set up all but the smallest, and what follows its kernel is a step more.
-    if not learns:
-        saved += -_STEP if by_torch else min(values * 8 * _WRITING, _STEP / 2)
-    return saved + _CALL_OF_TORCH - _STEP * steps - _CALL * numbered
-
-
-def least_to_start(modules: int, inputs: int, outputs: int, stride: int) -> int:
-    """The values of its input from which on a pass takes its first convolution.
-
-    `stride` is the product of both. A deep network whose stem leaves a small map is a light one. It
-    would not make up for a pass's first steps, which are slow as their code is in no cache.
-    """
-    return 0 if stride == 1 or modules < 100 else LARGE_MAP // 2 * inputs * stride // outputs
-
-
-def heavy_input(outputs: int, inputs: int, rows: int, columns: int) -> float:
-    """The values from which on tiles alone repay a convolution's steps. Channels are a group's."""
-    saved = outputs * rows * columns * (1 - _share_by_tile(inputs, rows, columns))
-    return min(3 * _STEP / saved, LARGE_MAP) if saved else LARGE_MAP
-
-
-def _share_by_tile(inputs: int, rows: int, columns: int) -> float:
-    return _LEFT_BY_TILE if min(rows, columns) >= 3 and inputs >= _LANES else 1
-
-
-def most_lost(gained: float) -> float:
-    """Before a pass gives up."""
-    return _STEP + gained / 4
-
-
-# With a memory. `memory/visits.py` tells what it is for a convolution to hit, to miss and to rest.
-LEAST_HITS = 0.1  # of a convolution's distinct windows, whatever later ones gain
-MISSES = 3  # frames in a row, after which it rests
-VERY_FAMILIAR = 0.75  # of the windows before it, which wake all later ones too
-LONGEST_REST = 64  # frames
-FEW_CHANNELS = 8  # of an input, for a copy to repay finding what changed
-
-
-def is_more_familiar(now: float, then: float) -> bool:
-    """Whether enough more of the windows before a resting convolution are known to wake it."""
-    return now > then + 0.2 or 1 - now < (1 - then) / 4
-
-
-def of_remembering(known: float, work: float, taps: int, outputs: int) -> float:
-    """For each distinct window, of which that share is known. New rows take fresh pages."""
-    keeping = 5 * _HASHING + _HASHING_A_WORD * taps + 8 * _WRITING * outputs
-    return known * _LEFT_BY_TILE * work - (1 - known) * keeping
-
-
-def remembers_by_parts(parts: int, inputs: int, outputs: int) -> bool:
-    """A skip connection changes in fewer places than what it is joined with."""
-    return parts == 2 and parts * outputs <= inputs
-
-
-def most_remembered(words: int, positions: int, channels: int) -> int:
-    """Of distinct windows, whose keys would otherwise dwarf their table."""
-    return (
-        positions
-        if words <= max(LARGE_WINDOW, 2 * channels)
-        else most_windows(words, positions, channels)
-    )
+def box_of_input(channels: int) -> int:
+    """The side of the squares in which an input is compared. A picture's noise evens out in one."""
+    return 4 if channels <= 4 else 1

@@ -4,7 +4,6 @@ Two positions with the same receptive field have the same channels, whatever the
 are merged by how they were computed, never by their values, which keeps gradients exact.
 """
 
-import functools
 import weakref
 from collections.abc import Sequence
 
@@ -12,14 +11,15 @@ import torch
 from torch import Tensor
 
 from . import costs, kernels
+from .caching import cached
 from .kernels import MOST_POSITIONS, Reading, Shape, Slide
 
 
-class Dense(Exception):
+class Fallback(Exception):
     """torch has to do this operation. The argument says why, for `report`."""
 
 
-class Refusal(Dense):
+class Refusal(Fallback):
     """Numbering would not pay. At least `share` of the windows are distinct."""
 
     def __init__(self, reason: str, share: float) -> None:
@@ -28,50 +28,47 @@ class Refusal(Dense):
 
 
 class Ids:
-    """Every entry is held somewhere. Without a grid, each position is an entry of its own.
+    """They never change. Without a grid, each position is an entry of its own.
 
-    Such a map is unnumbered: its table is just the map in channels-last order.
+    Such a map is *unnumbered*: its table is just the map in channels-last order. Ids are *complete*
+    if every entry is held somewhere, which a crop or a memory's update may spoil.
     """
 
-    reason: str | None = None  # why it is unnumbered
+    reason: str | None = None  # why it is unnumbered, or why nothing repeats in it
     least_share = 0.0  # of distinct windows, as far as is known of an unnumbered map
 
-    def __init__(self, shape: Shape, count: int, numbers: Tensor | None = None) -> None:
+    def __init__(
+        self, shape: Shape, count: int, numbers: Tensor | None = None, is_complete: bool = True
+    ) -> None:
+        self.is_complete = is_complete
         self.shape, self.count, self.numbers = shape, count, numbers  # int32, of that shape
         self.positions = shape[0] * shape[1] * shape[2]
         if not 0 < self.positions <= MOST_POSITIONS:
-            raise Dense("the map is empty, or too large for 32-bit ids")
+            raise Fallback("the map is empty, or too large for 32-bit ids")
 
-    @staticmethod
-    def of(grid: Tensor, count: int) -> "Ids":
-        samples, height, width = grid.shape
-        return Ids((samples, height, width), count, grid)
-
-    @functools.cached_property
+    @cached
     def grid(self) -> Tensor:
         if self.numbers is not None:
             return self.numbers
         return torch.arange(self.count, dtype=torch.int32, device="cpu").view(self.shape)
 
     @property
-    def rough_count(self) -> int:
-        """For choices, where the exact one may take a pass over the grid."""
-        return self.count
-
-    @property
     def share(self) -> float:
-        return self.rough_count / self.positions
+        return self.count / self.positions
 
-    @functools.cached_property
+    @cached
     def weights(self) -> Tensor:
         """The number of positions that hold each entry, as a float64 column."""
         ones = self.grid.new_ones((), dtype=torch.float64).expand(self.grid[:, None].shape)
         return kernels.sum_by_id(ones, self.grid, self.count)
 
-    @functools.cached_property
+    @cached
     def _numbered(self) -> "weakref.WeakValueDictionary[object, Windows]":
         """Branches that share their ids share the numbering too."""
         return weakref.WeakValueDictionary()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_numbered"}
 
     def number(
         self, y: Slide, x: Slide, work: float, channels: int, strict: bool, most: float
@@ -145,7 +142,7 @@ def unnumbered(shape: Shape, refusal: Refusal | None = None) -> Ids:
 def number(words: Tensor, y: Slide, x: Slide, share: float) -> Windows:
     positions = len(words) * y.outputs * x.outputs
     if not 0 < positions <= MOST_POSITIONS:
-        raise Dense("the map is empty, or too large for 32-bit ids")
+        raise Fallback("the map is empty, or too large for 32-bit ids")
     found = kernels.number(words, y, x, max(int(share * positions), 1))
     if found is None:
         raise Refusal(f"over {share:.0%} of the windows are distinct, which is the limit", share)

@@ -1,9 +1,8 @@
 """Launches the core's palette kernels. A table is (entries, channels), and id -1 is padding."""
 
-import enum
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,13 +10,16 @@ from torch.utils.dlpack import to_dlpack
 
 from .. import core
 from ..core import share
-from .pool import new_table
+from .epilogue import Operation, Rows, Stage, Stages
+from .workspace import new_table
+
+if TYPE_CHECKING:
+    from .ids import Ids
 
 TABLE_TYPES = (torch.float32, torch.float64)
 MOST_POSITIONS = 2**31 - 1  # ids have 32 bits
 
 Shape = tuple[int, int, int]  # of a map's positions: samples, height, width
-Rows = tuple[Tensor, Tensor | None]  # a table, and which row each output takes. None: its own
 
 
 class Slide(NamedTuple):
@@ -53,7 +55,7 @@ class Reading(NamedTuple):
     @property
     def outputs(self) -> int:
         if self.places is not None:
-            return len(self.places)
+            return self.places.numel()
         return self.shape[0] * self.y.outputs * self.x.outputs
 
     def listed(self) -> Tensor:
@@ -67,24 +69,6 @@ class Reading(NamedTuple):
             core.isa, threads_for(windows.numel()), _reading(self), share(windows)
         )
         return windows
-
-
-class Operation(enum.IntEnum):
-    """As in kernels/cpu/palette/problem.h, which says what constants each takes."""
-
-    SCALE, SHIFT, DIVIDE, SCALE_SHIFT, LEAKY, CLAMP, ADD, MULTIPLY = range(8)
-    SIGMOID, SILU, HARDSIGMOID, HARDSWISH, PLACE = range(8, 13)
-
-
-class Stage(NamedTuple):
-    """What a kernel does to each output before it writes it, such as a norm or an activation."""
-
-    operation: Operation
-    constants: bytes = b""  # a copy, so that no later write reaches them
-    other: Rows | None = None
-
-
-Stages = Sequence[Stage]
 
 
 def placing(table: Tensor, rows: Tensor) -> Stage:
@@ -107,7 +91,7 @@ def threads_for(work: int) -> int:
     return torch.get_num_threads() if work > 32768 else 1
 
 
-def _rows(tensor: Tensor | None) -> object:
+def shared_rows(tensor: Tensor | None) -> object:
     """Of a table or a grid. They are our own, so they need none of `share`'s checks."""
     return None if tensor is None else to_dlpack(tensor.contiguous())
 
@@ -120,13 +104,13 @@ def _reading(reading: Reading) -> tuple[Any, ...]:
     grid, shape, y, x, places = reading
     if grid is None and places is None:
         return reading
-    return _rows(grid), shape, y, x, _rows(places)
+    return shared_rows(grid), shape, y, x, shared_rows(places)
 
 
 def _stages(stages: Stages) -> Any:
     for stage in stages:
         if stage.other is not None:
-            return [(*own[:2], own.other and tuple(map(_rows, own.other))) for own in stages]
+            return [(*own[:2], own.other and tuple(map(shared_rows, own.other))) for own in stages]
     return stages
 
 
@@ -134,6 +118,33 @@ def _weight(weight: Tensor) -> object:
     if weight.is_contiguous() or weight.is_contiguous(memory_format=torch.channels_last):
         return share(weight)
     return share(weight.contiguous())
+
+
+def fingerprint(tensors: Sequence[Tensor]) -> bytes:
+    """A 128-bit hash of all bytes from each tensor's first element to its last."""
+    shared = [to_dlpack(x) for x in tensors]
+    return core.library.palette.fingerprint(core.isa, torch.get_num_threads(), shared)
+
+
+def _new_packed(rows: int, outputs: int, groups: int, like: Tensor) -> Tensor:
+    lanes = core.library.vector_bytes(core.isa) // like.itemsize
+    return like.new_empty(rows, -(-outputs // groups // lanes) * lanes * groups)
+
+
+def pack(weight: Tensor, groups: int) -> Tensor:
+    """A convolution's weight, in the order in which `multiply` reads it."""
+    packed = _new_packed(weight.shape[1:].numel(), weight.shape[0], groups, weight)
+    threads = threads_for(weight.numel())
+    core.library.palette.pack(core.isa, threads, _weight(weight), groups, to_dlpack(packed))
+    return packed
+
+
+def pack_for_tiles(weight: Tensor, stride: tuple[int, int], products: int) -> Tensor:
+    """Winograd's transform of it, for `multiply_tiles`. `products` are those of one tile."""
+    packed = _new_packed(products * weight.shape[1], weight.shape[0], 1, weight)
+    operands = _weight(weight), stride, to_dlpack(packed)
+    core.library.palette.pack_for_tiles(core.isa, threads_for(weight.numel()), *operands)
+    return packed
 
 
 def constants(values: Tensor) -> bytes:
@@ -173,53 +184,87 @@ def number(words: Tensor, y: Slide, x: Slide, limit: int) -> tuple[Tensor, Tenso
 def refine(fine: Tensor, entries: int, coarse: Tensor) -> Tensor | None:
     """For each id of one grid, the id that another has at its positions. None if it has several."""
     index = fine.new_empty(entries)
-    return index if core.library.palette.refine(_rows(fine), _rows(coarse), share(index)) else None
+    return (
+        index
+        if core.library.palette.refine(shared_rows(fine), shared_rows(coarse), share(index))
+        else None
+    )
 
 
 def cover(grid: Tensor | None, shape: Shape, entries: int, dilation: tuple[int, int]) -> Tensor:
     """Tiles that hold each entry once. A row is a position, and the entries of 2x2 outputs."""
-    return torch.from_numpy(core.library.palette.cover(_rows(grid), shape, entries, *dilation))
+    return torch.from_numpy(
+        core.library.palette.cover(shared_rows(grid), shape, entries, *dilation)
+    )
+
+
+def cover_places(places: Tensor, shape: Shape, dilation: tuple[int, int]) -> Tensor:
+    """Likewise for some positions, whose entries are their indices in that list."""
+    return torch.from_numpy(core.library.palette.cover_places(to_dlpack(places), shape, *dilation))
+
+
+@functools.lru_cache(maxsize=256)
+def broadcast_sources(shape: Shape, whole: Shape) -> Tensor:
+    """For `move_ids`."""
+    axes = (torch.arange(b, device="cpu") % a for a, b in zip(shape, whole, strict=True))
+    return torch.cat(list(axes)).int()
+
+
+def move_ids(
+    ids: "Ids", steps: tuple[int, int], sources: Tensor, shape: Shape, places: Tensor | None = None
+) -> Tensor:
+    """The grid of that shape, or only some of its places, as `Movement` in grids.h defines it."""
+    moved = sources.new_empty(shape if places is None else places.shape)
+    given = shared_rows(ids.numbers), ids.shape, ids.count, steps, to_dlpack(sources)
+    core.library.palette.move_ids(*given, shape, shared_rows(places), to_dlpack(moved))
+    return moved
 
 
 def multiply(
-    table: Tensor, reading: Reading, weight: Tensor, groups: int, stages: Stages = ()
+    table: Tensor, reading: Reading, packed: Tensor, outputs: int, groups: int, stages: Stages = ()
 ) -> tuple[Tensor, int]:
-    """`weight` is a convolution's. Also counts the products that were made by entry."""
+    """Convolves. Also counts the products that were made by entry."""
     count = reading.outputs
-    output = _output(count, weight.shape[0], table.dtype, stages)
-    threads = threads_for((count + 16) * weight.numel() // 16)
-    operands = _rows(table), _reading(reading), _weight(weight), groups, _stages(stages)
+    output = _output(count, outputs, table.dtype, stages)
+    threads = threads_for((count + 16) * packed.numel() // 16)
+    operands = shared_rows(table), _reading(reading), to_dlpack(packed), groups, _stages(stages)
     return output, core.library.palette.multiply(core.isa, threads, *operands, to_dlpack(output))
 
 
 def multiply_tiles(
-    table: Tensor, reading: Reading, tiles: Tensor, entries: int, weight: Tensor, stages: Stages
-) -> Tensor:
-    """The entries that `cover` gave the tiles for."""
-    output = _output(entries, weight.shape[0], table.dtype, stages)
-    threads = threads_for((entries + 16) * weight.numel() // 16)
-    operands = _rows(table), _reading(reading), share(tiles), _weight(weight), _stages(stages)
-    redo = core.library.palette.multiply_tiles(core.isa, threads, *operands, to_dlpack(output))
-    if redo is not None:  # they are not finite, and only their own window can say how
-        rows, places = torch.from_numpy(redo).T
-        own = [for_rows(stage, rows) for stage in stages]
-        own += [] if _is_placed(own) else [placing(output, rows)]
-        multiply(table, reading._replace(places=places), weight, 1, own)
-    return output
+    table: Tensor,
+    reading: Reading,
+    tiles: Tensor,
+    packed: Tensor,
+    shape: tuple[int, int],
+    stages: Stages,
+) -> tuple[Tensor, Tensor | None]:
+    """A table of that shape, with the entries that `cover` gave the tiles for.
+
+    Also lists the entries that came out not finite, each with a position that holds it.
+    """
+    output = _output(*shape, table.dtype, stages)
+    threads = threads_for((shape[0] + 16) * packed.numel() // 32)
+    operands = shared_rows(table), _reading(reading), to_dlpack(tiles), to_dlpack(packed)
+    redo = core.library.palette.multiply_tiles(
+        core.isa, threads, *operands, _stages(stages), to_dlpack(output)
+    )
+    return output, None if redo is None else torch.from_numpy(redo)
 
 
 def multiply_and_pool(
     table: Tensor,
     reading: Reading,
-    weight: Tensor,
+    packed: Tensor,
+    outputs: int,
     between: Stages,
     pooling: Reading,
     stages: Stages,
 ) -> Tensor:
     """The maxima of windows over all of a convolution's outputs, after the stages `between`."""
-    output = _output(pooling.outputs, weight.shape[0], table.dtype, stages)
-    threads = threads_for(reading.outputs * weight.numel() // 16)
-    product = _rows(table), _reading(reading), _weight(weight), _stages(between)
+    output = _output(pooling.outputs, outputs, table.dtype, stages)
+    threads = threads_for(reading.outputs * packed.numel() // 16)
+    product = shared_rows(table), _reading(reading), to_dlpack(packed), _stages(between)
     core.library.palette.multiply_and_pool(
         core.isa, threads, *product, _reading(pooling), _stages(stages), to_dlpack(output)
     )
@@ -231,6 +276,8 @@ def for_rows(stage: Stage, rows: Tensor) -> Stage:
     if stage.other is None:
         return stage
     table, index = stage.other
+    if index is None and table.shape[0] == 1:
+        return stage
     return stage._replace(
         other=(table, rows if index is None else index.reshape(-1).index_select(0, rows))
     )
@@ -250,8 +297,8 @@ def multiply_gradient(
     core.library.palette.multiply_gradient(
         core.isa,
         threads_for(len(windows) * weight.numel() // 16 + weight.numel()),
-        _rows(table),
-        _rows(windows),
+        shared_rows(table),
+        shared_rows(windows),
         share(weight),
         groups,
         _given(upstream),
@@ -264,11 +311,17 @@ def multiply_gradient(
 def sum_windows(
     table: Tensor, reading: Reading, weights: Tensor | None = None, stages: Stages = ()
 ) -> Tensor:
-    """`weights` has each channel's taps."""
+    """`weights` has a row for each tap."""
     count, channels = reading.outputs, table.shape[1]
     output = _output(count, channels, table.dtype, stages)
     threads = threads_for(count * channels * reading.y.taps * reading.x.taps // 4)
-    operands = _rows(table), _reading(reading), _given(weights), _stages(stages), to_dlpack(output)
+    operands = (
+        shared_rows(table),
+        _reading(reading),
+        _given(weights),
+        _stages(stages),
+        to_dlpack(output),
+    )
     core.library.palette.sum_windows(core.isa, threads, *operands)
     return output
 
@@ -280,7 +333,13 @@ def max_windows(
     count, channels = reading.outputs, table.shape[1]
     output = _output(count, channels, table.dtype, stages)
     threads = threads_for(count * channels * reading.y.taps * reading.x.taps // 4)
-    operands = _rows(table), _reading(reading), share(winners), _stages(stages), to_dlpack(output)
+    operands = (
+        shared_rows(table),
+        _reading(reading),
+        share(winners),
+        _stages(stages),
+        to_dlpack(output),
+    )
     core.library.palette.max_windows(core.isa, threads, *operands)
     return output
 
@@ -289,7 +348,7 @@ def join(parts: Sequence[Rows], entries: int, stages: Stages = ()) -> Tensor:
     """The parts' rows side by side."""
     channels = sum([table.shape[1] for table, _ in parts])
     output = _output(entries, channels, parts[0][0].dtype, stages)
-    given = [(_rows(table), _rows(index)) for table, index in parts]
+    given = [(shared_rows(table), shared_rows(index)) for table, index in parts]
     threads = threads_for(entries * channels)
     core.library.palette.join(core.isa, threads, given, _stages(stages), to_dlpack(output))
     return output
@@ -323,7 +382,13 @@ def blend(
     output = _output(count, table.shape[1], table.dtype, stages)
     sides = zip(shapes[0][1:], shapes[1][1:], steps, strict=True)
     axes = [tuple(map(share, between(*side, corners, table.dtype))) for side in sides]
-    operands = (_rows(table), _rows(grid)), *shapes, axes, _rows(places), _stages(stages)
+    operands = (
+        (shared_rows(table), shared_rows(grid)),
+        *shapes,
+        axes,
+        shared_rows(places),
+        _stages(stages),
+    )
     core.library.palette.blend(
         core.isa, threads_for(count * table.shape[1]), *operands, to_dlpack(output)
     )
@@ -336,18 +401,25 @@ def sum_positions(
     """For each sample. With `centres`, of the squared distances from the sample's."""
     (table, grid), threads = rows, threads_for(rows[0].numel())
     sums = new_table(shape[0], table.shape[1], table.dtype)
-    operands = (_rows(table), _rows(grid)), shape, _rows(centres), divisor, to_dlpack(sums)
+    operands = (
+        (shared_rows(table), shared_rows(grid)),
+        shape,
+        shared_rows(centres),
+        divisor,
+        to_dlpack(sums),
+    )
     core.library.palette.sum_positions(core.isa, threads, *operands)
     return sums
 
 
-def collect(x: Tensor) -> Tensor:
-    """A copy of (N, C, H, W) pixels, with a row for each position."""
+def collect(x: Tensor, places: Tensor | None = None) -> Tensor:
+    """A copy of (N, C, H, W) pixels, with a row for each position, or for each of those places."""
     samples, channels, height, width = x.shape
-    table = new_table(samples * height * width, channels, x.dtype)
-    if channels > 1 and x.stride(3) == 1 and x.stride(2) == width:
-        planes = share(x.view(samples, channels, 1, -1))
-        core.library.palette.collect(core.isa, threads_for(x.numel()), planes, share(table))
+    count = samples * height * width if places is None else places.numel()
+    table = new_table(count, channels, x.dtype)
+    if places is not None or (channels > 1 and x.stride(3) == 1 and x.stride(2) == width):
+        operands = share(x.view(samples, channels, 1, -1)), shared_rows(places), to_dlpack(table)
+        core.library.palette.collect(core.isa, threads_for(table.numel()), *operands)
     else:
         table.view(samples, height, width, channels).copy_(x.permute(0, 2, 3, 1))
     return table
@@ -357,7 +429,9 @@ def expand(table: Tensor, ids: Tensor, output: Tensor) -> None:
     """Fills an (N, C, H, W) output that is contiguous or channels_last."""
     pixels = share(output.view(*output.shape[:2], 1, -1))
     threads = threads_for(output.numel())
-    core.library.palette.expand(core.isa, threads, _rows(table), _rows(ids.flatten(1)), pixels)
+    core.library.palette.expand(
+        core.isa, threads, shared_rows(table), shared_rows(ids.flatten(1)), pixels
+    )
 
 
 def sum_by_id(values: Tensor, ids: Tensor, entries: int) -> Tensor:
@@ -366,7 +440,11 @@ def sum_by_id(values: Tensor, ids: Tensor, entries: int) -> Tensor:
         values = values.movedim(1, -1).flatten(0, 2)
     pixels = values.T[None] if values.dim() == 2 else values.flatten(2)
     output = values.new_empty((entries, values.shape[1]))
-    operands = share(pixels.unsqueeze(2)), _rows(ids.reshape(len(pixels), -1)), to_dlpack(output)
+    operands = (
+        share(pixels.unsqueeze(2)),
+        shared_rows(ids.reshape(len(pixels), -1)),
+        to_dlpack(output),
+    )
     core.library.palette.sum_by_id(core.isa, threads_for(values.numel()), *operands)
     return output
 
@@ -381,6 +459,6 @@ def sum_by_window(
     output = new_table(entries, rows.shape[1], rows.dtype)
     threads = threads_for(windows.numel() * rows.shape[1] // 4)
     core.library.palette.sum_by_window(
-        core.isa, threads, _given(rows), _rows(windows), _given(winners), to_dlpack(output)
+        core.isa, threads, _given(rows), shared_rows(windows), _given(winners), to_dlpack(output)
     )
     return output

@@ -1,14 +1,18 @@
 """The ways to compute a convolution's table, and the choice among them. No gradient passes."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import costs, kernels, ledger
+from .. import core
+from . import costs, kernels, profiling
+from .caching import cached
+from .epilogue import Operation, Stage, Stages
 from .ids import Ids
-from .kernels import Operation, Reading, Slide, Stage, Stages
+from .kernels import Reading, Slide
 
 _LONGEST_TILED = 11  # taps. A longer kernel's pieces would not stay in the cache.
 
@@ -19,116 +23,157 @@ class Inputs(NamedTuple):
     table: Tensor
     reading: Reading  # of each of the result's entries
     sliding: Reading  # of each of its positions. For a 1x1 layer they may be in one line.
-    ids: Ids  # of the result
+    ids: Ids | None  # of the result, unless only some of its places are wanted
     entries: int  # about how many of the table's are read
 
 
-def shifts_of(bias: Tensor | None) -> bytes:
-    return b"" if bias is None else kernels.constants(bias)
+class Weight:
+    """A convolution's weight and bias. Each packed form is made when it is first needed."""
+
+    def __init__(self, weight: Tensor, bias: Tensor | None, groups: int = 1) -> None:
+        self.tensor, self.bias, self.groups = weight, bias, groups
+        self.outputs, self.inputs, self.rows, self.columns = weight.shape
+        self.taps = self.rows * self.columns
+        self.shift = () if bias is None else (Stage(Operation.SHIFT, kernels.constants(bias)),)
+        self._packed: dict[tuple[str, tuple[int, int] | None], Tensor] = {}
+
+    def packed(self, stride: tuple[int, int] | None = None) -> Tensor:
+        """With a `stride`, it is packed for Winograd's tiles."""
+        found = self._packed.get((core.isa, stride))
+        if found is None:
+            if stride is None:
+                found = kernels.pack(self.tensor, self.groups)
+            else:
+                rows, columns = map(_tile_products, (self.rows, self.columns), stride)
+                found = kernels.pack_for_tiles(self.tensor, stride, rows * columns)
+            self._packed[core.isa, stride] = found
+        return found
+
+    @cached
+    def channels_last(self) -> Tensor:
+        return self.tensor.contiguous(memory_format=torch.channels_last)
+
+    @cached
+    def depthwise(self) -> Tensor:
+        return self.tensor.flatten(1).T.contiguous()
+
+    @cached
+    def per_tap(self) -> "Weight":
+        """Of the 1x1 layer that has an output for each tap of each of this one's outputs."""
+        return Weight(self.tensor.permute(2, 3, 0, 1).reshape(-1, self.inputs, 1, 1), None)
+
+    @cached
+    def is_masked(self) -> bool:
+        """Whether zero taps keep some pixels from some outputs, as in a causal layer.
+
+        Winograd's tiles mix a kernel's taps, so the rounding of those pixels would leak through.
+        """
+        if self.tensor.all():
+            return False
+        is_zero = self.tensor.flatten(2) == 0
+        masked = (is_zero & ~is_zero.all(2, keepdim=True)).float()
+        return bool(masked.mean(0).max() > 0.25 or masked.mean(1).max() > 0.25)
 
 
-def shifting(shifts: bytes) -> Stages:
-    return (Stage(Operation.SHIFT, shifts),) if shifts else ()
+def split_weight(weight: Tensor, bias: Tensor | None, widths: Sequence[int]) -> list[Weight]:
+    """For the parts of a concatenated input. The first gets the bias."""
+    parts = weight.split(list(widths), 1)
+    return [Weight(part, None if i else bias) for i, part in enumerate(parts)]
 
 
-def by_window(
-    table: Tensor, reading: Reading, weight: Tensor, groups: int, stages: Stages
-) -> Tensor:
+def by_window(table: Tensor, reading: Reading, weight: Weight, stages: Stages) -> Tensor:
     """Or by entry, in the stretches where the kernel finds that listed windows share enough."""
-    output, shared = kernels.multiply(table, reading, weight, groups, stages)
-    if ledger.listeners:
-        ledger.note_product("by entry" if shared else "by window", reading.outputs, weight)
+    packed = weight.packed(), weight.outputs, weight.groups
+    output, shared = kernels.multiply(table, reading, *packed, stages)
+    if profiling.listeners:
+        profiling.note_product(
+            "by entry" if shared else "by window", reading.outputs, weight.tensor
+        )
     return output
 
 
-def _by_tap(table: Tensor, reading: Reading, weight: Tensor, stages: Stages) -> Tensor:
-    outputs, inputs, rows, columns = weight.shape
-    per_tap = weight.permute(2, 3, 0, 1).reshape(-1, inputs, 1, 1)
-    products = kernels.multiply(table, Reading.each(len(table)), per_tap, 1)[0]
-    taps = torch.arange(rows * columns, dtype=torch.int32, device="cpu")
-    places = torch.add(taps, reading.listed(), alpha=rows * columns).clamp_(min=-1)
-    ledger.note_product("by tap", len(places), weight)
-    return kernels.sum_windows(products.view(-1, outputs), Reading.of(places), None, stages)
+def _by_tap(table: Tensor, reading: Reading, weight: Weight, stages: Stages) -> Tensor:
+    packed = weight.per_tap.packed(), weight.per_tap.outputs, 1
+    products = kernels.multiply(table, Reading.each(len(table)), *packed)[0]
+    taps = torch.arange(weight.taps, dtype=torch.int32, device="cpu")
+    places = torch.add(taps, reading.listed(), alpha=weight.taps).clamp_(min=-1)
+    profiling.note_product("by tap", len(places), weight.tensor)
+    return kernels.sum_windows(products.view(-1, weight.outputs), Reading.of(places), None, stages)
 
 
-def convolve(given: Inputs, weight: Tensor, groups: int, shifts: bytes, stages: Stages) -> Tensor:
-    table, reading, sliding, ids, _ = given
-    outputs, inputs, rows, columns = weight.shape
-    stages, taps = (*shifting(shifts), *stages), rows * columns
-    if inputs == 1 and outputs == groups > 1:
-        ledger.note_product("depthwise", ids.count, weight)
-        return kernels.sum_windows(table, reading, weight, stages)
-    if groups == 1 and taps > 1:
-        entries = table.shape[0]
-        fits = entries * taps <= kernels.MOST_POSITIONS
-        if fits and costs.by_tap(outputs, inputs, taps, entries, ids.count):
+def _by_tile(given: Inputs, tiles: Tensor, weight: Weight, stages: Stages) -> Tensor:
+    table, count, (grid, shape, y, x, _) = given.table, given.reading.outputs, given.sliding
+    profiling.note_product("by tile", count, weight.tensor)
+    reading, packed = Reading(grid, shape, y, x), weight.packed((y.stride, x.stride))
+    size = count, weight.outputs
+    output, redo = kernels.multiply_tiles(table, reading, tiles, packed, size, stages)
+    if redo is not None:  # they are not finite, and only their own window can say how
+        rows, places = redo.T
+        own = [*(kernels.for_rows(stage, rows) for stage in stages), kernels.placing(output, rows)]
+        kernels.multiply(table, reading._replace(places=places), weight.packed(), size[1], 1, own)
+    return output
+
+
+def convolve(given: Inputs, weight: Weight, stages: Stages) -> Tensor:
+    table, reading, stages = given.table, given.reading, (*weight.shift, *stages)
+    if weight.inputs == 1 and weight.outputs == weight.groups > 1:
+        profiling.note_product("depthwise", reading.outputs, weight.tensor)
+        return kernels.sum_windows(table, reading, weight.depthwise, stages)
+    if weight.groups == 1 and weight.taps > 1:
+        sizes = weight.outputs, weight.inputs, weight.taps, table.shape[0], reading.outputs
+        if table.shape[0] * weight.taps <= kernels.MOST_POSITIONS and costs.by_tap(*sizes):
             return _by_tap(table, reading, weight, stages)
-        if (tiles := _tiles(given, inputs, outputs)) is not None:
-            ledger.note_product("by tile", ids.count, weight)
-            return kernels.multiply_tiles(table, sliding, tiles, ids.count, weight, stages)
-    if reading.places is not None:  # only listed windows can share the products of their entries
-        reading = Reading.of(reading.listed())
-    return by_window(table, reading, weight, groups, stages)
+        if (tiles := _tiles(given, weight)) is not None:
+            return _by_tile(given, tiles, weight, stages)
+    return by_window(table, reading, weight, stages)
 
 
-class Convolution:
-    """`convolve` as the kernel of a waiting table.
-
-    Its weight is on loan: it is the user's own, and so may change as soon as the user's code runs.
-    Before that, call `end_loan`, and run the kernel if that fails.
-    """
-
-    __slots__ = ("__weakref__", "given", "groups", "shifts", "stages", "weight")
-
-    def __init__(self, given: Inputs, weight: Tensor, groups: int, shifts: bytes) -> None:
-        self.given, self.weight, self.groups, self.shifts = given, weight, groups, shifts
-        self.stages: list[Stage] = []  # that only whoever alone holds its map may add to
-
-    def __call__(self, stages: Stages) -> Tensor:
-        return convolve(self.given, self.weight, self.groups, self.shifts, (*self.stages, *stages))
-
-    def end_loan(self) -> bool:
-        """Takes a copy of the weight, if waiting is worth that."""
-        if costs.may_wait(self.weight.numel(), self.given.ids.count * self.weight.shape[0]):
-            self.weight = self.weight.clone()
-            return True
+def can_pool(given: Inputs, weight: Weight) -> bool:
+    """Whether `convolve_and_pool` is the faster way."""
+    ids = given.ids
+    if ids is None or ids.numbers is not None or weight.groups > 1:
         return False
-
-    def fuses_with_pooling(self) -> bool:
-        given, (outputs, inputs, _, _) = self.given, self.weight.shape
-        if self.groups > 1 or not costs.fuses_with_pooling(
-            self.weight.numel(), given.ids.shape, outputs
-        ):
-            return False
-        return _tiles(given, inputs, outputs) is None
-
-    def pooled(self, between: Stages, pooling: Reading, stages: Stages) -> Tensor:
-        """Of an unnumbered result, which goes through the stages `between` first."""
-        given, between = self.given, (*shifting(self.shifts), *self.stages, *between)
-        ledger.note_product("by window", given.ids.count, self.weight)
-        return kernels.multiply_and_pool(
-            given.table, given.sliding, self.weight, between, pooling, stages
-        )
+    fuses = costs.fuses_with_pooling(weight.tensor.numel(), ids.shape, weight.outputs)
+    return fuses and _tiles(given, weight) is None
 
 
-def _tiles(given: Inputs, inputs: int, outputs: int) -> Tensor | None:
-    """If they are the cheaper way."""
-    ids, y, x = given.ids, given.sliding.y, given.sliding.x
-    products, taps = _tile_products(y) * _tile_products(x), y.taps * x.taps
-    if not products:
+def convolve_and_pool(
+    given: Inputs, weight: Weight, between: Stages, pooling: Reading, stages: Stages
+) -> Tensor:
+    """Max pooling of a result that is never stored. That goes through the stages `between`."""
+    profiling.note_product("by window", given.reading.outputs, weight.tensor)
+    product = given.table, given.sliding, weight.packed(), weight.outputs
+    return kernels.multiply_and_pool(*product, (*weight.shift, *between), pooling, stages)
+
+
+def _tiles(given: Inputs, weight: Weight) -> Tensor | None:
+    """Winograd's tiles of 2x2 outputs, if they are the cheaper way."""
+    ids, (_, (samples, _, _), y, x, places) = given.ids, given.sliding
+    if weight.taps == 1 or not (_fits_tiles(y) and _fits_tiles(x)):
         return None
-    entries = None if ids.numbers is None else given.entries
-    rival = costs.by_window(ids.count, entries, inputs, outputs, taps)
-    if costs.by_tile(ids.count / 4, ids.positions, inputs, outputs, products) > rival:
+    count, sizes = given.reading.outputs, (weight.inputs, weight.outputs)
+    products = _tile_products(y.taps, y.stride) * _tile_products(x.taps, x.stride)
+    entries = None if ids is None or ids.numbers is None else given.entries
+    rival = costs.by_window(count, entries, *sizes, weight.taps)
+    positions = count if ids is None else ids.positions
+    if costs.by_tile(count / 4, positions, *sizes, products) > rival or weight.is_masked:
         return None
-    tiles = kernels.cover(ids.numbers, ids.shape, ids.count, (y.dilation, x.dilation))
-    return tiles if costs.by_tile(len(tiles), 0, inputs, outputs, products) < rival else None
+    shape, dilation = (samples, y.outputs, x.outputs), (y.dilation, x.dilation)
+    if places is not None:
+        tiles = kernels.cover_places(places, shape, dilation)
+    elif ids is not None and ids.numbers is not None:
+        tiles = kernels.cover(ids.numbers, shape, count, dilation)
+    else:
+        tiles = kernels.cover(None, shape, count, dilation)
+    return tiles if costs.by_tile(tiles.shape[0], 0, *sizes, products) < rival else None
 
 
-@functools.lru_cache(maxsize=1024)
-def _tile_products(slide: Slide) -> int:
-    """Along one axis, as kernels/cpu/palette/pieces.h cuts it. 0 if tiles do not apply."""
-    if slide.taps > _LONGEST_TILED or slide.stride > (2 if slide.dilation == 1 else 1):
-        return 0
-    lengths = [len(range(phase, slide.taps, slide.stride)) for phase in range(slide.stride)]
+def _fits_tiles(slide: Slide) -> bool:
+    return slide.taps <= _LONGEST_TILED and slide.stride <= (2 if slide.dilation == 1 else 1)
+
+
+@functools.cache
+def _tile_products(taps: int, stride: int) -> int:
+    """Along one axis, as kernels/cpu/palette/pieces.h cuts it."""
+    lengths = [len(range(phase, taps, stride)) for phase in range(stride)]
     return sum(length + -(-length // 3) for length in lengths)

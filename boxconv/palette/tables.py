@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.autograd import Function
 
 from ..layer.dispatch.modes import needs_gradient
-from . import costs, kernels, ledger, products
+from . import costs, kernels, products, profiling
 from .kernels import Reading
-from .products import Inputs
+from .products import Inputs, Weight
 
 
 def each_entry(count: int) -> Tensor:
@@ -97,7 +97,9 @@ class _Sum(_Step):
     @staticmethod
     def forward(ctx: Any, table: Tensor, windows: Tensor, weights: Tensor | None) -> Tensor:
         _Step.keep(ctx, None if weights is None else table, windows, weights, shape=table.shape)
-        return kernels.sum_windows(table, Reading.of(windows), weights)
+        return kernels.sum_windows(
+            table, Reading.of(windows), None if weights is None else weights.T
+        )
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> Any:
@@ -130,13 +132,11 @@ class _Multiply(_Step):
         inputs: Inputs | None,
     ) -> Tensor:
         _Step.keep(ctx, table, windows, weight, groups=groups)
-        shifts = products.shifts_of(bias)
+        rows = 1 if inputs is None else inputs.sliding.y.taps
+        own = Weight(weight.unflatten(2, (rows, -1)), bias, groups)
         if inputs is None:
-            return products.by_window(
-                table, Reading.of(windows), weight.unsqueeze(2), groups, products.shifting(shifts)
-            )
-        square = weight.unflatten(2, (inputs.sliding.y.taps, -1))
-        return products.convolve(inputs, square, groups, shifts, ())
+            return products.by_window(table, Reading.of(windows), own, own.shift)
+        return products.convolve(inputs, own, ())
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> Any:
@@ -166,7 +166,7 @@ def convolve(
     fits = groups == 1 and len(table) * taps <= kernels.MOST_POSITIONS
     by_tap = fits and costs.by_tap(outputs, inputs, taps, len(table), len(windows))
     if inputs == 1 and outputs == groups > 1:
-        ledger.note_product("depthwise", len(windows), weight)
+        profiling.note_product("depthwise", len(windows), weight)
         sums = sum_windows(table, windows, weight[:, 0])
     elif by_tap and (not needs_gradient(weight) or _is_finite(table)):
         per_tap = weight.permute(2, 0, 1).reshape(-1, inputs, 1)

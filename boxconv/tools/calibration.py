@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..options import checked_threshold
-from ..palette.entry.acceleration import is_accelerated
+from ..palette.acceleration import is_accelerated
 from ..palette.entry.passes import densely
 from ..palette.entry.tensor import is_compressed
 from .conversion import convert_quietly, convolutions

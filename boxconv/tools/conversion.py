@@ -10,7 +10,7 @@ from torch import nn
 
 from ..modules import BoxletConv1d, BoxletConv2d, BoxletLayer
 from ..options import Options, checked_threshold
-from ..palette.entry import acceleration
+from ..palette import acceleration
 
 Model = TypeVar("Model", bound=nn.Module)
 

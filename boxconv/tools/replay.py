@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..palette.entry.acceleration import accelerated, memory_of
+from ..palette.acceleration import accelerated, memory_of
 from .nested import map_tensors
 from .timing import time_once
 

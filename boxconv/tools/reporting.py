@@ -13,7 +13,8 @@ from torch import Tensor, nn
 
 from ..boxlets import quantize
 from ..modules import BoxletLayer
-from ..palette.entry import acceleration, passes
+from ..palette import acceleration
+from ..palette.entry import passes
 from .conversion import clashes, convolutions, has_own_convolution, out_of_reach
 from .nested import map_tensors
 from .sharding import shard_groups

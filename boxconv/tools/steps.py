@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
-from ..palette import ledger
+from ..palette import profiling
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def _module_names(model: nn.Module) -> Iterator[list[str]]:
         yield names
 
 
-def _merged(name: str, steps: list[ledger.Step]) -> StepReport:
+def _merged(name: str, steps: list[profiling.Record]) -> StepReport:
     first = steps[0]
     return StepReport(
         name,
@@ -71,21 +71,25 @@ def _merged(name: str, steps: list[ledger.Step]) -> StepReport:
 
 def trace(model: nn.Module, forward: Callable[[], object]) -> tuple[StepReport, ...]:
     """Of an accelerated model."""
-    rows: list[tuple[str, list[ledger.Step]]] = []
+    recorded: list[tuple[str, profiling.Record]] = []
     thread = threading.get_ident()
 
-    def log(step: ledger.Step) -> None:
-        if threading.get_ident() != thread:
-            return
-        if rows and step.ids is not None and step.ids is rows[-1][1][0].ids and not step.work:
-            rows[-1][1].append(step)
-        else:
-            rows.append((names[-1], [step]))
+    def note(record: profiling.Record) -> None:
+        if threading.get_ident() == thread:
+            recorded.append((names[-1], record))
 
-    with _module_names(model) as names, ledger.logging(log):
+    with _module_names(model) as names, profiling.listening(note):
         forward()
-    # Only now are the steps complete: a table is computed when something reads it.
-    return tuple(_merged(name, steps) for name, steps in rows)
+    # Only now are the records complete: a node runs when something needs its pixels.
+    rows: list[tuple[str, list[profiling.Record]]] = []
+    for name, record in recorded:
+        if record.result is None and not (record.reason or record.work):
+            continue  # it gave back its input, or nothing read its result
+        if rows and record.result and record.result is rows[-1][1][0].result and not record.work:
+            rows[-1][1].append(record)
+        else:
+            rows.append((name, [record]))
+    return tuple(_merged(name, records) for name, records in rows)
 
 
 def share_left(steps: Sequence[StepReport], work: int) -> float | None:

@@ -38,7 +38,7 @@ class _Counting(TorchFunctionMode):
 def count_work(forward: Callable[[], object]) -> Counter[str]:
     """Of a dense pass, by kind: "1-D", "2-D", "3-D" or "unbatched".
 
-    The ledger cannot tell, as it lacks the convolutions that a pass does not look at.
+    The profiler cannot tell, as it lacks the convolutions that a pass does not look at.
     """
     with _Counting() as counting:
         densely(forward)

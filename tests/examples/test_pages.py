@@ -14,7 +14,7 @@ from scripts import run
 from torch import nn
 
 import boxconv
-from boxconv.palette import ledger
+from boxconv.palette import profiling
 
 
 def squares(count=10):
@@ -69,7 +69,7 @@ def test_a_page_stays_compressed_in_training():
     model, steps = train_pages.build("lenet5", 0), []
     page = next(pages.scatter(squares(), (256, 256), 4, seed=0))
     boxconv.accelerate(model)(page.ink)  # a process's first pass has the self-check's steps too
-    with ledger.logging(steps.append):
+    with profiling.listening(steps.append):
         model(page.ink)
     assert [step.reason for step in steps] == [None] * len(model)
 

@@ -9,7 +9,7 @@ from torch import nn
 from torch.utils._pytree import tree_leaves
 
 import boxconv
-from boxconv.palette import costs, kernels, ledger
+from boxconv.palette import costs, kernels, profiling
 from boxconv.palette.entry import gradients, passes
 
 RULE_FAILED = "the rule does not take these arguments"
@@ -32,9 +32,9 @@ def _flat(shape, seed):
     return x
 
 
-def never_giving_up():
-    """The real costs, but a pass does not leave light layers to torch."""
-    return mock.patch.multiple(costs, gain=lambda *_: 0, least_to_start=lambda *_: 0)
+def however_light():
+    """The real costs, but a convolution takes its plain input however light it is."""
+    return mock.patch.object(costs, "pays_to_copy", lambda *_: True)
 
 
 @contextlib.contextmanager
@@ -50,7 +50,7 @@ def whatever_it_gains():
             most_hashed=lambda *_: 1,
             by_parts=lambda *_: True,
         ),
-        never_giving_up(),
+        however_light(),
         mock.patch.object(kernels, "probe", lambda *_: 0.0),
         mock.patch.object(kernels, "number", lambda *a: number(*a[:3], kernels.MOST_POSITIONS)),
     ):
@@ -70,7 +70,7 @@ def seen(x):
 def logged(call, steps=None):
     """What `call()` gives on compressed maps, and its steps. Its input has to be `seen`."""
     steps = [] if steps is None else steps
-    with ledger.logging(steps.append):
+    with profiling.listening(steps.append):
         return boxconv.accelerate(Calling())(call), steps
 
 
@@ -82,7 +82,7 @@ def refusals(steps):
 def watching():
     """Gives the steps of the accelerated models that run inside."""
     steps = []
-    with ledger.logging(steps.append):
+    with profiling.listening(steps.append):
         yield steps
 
 

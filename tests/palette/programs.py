@@ -23,7 +23,7 @@ from passes import (
     flat,
     logged,
     loss_of,
-    never_giving_up,
+    however_light,
     seen,
     whatever_it_gains,
 )
@@ -88,7 +88,7 @@ class Kind(NamedTuple):
     @contextlib.contextmanager
     def costs(self):
         with contextlib.ExitStack() as patches:
-            patches.enter_context(never_giving_up() if self.real_costs else whatever_it_gains())
+            patches.enter_context(however_light() if self.real_costs else whatever_it_gains())
             for name, answer in FORCED.get(self.way, {"fuses_with_pooling": not self.way}).items():
                 patches.enter_context(mock.patch.object(costs, name, lambda *_, a=answer: a))
             yield

@@ -7,7 +7,7 @@ from passes import assert_same, watching
 from torch import nn
 
 import boxconv
-from boxconv.palette.entry.acceleration import memory_of
+from boxconv.palette.acceleration import memory_of
 
 PLENTY = 2**28
 

@@ -24,7 +24,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import boxconv
-from boxconv.palette.entry.acceleration import is_accelerated
+from boxconv.palette.acceleration import is_accelerated
 from boxconv.palette.ids import Ids
 
 X = flat(2, 2, 12, 14)

@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from passes import assert_same, loss_of, never_giving_up, watching
+from passes import assert_same, loss_of, however_light, watching
 from remembering import PLENTY, Residual, Twins, kept, noise, touched
 from torch import nn
 
 import boxconv
-from boxconv.palette.entry.acceleration import is_accelerated, memory_of
+from boxconv.palette.acceleration import is_accelerated, memory_of
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 FRAME = noise(0)
@@ -185,7 +185,7 @@ def test_a_method_may_hold_the_whole_loop():
     assert max(sizes) < 2 * twins.memory
 
 
-@never_giving_up()
+@however_light()
 def test_a_part_may_have_a_memory_of_its_own():
     model = boxconv.accelerate(Residual())
     boxconv.accelerate(model.stem, memory=PLENTY)

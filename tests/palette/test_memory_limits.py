@@ -14,7 +14,7 @@ from remembering import Residual, Twins, kept, noise, touched
 from torch import nn
 
 from boxconv.palette import costs
-from boxconv.palette.entry.acceleration import memory_of
+from boxconv.palette.acceleration import memory_of
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 FRAME = noise(0)

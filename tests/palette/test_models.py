@@ -19,7 +19,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import boxconv
 from boxconv import core
-from boxconv.palette.entry.acceleration import is_accelerated
+from boxconv.palette.acceleration import is_accelerated
 
 pytestmark = [
     pytest.mark.usefixtures("small_maps"),

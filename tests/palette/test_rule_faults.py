@@ -248,7 +248,7 @@ def test_an_array_divided_by_a_map(small_maps, shape):
 
 
 def test_a_map_too_large_for_32_bit_ids_runs_dense(monkeypatch):
-    with pytest.raises(ids.Dense, match="32-bit"):
+    with pytest.raises(ids.Fallback, match="32-bit"):
         palette.compress(torch.zeros(()).expand(1, 1, 2**16, 2**15), 1e4, False)
     monkeypatch.setattr(ids, "MOST_POSITIONS", 300 * 300)
     model, x = nn.Sequential(nn.Conv2d(1, 8, 3), nn.Upsample(scale_factor=2)), flat(1, 1, 256, 256)

@@ -9,7 +9,7 @@ from passes import assert_same, flat, logged, refusals, seen
 from torch import nn
 
 from boxconv.palette.entry.tensor import is_compressed
-from boxconv.palette.rules import RULES, pointwise
+from boxconv.palette.ops import RULES, pointwise
 
 
 def first_map(shape=(2, 4, 8, 10), layout=torch.contiguous_format):
@@ -209,7 +209,7 @@ def test_invalid_arguments_raise_what_torch_raises(call, small_maps):
         call(first_map())
     with pytest.raises(expected.type) as found:
         logged(lambda: call(first_map()))
-    assert str(found.value).replace("PaletteTensor", "Tensor") == str(expected.value)
+    assert str(found.value).replace("LazyTensor", "Tensor") == str(expected.value)
 
 
 @pytest.mark.parametrize("name", ["mean", "sum", "amax", "amin"])

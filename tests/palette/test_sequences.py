@@ -9,7 +9,7 @@ from unittest import mock
 import pytest
 import torch
 import torch.nn.functional as F
-from passes import assert_same, flat, never_giving_up, watching, whatever_it_gains
+from passes import assert_same, flat, however_light, watching, whatever_it_gains
 from torch import nn
 from torch.nn.modules import module as modules
 from torch.nn.utils import parametrizations, prune
@@ -32,7 +32,7 @@ def giving_up_at_once():
     return mock.patch.object(costs, "most_lost", lambda gained: -1)
 
 
-COSTS = {"numbered": whatever_it_gains, "real": never_giving_up, "given up": giving_up_at_once}
+COSTS = {"numbered": whatever_it_gains, "real": however_light, "given up": giving_up_at_once}
 
 
 @pytest.fixture(params=COSTS)

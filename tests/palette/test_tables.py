@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 import torch.nn.functional as F
-from passes import assert_same, flat, logged, never_giving_up, refusals, seen, watching
+from passes import assert_same, flat, logged, however_light, refusals, seen, watching
 from torch import nn
 
 import boxconv
@@ -143,7 +143,7 @@ def test_a_write_does_not_reach_a_table_that_waits(content, name):
         own[name].mul_(3)
         return y, waits
 
-    with never_giving_up():
+    with however_light():
         (found, waits), steps = logged(run)
     assert waits and not refusals(steps)
     assert bool(steps[0].unnumbered) == (content == "noise")
@@ -197,7 +197,7 @@ def test_later_layers_still_run_on_tables(layout, content, name):
         between = INTERRUPTIONS[name](first(seen(x)).relu())
         return between, last(between)
 
-    with never_giving_up():
+    with however_light():
         found, steps = logged(run)
     assert_same(found, run())
     assert [step[0] for step in refusals(steps)] == {
@@ -219,7 +219,7 @@ def test_a_picture_that_is_added_to_a_thin_map_is_not_searched():
     def run():
         return last(first(seen(x)) + x)
 
-    with never_giving_up():
+    with however_light():
         found, steps = logged(run)
     assert_same(found, run())
     assert [step[0] for step in refusals(steps)] == ["add"]

@@ -15,7 +15,7 @@ from small_models import offload, small_network
 from torch import nn
 
 import boxconv
-from boxconv.palette.entry.acceleration import memory_of
+from boxconv.palette.acceleration import memory_of
 from boxconv.tools import calibration, timing
 from boxconv.tools.watching import Operands
 

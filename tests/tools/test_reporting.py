@@ -15,8 +15,8 @@ from small_models import Conv2dSame, offload, with_own_convolution
 from torch import nn
 
 import boxconv
-from boxconv.palette import ledger
-from boxconv.palette.entry.tensor import PaletteTensor
+from boxconv.palette import profiling
+from boxconv.palette.entry.tensor import LazyTensor
 from boxconv.tools import reporting
 from boxconv.tools.nested import map_tensors
 from boxconv.tools.step_table import format_steps
@@ -181,7 +181,7 @@ def test_only_the_accelerated_rival_runs_compressed(prepare, clock):
     model, kinds = prepare(Sorting()), []
     model.body.register_forward_hook(lambda _, x, y: kinds.append(type(y)))
     boxconv.report(model, mask())
-    assert kinds == [torch.Tensor] * 3 + [PaletteTensor] * 2
+    assert kinds == [torch.Tensor] * 3 + [LazyTensor] * 2
 
 
 @pytest.mark.parametrize(
@@ -227,7 +227,7 @@ def test_it_leads_with_the_work_that_remains_and_the_gain(clock):
 
 def test_a_gain_without_repeats_names_its_way_and_the_refusal(clock):
     model, clock["accelerated"] = nn.Sequential(nn.Conv2d(32, 32, 3), nn.ReLU()), 2
-    with ledger.logging((steps := []).append):
+    with profiling.listening((steps := []).append):
         found = boxconv.report(model, torch.rand(1, 32, 64, 64))
     (step,) = found.steps
     assert (step.ways, step.distinct, step.reason) == (("by tile",), 1, None)

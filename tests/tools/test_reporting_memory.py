@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from torch import nn
 
 import boxconv
-from boxconv.palette import ledger
-from boxconv.palette.entry.acceleration import memory_of
+from boxconv.palette import profiling
+from boxconv.palette.acceleration import memory_of
 from boxconv.tools import reporting
 from boxconv.tools.timing import Timing
 
@@ -23,7 +23,7 @@ def timed(monkeypatch):
     steps = []
 
     def time_in_turns(rivals, *_):
-        with ledger.logging(steps.append):
+        with profiling.listening(steps.append):
             for rival in [*rivals.values()] * 2:
                 rival()
         return dict.fromkeys(rivals, Timing(1, 0))

@@ -9,13 +9,11 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.overrides import handle_torch_function
 
-from ..maps import Map
-
 
 def _substitute(values: Any, replace: Callable[[Any], Any]) -> list[Any]:
     return [
         replace(value)
-        if isinstance(value, Tensor | Map)
+        if isinstance(value, Tensor)
         else (tuple if isinstance(value, tuple) else list)(_substitute(value, replace))
         if isinstance(value, list | tuple)
         else value
@@ -41,7 +39,7 @@ class Call(NamedTuple):
     kwargs: dict[str, Any]
 
     def replacing(self, replace: Callable[[Any], Any]) -> "Call":
-        """With `replace(operand)` for each tensor or map, in order."""
+        """With `replace(operand)` for each tensor, in order."""
         args, values = (_substitute(x, replace) for x in (self.args, self.kwargs.values()))
         return Call(self.func, args, dict(zip(self.kwargs, values, strict=True)))
 

@@ -22,8 +22,5 @@ class Census:
         parts = chain.from_iterable([own.values() for own in self._holders])
         return [None if part is None else weakref.ref(part) for part in parts]
 
-    def __len__(self) -> int:
-        return len(self._parts or ())
-
     def is_current(self) -> bool:
         return self._now() == self._parts

@@ -2,7 +2,7 @@
 
 Two graphs run side by side. One joins the tables, and carries the sum of the gradients of all
 positions that share an entry. That is exact for parameters, but equal pixels have different
-gradients. So the other graph joins the user's hollow tensors, and can repeat each step densely.
+gradients. So the other graph joins the user's placeholders, and can repeat each step densely.
 Each backward pass takes the tables' way unless someone could see a map's own gradient.
 """
 
@@ -17,11 +17,13 @@ from torch.autograd import Function
 from ... import internals
 from ...layer.dispatch.modes import is_eager
 from .. import kernels
-from ..maps import Map
+from ..graph import Node
+from ..ids import Ids
 from ..palette import Palette
-from . import hollow
+from . import placeholders
 from .calls import Call
-from .tensor import STATE, State, untransformed
+from .tensor import STATE, State
+from .unwatched import untransformed
 
 
 class Exposed:
@@ -69,25 +71,27 @@ class _WithHistory(Function):
         return gradient, None
 
 
-class _Record(NamedTuple):
-    """Its maps lack their tables, which autograd saves and frees."""
+class _Map(NamedTuple):
+    """It lacks its table, which autograd saves and frees."""
 
+    ids: Ids
+    layout: Tensor
+    channel_axis: int
+
+
+class _Record(NamedTuple):
     exposed: Exposed
     repeat: Callable[[Sequence[Tensor]], Tensor]  # the step, on dense operands
-    operands: list[tuple[Map, Tensor | None] | None]  # with its history; None for a plain tensor
-    result: Map | None
+    operands: list[tuple[_Map, Tensor | None] | None]  # with its history; None for a plain tensor
+    result: _Map | None
     writes: bool
 
 
 _NO_TABLE = torch.empty(0, 0, device="cpu")
 
 
-def _with_table(map: Map, table: Tensor) -> Map:
-    return Map(Palette(map.palette.ids, table), map.layout, map.channel_axis)
-
-
-def _pixels(map: Map, history: Tensor | None, table: Tensor) -> Tensor:
-    pixels = _with_table(map, table).expanded()
+def _pixels(map: _Map, history: Tensor | None, table: Tensor) -> Tensor:
+    pixels = Palette(map.ids, table).expanded(map.layout, map.channel_axis)
     return pixels if history is None else _WithHistory.apply(history, pixels)
 
 
@@ -102,14 +106,18 @@ class _Step(Function):
         if record.writes:
             ctx.mark_dirty(operands[0])
             return operands[0]
-        return value.clone() if record.result is None else hollow.like(record.result.layout)
+        return (
+            value.clone()
+            if record.result is None
+            else placeholders.like(record.result.layout, False)
+        )
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> Any:
         exposed, repeat, maps, result, _ = ctx.record
         if gradient is None or not exposed.needs_pixels(gradient):
             if gradient is not None and result is not None:
-                planes, ids = gradient.movedim(result.channel_axis, 1), result.palette.ids
+                planes, ids = gradient.movedim(result.channel_axis, 1), result.ids
                 gradient = kernels.sum_by_id(planes, ids.grid, ids.count)
             return *[None] * len(maps), gradient, None, None
         needed, again = ctx.needs_input_grad[: len(maps)], torch.is_grad_enabled()
@@ -147,24 +155,28 @@ def record(
     exposed: Exposed,
     repeat: Callable[[Sequence[Tensor]], Tensor],
     tensors: Sequence[Tensor],
-    result: Map | Tensor,
+    result: Node | Tensor,
     writes: bool,
 ) -> Tensor:
-    """The tensor for a step's result, in both graphs. It is hollow if the result is a map."""
-    maps: list[tuple[Map, Tensor | None] | None] = []
+    """The tensor for a step's result, in both graphs. It is a placeholder if the result is a map."""
+    maps: list[tuple[_Map, Tensor | None] | None] = []
     saved = []
     for tensor in tensors:
         state = vars(tensor).get(STATE)
-        if state is not None and state.map is not None:
+        if state is not None and state.node is not None:
             (state.family or state).bypassed = True
-            maps.append((_with_table(state.map, _NO_TABLE), _history(tensor, state)))
-            saved.append(state.map.palette.table.detach())
+            ids, table = state.node.palette
+            maps.append(
+                (_Map(ids, state.layout, state.node.op.channel_axis), _history(tensor, state))
+            )
+            saved.append(table.detach())
         else:
             if 0 in tensor.stride() and tensor.grad_fn:  # rules read one of its copies
                 exposed.add(tensor)
             maps.append(None)
             saved.append(tensor.clone() if tensor.is_inference() else tensor)
-    if isinstance(result, Map):
-        step = _Record(exposed, repeat, maps, _with_table(result, _NO_TABLE), writes)
+    if isinstance(result, Node):
+        map = _Map(result.palette.ids, result.op.layout, result.op.channel_axis)
+        step = _Record(exposed, repeat, maps, map, writes)
         return _Step.apply(*tensors, result.palette.table, step, saved)
     return _Step.apply(*tensors, result, _Record(exposed, repeat, maps, None, False), saved)

@@ -3,7 +3,6 @@
 import functools
 import sys
 from collections.abc import Callable
-from sys import getrefcount
 from types import MethodType
 from typing import Any
 
@@ -12,15 +11,24 @@ from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 
 from ... import core, internals
-from ..memory.store import Memory
-from . import passes, self_check, sequences
-from .balance import input_worth_a_look
+from ..memory.frames import Memory
+from ..workspace import Workspace
+from . import passes, routing, self_check
 from .census import Census
 from .passes import Pass, thread
-from .tensor import make_all_plain
+from .tensor import LazyTensor, make_all_plain, tensors_in
 
-_MODULE_SOURCE = nn.Module.__init__.__code__.co_filename
-_NOT_HANDED_ON = "module", "name", "replaced", "convolves", "memory", "__deepcopy__", "__setstate__"
+_OF_MODULE_CALLS = vars(sys.modules[nn.Module.__module__])  # the globals of `nn.Module.__call__`
+_NOT_HANDED_ON = (
+    "module",
+    "name",
+    "replaced",
+    "convolves",
+    "memory",
+    "workspace",
+    "__deepcopy__",
+    "__setstate__",
+)
 
 
 class Method:
@@ -55,11 +63,30 @@ class Method:
         return type(self), (self.module, self.name, self.replaced)
 
 
+class Unbound:
+    """An entrance's `__func__`. Libraries bind that to the module again, and it has to still enter."""
+
+    def __init__(self, entrance: "Entrance") -> None:
+        self.entrance = entrance
+        functools.update_wrapper(self, entrance.__wrapped__.__func__)
+
+    def __call__(self, module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
+        if module is self.entrance.module:
+            return self.entrance(*args, **kwargs)
+        return self.__wrapped__(module, *args, **kwargs)  # type: ignore[attr-defined]
+
+
+def ours(value: Any) -> Method | None:
+    """The attribute as `accelerate` set it, if it did, and even if it has been bound again."""
+    if type(value) is MethodType and type(value.__func__) is Unbound:
+        return value.__func__.entrance
+    return value if isinstance(value, Method) else None
+
+
 class Entrance(Method):
     """Opens a pass, unless one is open. The outermost caller so gets plain tensors."""
 
     _census = Census()
-    unshared_references = 0  # during a call, if only its own module holds it
 
     def __init__(
         self,
@@ -68,95 +95,93 @@ class Entrance(Method):
         replaced: Any = None,
         convolves: bool = False,
         memory: Memory | None = None,
+        workspace: Workspace | None = None,
     ) -> None:
         super().__init__(module, name, replaced)
         self.convolves = convolves  # by itself, so that the pass has to see its plain arguments
-        self.memory = memory
-        # For a pass that has given up, in which every look-up counts.
-        self.worth_a_look = convolves and input_worth_a_look(module)
-        self._brief = module, name, replaced is None, self.worth_a_look
-        self._is_bare = name == "forward" and replaced is None
-        self._is_of_sequence = self._is_bare and isinstance(module, nn.Sequential) and not convolves
-
-    def stands_for(self, module: nn.Module, current: Pass) -> bool:
-        """Whether in that pass it only leads to the `forward` of that module's class."""
-        return self._is_bare and self.module is module and self.memory is current.memory
+        self.memory, self.workspace = memory, workspace or Workspace()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.module, self.name, self.replaced, self.convolves, self.memory)
 
+    @property
+    def __func__(self) -> Unbound:
+        return Unbound(self)
+
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         if is_dynamo_compiling():
             return self.hidden(self.module)(*args, **kwargs)
-        module, name, is_of_class, worth_a_look = self._brief
-        if name == "forward" and getrefcount(self) != Entrance.unshared_references:
-            module = self._called_module()
-        outer = thread.latest
-        if is_of_class and outer.body.gi_running and outer.memory is self.memory:
-            if self._is_of_sequence and _runs_as_a_sequence(outer, module, args, kwargs):
-                return sequences.Run(outer, Entrance, args[0]).result_of(module)
-            if outer.balance.has_given_up and len(args) == 1 and type(x := args[0]) is Tensor:
-                if not worth_a_look or x.numel() < worth_a_look:
-                    return getattr(type(module), name)(module, x, **kwargs)
-                outer.balance.start_anew()
-            is_inside = not (torch.is_grad_enabled() and outer.is_in_checkpoint())
-            if is_inside and not (
-                worth_a_look and (kwargs or len(args) != 1 or outer.wants(args[0]))
-            ):
-                return getattr(type(module), name)(module, *args, **kwargs)
+        module, outer = self._called_module(sys._getframe(1)), thread.latest
+        is_inside = (
+            outer.body.gi_running and outer.memory is self.memory and module is not outer.module
+        )
+        if (
+            is_inside
+            and not (torch.is_grad_enabled() and outer.is_in_checkpoint())
+            and (
+                not self.convolves
+                or (len(args) == 1 and type(args[0]) is LazyTensor and not kwargs)
+            )
+        ):
+            return self.hidden(module)(*args, **kwargs)
         if torch.compiler.is_compiling():
             return self.hidden(module)(*args, **kwargs)
         current = passes.current()
         if current is not None and (current.dense or not current.is_in_checkpoint()):
+            if module is current.module and self.name == "forward" and current.has_frames:
+                current.finish_frame()  # one of the model's methods loops over frames
             return self._within(current, module, args, kwargs)
-        if not _may_open_a_pass(module):
+        if not self._may_open_a_pass(module, tensors := tensors_in(args, kwargs)):
             return passes.densely(self.hidden(module), *args, **kwargs)
         if module is self.module and not self._census.is_current():
-            from .acceleration import take_in_new_parts  # which imports this module
+            from ..acceleration import take_in_new_parts  # which imports this module
 
-            take_in_new_parts(module, self.memory)
+            take_in_new_parts(module, self.memory, self.workspace)
             self._census = Census(module)
         make_all_plain(args, kwargs)
-        own = Pass(module, modules=len(self._census))
+        own = Pass(module, self.workspace)
+        own.input_learns = any([x.requires_grad for x in tensors])
         return own.run(lambda: self._within(own, module, args, kwargs))
 
-    def _called_module(self) -> nn.Module:
+    def _called_module(self, caller: Any) -> nn.Module:
         """A clone of the original's `__dict__`, as `DataParallel` makes, holds this too."""
-        caller = sys._getframe(2)
-        if caller.f_code.co_filename == _MODULE_SOURCE:
+        if caller.f_globals is _OF_MODULE_CALLS:
             called = caller.f_locals.get("self", self.module)
             if called is not self.module and vars(called).get(self.name) is self:
                 return _take_over(called, self.module)
         return self.module
 
     def _within(self, current: Pass, module: nn.Module, args: Any, kwargs: dict[str, Any]) -> Any:
-        if self.convolves and not current.dense:
-            # A tensor that is given twice stays one tensor.
-            aliases = {id(x): current.alias(x) for x in (*args, *kwargs.values())}
-            args = [aliases[id(x)] for x in args]
-            kwargs = {name: aliases[id(x)] for name, x in kwargs.items()}
         outer = current.memory
         try:
             current.memory = self.memory
-            if self._is_of_sequence and _runs_as_a_sequence(current, module, args, kwargs):
-                return sequences.Run(current, Entrance, args[0]).result_of(module)
+            # With a tolerance, the pass has to see all that happens to the input.
+            if not current.dense and (
+                self.convolves or (outer is not self.memory and current.tolerance)
+            ):
+                # A tensor that is given twice stays one tensor.
+                aliases = {id(x): current.alias(x) for x in (*args, *kwargs.values())}
+                args = [aliases[id(x)] for x in args]
+                kwargs = {name: aliases[id(x)] for name, x in kwargs.items()}
             return self.hidden(module)(*args, **kwargs)
         finally:
             current.memory = outer
 
-
-class _Counting(Entrance):
-    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        return getrefcount(self)
-
-
-def _count_references() -> int:
-    module = nn.Identity()
-    vars(module)["forward"] = _Counting(module, "forward")
-    return module(0)
-
-
-Entrance.unshared_references = _count_references()
+    def _may_open_a_pass(self, module: nn.Module, tensors: list[Tensor]) -> bool:
+        if core.load_error:
+            core.warn_once(core.load_error)
+            return False
+        if not internals.usable(internals.ACCELERATE, self_check.prepare):
+            return False
+        if reason := routing.obstacle():
+            if reason is routing.AUTOCAST:
+                passes.warn_of_dense(self.workspace, "under autocast")
+            return False
+        if not internals.usable(internals.ACCELERATE, self_check.passes_work):
+            return False
+        if devices := [x.device.type for x in tensors if not (x.is_cpu or x.is_meta)]:
+            passes.warn_of_dense(self.workspace, f"on {devices[0]}")
+        return not (torch.is_grad_enabled() and internals.has_old_backward_hooks(module.modules()))
 
 
 class Exit(Method):
@@ -169,25 +194,10 @@ class Exit(Method):
         return passes.densely(self.hidden(self.module), *args, **kwargs)
 
 
-def _runs_as_a_sequence(current: Pass, module: nn.Module, args: Any, kwargs: Any) -> bool:
-    is_usual = len(args) == 1 and not kwargs and not current.dense
-    return is_usual and sequences.is_unwatched() and sequences.is_sequence(module)
-
-
-def _may_open_a_pass(module: nn.Module) -> bool:
-    if core.load_error:
-        core.warn_once(core.load_error)
-        return False
-    if not internals.usable(internals.ACCELERATE, self_check.prepare) or passes.obstacle():
-        return False
-    if not internals.usable(internals.ACCELERATE, self_check.passes_work):
-        return False
-    return not (torch.is_grad_enabled() and internals.has_old_backward_hooks(module.modules()))
-
-
 def _take_over(clone: nn.Module, original: nn.Module) -> nn.Module:
     for name, value in list(vars(clone).items()):
         if isinstance(value, Method) and value.module is original:
             kind, (_, *arguments) = value.__reduce__()
-            vars(clone)[name] = kind(clone, *arguments)
+            more = [value.workspace] if isinstance(value, Entrance) else []
+            vars(clone)[name] = kind(clone, *arguments, *more)
     return clone

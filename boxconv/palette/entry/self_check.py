@@ -5,28 +5,31 @@ from torch import Tensor, nn
 
 from ... import internals
 from .. import layouts
-from ..maps import Map
+from ..graph import Node
+from ..op import Op
 from ..palette import spelled_out
-from . import hollow, passes, tensor
+from ..workspace import NO_OPERANDS, Workspace
+from . import passes, placeholders, routing, tensor
 
 
 def prepare() -> bool:
     tensor.prepare_torch()
-    internals.never_compile(passes.Pass.run, passes.Pass.call)
+    internals.never_compile(passes.Pass.run, routing.route)
     internals.has_old_backward_hooks([nn.Identity()])
-    passes.obstacle()
+    routing.obstacle()
     return True
 
 
 def passes_work() -> bool:
     """A map has to get its pixels both from Python and from C++, and end as a plain tensor."""
-    pixels, own = torch.arange(8.0, device="cpu").view(1, 2, 2, 2), passes.Pass()
-    layout = layouts.like(pixels.shape, pixels.dtype)
+    pixels, own = torch.arange(8.0, device="cpu").view(1, 2, 2, 2), passes.Pass(None, Workspace())
+    layout, inference = layouts.like(pixels.shape, pixels.dtype), torch.is_inference_mode_enabled()
 
-    def use_two_maps() -> list[Tensor]:
-        maps = [
-            own.adopt(hollow.like(layout), Map(spelled_out(pixels), layout), None) for _ in "ab"
-        ]
-        return [maps[0][:], Tensor.as_subclass(maps[1], Tensor)]
+    def new_map() -> Tensor:
+        map, node = placeholders.like(layout, inference), Node(Op(layout, ()), (), NO_OPERANDS)
+        node.palette = spelled_out(pixels)
+        own.adopt(map, None).hold(node, layout, inference)
+        return map
 
-    return all(type(x) is Tensor and torch.equal(x, pixels) for x in own.run(use_two_maps))
+    results = own.run(lambda: [new_map()[:], Tensor.as_subclass(new_map(), Tensor)])
+    return all(type(x) is Tensor and torch.equal(x, pixels) for x in results)

@@ -1,43 +1,57 @@
 """The tensor that the user's code holds during a pass, and how it becomes a plain one again."""
 
-import contextlib
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ... import internals
-from ..maps import Map
-from . import hollow, subclasses
+from .. import costs
+from ..graph import Node
+from . import lineage, placeholders, subclasses
+from .unwatched import unwatched
 
 STATE = "_boxconv"  # the tensor's attribute
+PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 
 class State:
-    """What a `PaletteTensor` knows besides its shape. Only this folder writes it."""
+    """What a `LazyTensor` knows besides its shape. Only this folder writes it."""
 
-    __slots__ = ("bypassed", "family", "history", "kind", "map", "original", "owner")
+    node: Any = None  # if it is a placeholder. Otherwise it has pixels, and awaits a convolution.
+    layout: Any = None  # of a placeholder
+    is_inference = False  # whether that was made in inference mode
+    original: Tensor | None = None  # the caller's tensor, of which it is an alias
+    lineage: int | None = None  # see `lineage`
+    family: "Family | None" = None
+    history: Tensor | None = None  # see `gradients`
+    bypassed = False  # whether a gradient can reach its table without passing it
 
-    def __init__(self, owner: Any, map: Map | None, kind: Tensor | None) -> None:
+    def __init__(self, owner: Any, kind: Tensor | None) -> None:
         self.owner = owner  # the pass
-        self.map = map  # None if the tensor has pixels, and only waits for a convolution
         self.kind = kind  # an example of the subclass that it would have been
-        self.original: Tensor | None = None  # the caller's tensor, of which it is an alias
-        self.family: Family | None = None
-        self.history: Tensor | None = None  # see `gradients`
-        self.bypassed = False  # whether a gradient can reach its table without passing it
+
+    def hold(self, node: Node, layout: Tensor, is_inference: bool) -> None:
+        self.node, self.layout, self.is_inference = node, layout, is_inference
+        node.holder = weakref.ref(self)
+
+    def rewrite(self, node: Node) -> None:
+        """After an operation in place."""
+        self.node, self.family, self.history, self.bypassed = node, None, None, False
+        node.holder = weakref.ref(self)
 
 
 class Family:
-    """A hollow tensor and its views, which get their memory together."""
+    """A placeholder and its views, which get their memory together."""
 
     def __init__(self, base: Tensor) -> None:
-        self.map: Map = vars(base)[STATE].map
+        state = vars(base)[STATE]
+        self.node, self.layout, self.bypassed = state.node, state.layout, state.bypassed
+        self.node.holder = weakref.ref(self)
         self.members = [weakref.ref(base)]
         self.pixels: Tensor | None = None
-        self.bypassed = vars(base)[STATE].bypassed
 
     def living(self) -> list[Tensor]:
         return [x for reference in self.members if (x := reference()) is not None]
@@ -55,7 +69,7 @@ def _describing(name: str) -> Any:
     return describe if callable(member) else property(describe)
 
 
-class PaletteTensor(Tensor):
+class LazyTensor(Tensor):
     """Hands each torch function to its pass. An ordinary tensor gets this class for a while."""
 
     _boxconv: State
@@ -65,10 +79,10 @@ class PaletteTensor(Tensor):
         if torch.compiler.is_dynamo_compiling():
             internals.break_graph()
         kwargs = kwargs or {}
-        if args and type(args[0]) is PaletteTensor:
+        if args and type(args[0]) is LazyTensor:
             return args[0]._boxconv.owner.call(func, args, kwargs)
         for tensor in tensors_in(args, kwargs):
-            if type(tensor) is PaletteTensor:
+            if type(tensor) is LazyTensor:
                 return tensor._boxconv.owner.call(func, args, kwargs)
         with internals.without_subclasses():  # in some other container; `intercept` will see them
             return func(*args, **kwargs)
@@ -112,7 +126,7 @@ def tensors_in(args: Iterable[Any], kwargs: dict[str, Any]) -> list[Tensor]:
 def _gather(values: Iterable[Any], tensors: list[Tensor]) -> None:
     for value in values:
         kind = type(value)
-        if kind is PaletteTensor:
+        if kind is LazyTensor:
             tensors.append(value)
         elif kind is tuple:
             for item in value:
@@ -130,48 +144,50 @@ _SCALARS = frozenset([int, float, bool, str, type(None)])
 
 
 def is_compressed(value: Any) -> bool:
-    return type(value) is PaletteTensor and value._boxconv.map is not None
+    return type(value) is LazyTensor and value._boxconv.node is not None
 
 
-@contextlib.contextmanager
-def untransformed() -> Iterator[None]:
-    """A map was made outside `torch.func`, so it is expanded outside too."""
-    if internals.are_transforms_active():
-        with internals.without_transforms():
-            yield
-    else:
-        yield
+def is_image(x: Tensor) -> bool:
+    if x.is_nested or x.dim() != 4 or not x.is_cpu or x.layout != torch.strided:
+        return False
+    return x.shape[2] * x.shape[3] >= costs.SMALLEST_IMAGE and not x.is_quantized
 
 
-def _expanded(map: Map, inference: bool) -> Tensor:
-    if inference == torch.is_inference_mode_enabled():
-        return map.expanded()
-    with torch.inference_mode(inference):
-        return map.expanded()
+def _pixels(node: Node, layout: Tensor, inference: bool) -> Tensor:
+    if inference != torch.is_inference_mode_enabled():
+        with torch.inference_mode(inference):
+            return _pixels(node, layout, inference)
+    ids, table = node.palette
+    is_laid_out = layout is node.op.layout and ids.numbers is None and table.is_contiguous()
+    if node.is_private and is_laid_out and table.is_inference() == inference:
+        return table.as_strided(layout.shape, layout.stride())
+    return node.palette.expanded(layout, node.op.channel_axis)
 
 
 def _fill(tensor: Tensor, state: State) -> None:
     family, inference = state.family, tensor.is_inference()
     if family is None:
-        assert state.map is not None
-        tensor.data = _expanded(state.map, inference)
+        tensor.data = _pixels(state.node, state.layout, inference)
     else:
         if family.pixels is None:
-            family.pixels = _expanded(family.map, inference)
+            family.pixels = _pixels(family.node, family.layout, inference)
         place = tensor.shape, tensor.stride(), tensor.storage_offset()
         tensor.data = family.pixels.as_strided(*place)
     if (family or state).bypassed and tensor.requires_grad:
         state.owner.exposed.add(tensor)
-    state.map = state.family = state.history = None
+    if state.node.memory is not None and state.node.memory.tolerance:
+        state.lineage = lineage.of_map(state.node)
+    state.node = state.family = state.history = None
 
 
 def expand(tensor: Tensor, state: State) -> None:
     """Gives it its pixels, and its base and its views too."""
-    unseen = internals.without_subclasses(), internals.without_dispatch_modes()
-    with state.owner.expanding, unseen[0], unseen[1], hollow.unintercepted(), untransformed():
+    recorder = state.owner.recorder
+    with recorder.lock, placeholders.unintercepted(), unwatched():
+        recorder.flush()
         for member in state.family.living() if state.family else [tensor]:
             own = vars(member).get(STATE)
-            if own is not None and own.map is not None:
+            if own is not None and own.node is not None:
                 _fill(member, own)
 
 
@@ -180,7 +196,7 @@ def make_plain(tensor: Tensor) -> Tensor:
     state = vars(tensor).get(STATE)
     if state is None:
         return tensor
-    if state.map is not None:
+    if state.node is not None:
         expand(tensor, state)
     tensor.__class__ = Tensor
     vars(tensor).pop(STATE, None)
@@ -202,6 +218,6 @@ def _before_operator(operator: Callable[..., Any], /, *args: Any, **kwargs: Any)
 
 
 def prepare_torch() -> None:
-    hollow.intercept(_before_operator)
-    internals.never_compile(PaletteTensor.__torch_function__, make_plain, _before_operator)
-    internals.never_compile(PaletteTensor.__getattr__, PaletteTensor.size)
+    placeholders.intercept(_before_operator)
+    internals.never_compile(LazyTensor.__torch_function__, make_plain, _before_operator)
+    internals.never_compile(LazyTensor.__getattr__, LazyTensor.size)

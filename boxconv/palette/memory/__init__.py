@@ -1,1 +1,1 @@
-"""What a model keeps between calls: ids and tables that last, so only new windows are computed."""
+"""A memory by position: each step's last result stays in place, with a list of what changed."""

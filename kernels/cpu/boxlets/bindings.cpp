@@ -240,6 +240,7 @@ void bind(nb::module_);
 
 NB_MODULE(_core, m) {
   using namespace boxconv;
+  nb::set_leak_warnings(false);  // a model that lives until Python exits still holds its arena
   nb::enum_<Method>(m, "Method")
       .value("pixels", Method::pixels)
       .value("channels", Method::channels)

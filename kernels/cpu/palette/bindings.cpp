@@ -61,6 +61,34 @@ Ids cover_by_tiles(Optional grid, GivenShape shape, Index entries, Index down, I
   return to_numpy(cover(ids, shape[0], shape[1], shape[2], entries, down, across));
 }
 
+Ids cover_places_by_tiles(Tensor given, GivenShape shape, Index down, Index across) {
+  require(down >= 1 && across >= 1 && std::max(down, across) <= kLongestSide,
+          "a dilation is out of range");
+  const Table<const Id> places = flat<const Id>(given);
+  require_ids(places.data, places.rows, 0, positions_of(shape));
+  return to_numpy(cover_places(places.data, places.rows, shape[1], shape[2], down, across));
+}
+
+// The border's id is the one after those of all blocks.
+void move_ids(Optional grid, GivenShape from, Index entries, std::array<Index, 2> steps,
+              Tensor sources, GivenShape to, Optional places, Tensor moved) {
+  const nb::gil_scoped_release release;
+  require(steps[0] >= 1 && steps[1] >= 1 && double(entries) * steps[0] * steps[1] < kLongestSide,
+          "the blocks are too large for 32-bit ids");
+  const Table<Id> ids = flat<Id>(moved);
+  const Id* const wanted = ids_of(places, ids.rows, 0, positions_of(to));
+  const Movement movement{ids_of(grid, positions_of(from), 0, entries),
+                          from,
+                          to,
+                          steps,
+                          flat<const Id>(sources, to[0] + to[1] + to[2]),
+                          Id(entries * steps[0] * steps[1])};
+  require_ids(movement.sources, to[0], 0, from[0]);
+  require_ids(movement.sources + to[0], to[1], kPadding, from[1] * steps[0]);
+  require_ids(movement.sources + to[0] + to[1], to[2], kPadding, from[2] * steps[1]);
+  movement.fill(wanted, ids.rows, ids.data);
+}
+
 nb::bytes constants(Tensor values) {
   auto copy = [](auto table) { return nb::bytes(table.data, table.rows * sizeof *table.data); };
   return values.dtype() == nb::dtype<float>() ? copy(flat<const float>(values))
@@ -92,7 +120,7 @@ nb::bytes fold_norm(Tensor mean, Tensor variance, Optional weight, Optional bias
 Index multiply(const std::string& isa, Index threads, Tensor entries, const GivenReading& reading,
                Tensor weight, Index groups, const GivenStages& stages, Tensor output) {
   return dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
-    const auto product = product_of<decltype(zero)>(entries, reading, weight, groups,
+    const auto product = product_of<decltype(zero)>(isa, entries, reading, weight, groups,
                                                     output_of<decltype(zero)>(output, stages));
     require(product.reading.count == product.output.table.rows, "a table has the wrong shape");
     return kernels.multiply(product, threads_of(threads));
@@ -103,8 +131,8 @@ std::optional<Ids> multiply_tiles(const std::string& isa, Index threads, Tensor 
                                   const GivenReading& reading, Tensor tiles, Tensor weight,
                                   const GivenStages& stages, Tensor output) {
   auto redo = dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
-    const auto product = product_of<decltype(zero)>(entries, reading, weight, 1,
-                                                    output_of<decltype(zero)>(output, stages));
+    const auto product = product_of<decltype(zero)>(
+        isa, entries, reading, weight, 1, output_of<decltype(zero)>(output, stages), true);
     const Reading& r = product.reading;
     for (const Slide& s : {r.y, r.x})
       require(s.taps <= 64 && (s.stride == 1 || (s.stride == 2 && s.dilation == 1)) && !r.places,
@@ -133,7 +161,7 @@ void multiply_and_pool(const std::string& isa, Index threads, Tensor entries,
     const Reading pooling = reading_of(windows, positions);
     const auto output = output_of<T>(maxima, stages);
     const auto product =
-        product_of<T>(entries, reading, weight, 1,
+        product_of<T>(isa, entries, reading, weight, 1,
                       output_of<T>(Table<T>{nullptr, positions, output.table.cols}, between));
     require(product.reading.count == positions && !product.reading.places &&
                 !product.output.index && !pooling.grid && !pooling.places &&
@@ -245,13 +273,14 @@ void blend(const std::string& isa, Index threads, const GivenRows& given, GivenS
   });
 }
 
-void collect(const std::string& isa, Index threads, Tensor pixels, Tensor output) {
+void collect(const std::string& isa, Index threads, Tensor pixels, Optional places, Tensor output) {
   dispatch(kernels_of(isa), pixels, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto planes = view<const T>(pixels);
-    require(planes.size[2] == 1 && (planes.size[3] == 1 || planes.stride[3] == 1),
+    require(planes.size[2] == 1 && (places || planes.size[3] == 1 || planes.stride[3] == 1),
             "positions must be adjacent");
-    kernels.collect(planes, output_of<T>(output, planes.size[0] * planes.size[3], planes.size[1]),
+    const auto table = output_of<T>(output, output.ndim() ? output.shape(0) : 0, planes.size[1]);
+    kernels.collect(planes, ids_of(places, table.rows, 0, planes.size[0] * planes.size[3]), table,
                     threads_of(threads));
   });
 }
@@ -295,15 +324,19 @@ void sum_by_id(const std::string& isa, Index threads, Tensor values, Tensor ids,
 
 }  // namespace
 
-void bind_lasting(nb::module_ m);
+void bind_memory(nb::module_ m);
+void bind_workspace(nb::module_ m);
 
 void bind(nb::module_ m) {
-  bind_lasting(m);
+  bind_memory(m);
+  bind_workspace(m);
   m.def("number", &number);
   m.def("probe", &probe);
   m.def("list_windows", &list_windows);
   m.def("refine", &refine);
   m.def("cover", &cover_by_tiles);
+  m.def("cover_places", &cover_places_by_tiles);
+  m.def("move_ids", &move_ids);
   m.def("constants", &constants);
   m.def("fold_norm", &fold_norm);
   m.def("multiply", &multiply);

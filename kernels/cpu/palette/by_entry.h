@@ -30,7 +30,7 @@ class ByEntry {
 
   // `entry(id)` points to an entry's inputs.
   template <class Entry>
-  void run(Entry entry, const Panels<T>& panels, Index first, Index outputs) {
+  void run(Entry entry, const Panels<const T>& panels, Index first, Index outputs) {
     for (Index column = 0; column < panels.width; column += kWidth) {
       const Index width = std::min(kWidth, panels.width - column);
       const Index room = std::max<Index>(end_ - begin_, kCacheBytes / sizeof(T) / width);
@@ -73,8 +73,8 @@ class ByEntry {
   }
 
   template <class Entry>
-  void multiply_entries(Entry entry, const Panels<T>& panels, Index first, Index width, Index tap,
-                        T* to) const {
+  void multiply_entries(Entry entry, const Panels<const T>& panels, Index first, Index width,
+                        Index tap, T* to) const {
     const Id* entries = entries_.data();
     const Index end = starts_[tap + 1], inputs = panels.inputs;
     for (Index i = starts_[tap]; i < end; i += kBlockRows, to += kBlockRows * width) {

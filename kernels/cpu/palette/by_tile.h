@@ -15,16 +15,13 @@ class TileMultiplier {
 
  public:
   static constexpr Index kWidth = 256 / sizeof(T);  // outputs at a time
-  // Inputs at a time: of weights that were packed before, and of those that are packed in passing.
-  static constexpr Index kLongestSum = 128, kPackedInPassing = 48;
+  static constexpr Index kLongestSum = 128;         // inputs at a time
 
-  // `packed` has all weights, or is null if each task is to pack its own as it goes.
   TileMultiplier(const palette::Product<T>& product, const Pieces& pieces,
-                 const palette::Tile* tiles, T* packed)
+                 const palette::Tile* tiles)
       : p_(product),
         pieces_(pieces),
         tiles_(tiles),
-        packed_(packed),
         inputs_(p_.table.cols),
         lister_(widened(p_.reading)) {
     zeros_.zeros(inputs_);
@@ -32,31 +29,17 @@ class TileMultiplier {
 
   std::vector<palette::Redo> redo;
 
-  static Panels<T> panels_of(const palette::Product<T>& p, Index products, T* packed, Index first) {
-    const Index width = round_up(std::min(kWidth, p.output.table.cols - first), N);
-    return {packed + first * products * p.table.cols, products, p.table.cols, width};
-  }
-
   void run(Index begin, Index end, Index first) {
     if (begin != begin_) spread_inputs(begin, end);
-    const Index outputs = std::min(kWidth, p_.output.table.cols - first),
-                width = round_up(outputs, N);
+    const Index outputs = std::min(kWidth, p_.output.table.cols - first);
     sums_pitch_ = rows_ * kWidth + N;
     sums_.reserve(kSlots * sums_pitch_);
     const Index products = pieces_.products();
-    const Index depth = packed_
-                            ? ceil_div(inputs_, ceil_div(inputs_ * products, kLongestSum * kSlots))
-                            : ceil_div(kPackedInPassing * kSlots, products);
-    for (Index input = 0; input < inputs_; input += depth) {
-      const Index count = std::min(depth, inputs_ - input);
-      if (packed_) {
-        multiply(panels_of(p_, products, packed_, first), input, input, count);
-      } else {
-        const Panels<T> own{own_.reserve(products * depth * kWidth), products, count, width};
-        pack_for_tiles(p_, pieces_, first, outputs, input, own, scratch_);
-        multiply(own, 0, input, count);
-      }
-    }
+    const Index depth = ceil_div(inputs_, ceil_div(inputs_ * products, kLongestSum * kSlots));
+    const auto panels =
+        panels_in(p_.packed, products, inputs_, p_.output.table.cols, 0, first, outputs);
+    for (Index input = 0; input < inputs_; input += depth)
+      multiply(panels, input, std::min(depth, inputs_ - input));
     for (Index i = begin; i < end; ++i) {
       for (const Id entry : tiles_[std::min(i + 2, end - 1)].entries)
         if (entry >= 0) prefetch_output(p_.output, entry, entry + 1, first, outputs);
@@ -119,7 +102,7 @@ class TileMultiplier {
   }
 
   // A slot that no piece has gets zeros.
-  void multiply(const Panels<T>& panels, Index packed_input, Index input, Index depth) {
+  void multiply(const Panels<const T>& panels, Index input, Index depth) {
     const Index most = pieces_.all.size() * kBlockRows;
     const T **const rows = pointers_.reserve(2 * most), **const ahead = rows + most;
     for (int slot = 0; slot < kSlots; ++slot) {
@@ -132,13 +115,12 @@ class TileMultiplier {
             for (int r = 0; r < kBlockRows; ++r) rows[k * kBlockRows + r] = row + r * row_pitch_;
             // The blocks share the work of fetching the next slot's weights.
             const Index next = first + count + k < panels.taps ? first + count + k : k;
-            ahead[k * kBlockRows] = panels.at(column, next, packed_input) +
-                                    std::min(i / kBlockRows * 8, cols - 1) * depth;
+            ahead[k * kBlockRows] =
+                panels.at(column, next, input) + std::min(i / kBlockRows * 8, cols - 1) * depth;
           }
-          multiply_block<T>({rows, input, panels.at(column, first, packed_input), count,
-                             panels.inputs, depth, ahead},
-                            cols, input > 0,
-                            sums_.data() + slot * sums_pitch_ + i * kWidth + column, kWidth);
+          multiply_block<T>(
+              {rows, input, panels.at(column, first, input), count, panels.inputs, depth, ahead},
+              cols, input > 0, sums_.data() + slot * sums_pitch_ + i * kWidth + column, kWidth);
         }
       }
     }
@@ -178,12 +160,11 @@ class TileMultiplier {
   const palette::Product<T>& p_;
   const Pieces& pieces_;
   const palette::Tile* const tiles_;
-  T* const packed_;
   const Index inputs_;
   WindowLister lister_;
   Index begin_ = -1, rows_ = 0;  // of the chunk whose inputs are spread
   Index row_pitch_ = 0, spread_pitch_ = 0, sums_pitch_ = 0;
-  Buffer<T> zeros_, spread_, sums_, own_, scratch_;
+  Buffer<T> zeros_, spread_, sums_;
   Buffer<Id> windows_;
   Buffer<const T*> pointers_;
 };
@@ -193,31 +174,17 @@ std::vector<palette::Redo> multiply_tiles(const palette::Product<T>& product,
                                           const palette::Tile* tiles, Index count,
                                           Threads threads) {
   using Worker = TileMultiplier<T>;
-  const Pieces pieces(product.reading);
+  const Pieces pieces(product.reading.y, product.reading.x);
   const Index inputs = product.table.cols, outputs = product.output.table.cols;
   const Index slabs = ceil_div(outputs, Worker::kWidth), blocks = ceil_div(count, kBlockRows);
-  // Few tiles would not repay writing all packed weights to memory and reading them back, least of
-  // all if that memory is fresh.
-  const bool is_large = pieces.products() * inputs * outputs * sizeof(T) > 8 << 20;
-  const bool packs_first = count > (is_large ? 600 : 120);
   // A longer chunk reads the weights less often, and a shorter one stays in the cache.
-  const Index longest = !packs_first ? 20 : inputs * outputs >= 256 * 256 ? 12 : 8;
+  const Index longest = inputs * outputs < 256 * 256 ? 8 : blocks <= 20 ? 20 : 12;
   Index chunks = ceil_div(blocks, longest);
   if (slabs < threads.count) chunks = std::min(round_up(chunks, threads.count), blocks);
-  Buffer<T> packed;
-  if (packs_first) {
-    packed.reserve(checked_product(pieces.products(), inputs, round_up(outputs, kLanes<T>)));
-    share_range(threads, slabs, 1, [&](Index slab, Index) {
-      Buffer<T> scratch;
-      const Index first = slab * Worker::kWidth;
-      pack_for_tiles(product, pieces, first, outputs - first, 0,
-                     Worker::panels_of(product, pieces.products(), packed.data(), first), scratch);
-    });
-  }
   std::vector<palette::Redo> redo;
   std::mutex adding;
   share_tasks(threads, chunks * slabs, [&](auto for_each_task) {
-    Worker worker(product, pieces, tiles, packed.data());
+    Worker worker(product, pieces, tiles);
     auto tile = [&](Index chunk) { return std::min(blocks * chunk / chunks * kBlockRows, count); };
     for_each_task([&](Index task) {
       worker.run(tile(task / slabs), tile(task / slabs + 1), task % slabs * Worker::kWidth);

@@ -57,12 +57,21 @@ void expand(Table<const T> table, palette::Pixels<T> pixels, Threads threads) {
   });
 }
 
-// Gives each position of (sample, channel, 0, position) planes a row of its own.
+// Gives each position of (sample, channel, 0, position) planes a row of its own, or only those
+// at `places`.
 template <class T>
-void collect(Array<const T> planes, Table<T> table, Threads threads) {
+void collect(Array<const T> planes, const Id* places, Table<T> table, Threads threads) {
   constexpr int N = kLanes<T>;
   constexpr Index kPiece = 1024;
   const Index positions = planes.size[3], pieces = ceil_div(positions, kPiece), cols = table.cols;
+  if (places)
+    return share_range(threads, table.rows, kPiece, [=](Index i, Index end) {
+      for (; i < end; ++i) {
+        const uint32_t n = uint32_t(places[i]) / uint32_t(positions);
+        const T* const from = planes.at(n, 0, 0, places[i] - n * positions);
+        for (Index c = 0; c < cols; ++c) table[i][c] = from[c * planes.stride[1]];
+      }
+    });
   share_range(threads, planes.size[0] * pieces, 1, [=](Index task, Index) {
     const Index n = task / pieces, begin = task % pieces * kPiece;
     const Index end = std::min(begin + kPiece, positions), pitch = planes.stride[1];

@@ -4,12 +4,9 @@
 #include <random>
 #include <vector>
 
-#include "palette/problem.h"
-#include "shared/simd.h"
+#include "palette/rows.h"
 
 namespace boxconv::BOXCONV_ISA {
-
-using palette::Id;
 
 BOXCONV_INLINE bool same_words(const Id* a, const Id* b, Index count) {
   constexpr int N = kLanes<Id>;
@@ -35,7 +32,7 @@ class KeyReader {
         for (Index c = 0; c < w_.words.size[1]; ++c)
           taps_.push_back(
               {i * w_.y.dilation * stride[2] + j * w_.x.dilation * stride[3] + c * stride[1],
-               mix(seed + 0x9e3779b97f4a7c15 * (taps_.size() + 1))});
+               mix_bits(seed + 0x9e3779b97f4a7c15 * (taps_.size() + 1))});
   }
 
   BOXCONV_INLINE uint32_t read(Index n, Index y, Index x, Id* __restrict key) const {
@@ -47,7 +44,7 @@ class KeyReader {
       read_at_border(n, y, x, key);
       for (const Tap& tap : taps_) sum += tap.factor * uint32_t(*key++);
     }
-    return mix(sum) >> 32;
+    return mix_bits(sum) >> 32;
   }
 
  private:
@@ -55,12 +52,6 @@ class KeyReader {
     Index offset;
     uint64_t factor;
   };
-
-  static uint64_t mix(uint64_t h) {
-    h = (h ^ h >> 32) * 0xd6e8feb86659fd93;
-    h = (h ^ h >> 32) * 0xd6e8feb86659fd93;
-    return h ^ h >> 32;
-  }
 
   static bool inside(const palette::Slide& slide, Index output, Index size) {
     return slide.input(output, 0) >= 0 && slide.input(output, slide.taps - 1) < size;

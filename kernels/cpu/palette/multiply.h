@@ -1,6 +1,6 @@
 // Convolves windows: the sum over taps of an entry of the table times that tap's weights.
 //
-// A thread packs a slab of the outputs' weights, which stays in its cache, and runs chunks of
+// A thread takes a slab of the packed weights, which stays in its cache, and runs chunks of
 // windows past it. A chunk goes by window, with all taps summed in registers, or by entry.
 #pragma once
 
@@ -43,8 +43,7 @@ class Multiplier {
         inputs_(p_.inputs()),
         taps_(p_.reading.taps()),
         gathers_(taps_ > 1 && inputs_ <= std::min(N, 6)),
-        in_runs_(gathers_ && !p_.reading.grid && !p_.reading.places && p_.reading.x.dilation == 1 &&
-                 p_.groups == 1),
+        in_runs_(gathers_ && !p_.reading.grid && p_.reading.x.dilation == 1 && p_.groups == 1),
         lister_(p_.reading),
         by_entry_(p_) {
     zeros_.zeros(inputs_);
@@ -54,12 +53,10 @@ class Multiplier {
 
   void run(Index begin, Index end, Index group, Index first, Index outputs) {
     table_ = p_.table.data + group * inputs_;
-    if (first != first_) {
-      first_ = first, outputs_ = outputs;
-      const Index width = round_up(outputs, N);
-      panels_ = {packed_.reserve(checked_product(taps_, inputs_, width)), taps_, inputs_, width};
-      pack(p_, first, outputs, 0, panels_);
-    }
+    const Index group_outputs = p_.output.table.cols / p_.groups;
+    first_ = first, outputs_ = outputs;
+    panels_ = panels_in(p_.packed, taps_, inputs_, group_outputs, group,
+                        first - group * group_outputs, outputs);
     if (lister_.is_listed() && !gathers_ &&
         by_entry_.pays(lister_.list(begin, end), begin, end, panels_.width)) {
       shared_pairs += by_entry_.pairs();
@@ -92,7 +89,7 @@ class Multiplier {
     const T** const rows = rows_.reserve((blocks + 1) * taps * kBlockRows);
     if (lister_.is_each_entry()) {
       for (Index i = 0; i <= blocks * kBlockRows; ++i)
-        rows[i] = table_ + (begin + std::min(i, listed - 1)) * p_.table.cols;
+        rows[i] = table_ + lister_.position_of(begin + std::min(i, listed - 1)) * p_.table.cols;
       return rows;
     }
     const Id* const windows = lister_.list(begin, begin + listed);
@@ -119,15 +116,17 @@ class Multiplier {
     T* const gathered = gathered_.reserve((blocks * kBlockRows + 1) * pitch);
     const Index down = r.y.dilation * r.width * inputs_, across = r.x.stride * inputs_;
     for (Index i = 0; i <= blocks * kBlockRows; ++i) {
-      const Index position = std::min(begin + i, r.count - 1), corner = lister_.corner_of(position);
-      if (i % kBlockRows == 0 && corner >= 0 && lister_.stays_inside(position, kBlockRows)) {
+      const Index output = std::min(begin + i, r.count - 1), position = lister_.position_of(output);
+      const Index corner = lister_.corner_of(position);
+      if (i % kBlockRows == 0 && corner >= 0 && lister_.are_neighbours(output, kBlockRows) &&
+          lister_.stays_inside(position, kBlockRows)) {
         for (Index t = 0; t < taps; ++t)
           for (int k = 0; k < kBlockRows; ++k)
             rows[i * taps + t * kBlockRows + k] = table_ + corner * inputs_ + t * down + k * across;
         i += kBlockRows - 1;
         continue;
       }
-      if (corner < 0) gather(lister_.list(position, position + 1), gathered + i * pitch);
+      if (corner < 0) gather(lister_.list(output, output + 1), gathered + i * pitch);
       const T* const run = corner < 0 ? gathered + i * pitch : entry(corner);
       const Index step = corner < 0 ? r.x.taps * inputs_ : down;
       const T** const own = rows + i / kBlockRows * taps * kBlockRows + i % kBlockRows;
@@ -139,7 +138,7 @@ class Multiplier {
   void by_window(Index begin, Index end) {
     const Index taps = in_runs_ ? p_.reading.y.taps : gathers_ ? 1 : taps_;
     const Index inputs = taps_ * inputs_ / taps, width = panels_.width;
-    const Panels<T> panels{panels_.data, taps, inputs, width};
+    const Panels<const T> panels{panels_.data, taps, inputs, width};
     const bool in_parts = taps * inputs > kLongestSum;
     const Index depth = in_parts ? ceil_div(inputs, ceil_div(inputs, kLongestSum)) : inputs;
     const Index taps_at_once = in_parts ? std::max<Index>(kLongestSum / inputs, 1) : taps;
@@ -179,9 +178,9 @@ class Multiplier {
   WindowLister lister_;
   ByEntry<T> by_entry_;
   const T* table_ = nullptr;
-  Index first_ = -1, outputs_ = 0;  // of the slab that is packed
-  Panels<T> panels_{};
-  Buffer<T> zeros_, packed_, gathered_, sums_;
+  Index first_ = 0, outputs_ = 0;  // of the slab
+  Panels<const T> panels_{};
+  Buffer<T> zeros_, gathered_, sums_;
   Buffer<const T*> rows_;
 };
 
@@ -191,7 +190,7 @@ Index multiply(const palette::Product<T>& product, Threads threads) {
   constexpr Index kSlabBytes = (kVectorBytes == 64 ? 512 : 256) << 10, kNarrowest = 256 / sizeof(T);
   // A longer chunk shares more products, and a shorter one stays in the cache.
   constexpr Index kLongestChunk = 3072, kShortestChunk = 48, kMostPairs = 1 << 20;
-  constexpr Index kFewWindows = 1024;  // for which packing a slab twice would show
+  constexpr Index kFewWindows = 1024;  // for which reading a slab on each thread would show
   const Index windows = product.reading.count, taps = product.reading.taps();
   const Index group_outputs = product.output.table.cols / product.groups;
   const Index units = ceil_div(group_outputs, kNarrowest);

@@ -141,6 +141,7 @@ inline Reading reading_of(const GivenReading& given, Index entries) {
 template <class T>
 Rows<T> rows_of(const GivenRows& given, Index count) {
   const Table<const T> table = table_of<const T>(std::get<0>(given));
+  if (table.rows == 1 && !std::get<1>(given)) return {table, nullptr};
   return {table, ids_of(std::get<1>(given), count, 0, table.rows)};
 }
 
@@ -165,7 +166,7 @@ Output<T> output_of(Table<T> table, const GivenStages& stages) {
                         : operation == Operation::clamp     ? 2
                         : operation < Operation::clamp      ? cols
                                                             : 0;
-    require(code >= 0 && operation <= Operation::hardswish && has_other == bool(other) &&
+    require(code >= 0 && operation < Operation::place && has_other == bool(other) &&
                 constants.size() == count * sizeof(T),
             "a stage does not match the table");
     const Rows<T> rows = other ? rows_of<T>(*other, output.table.rows) : Rows<T>{};
@@ -181,30 +182,30 @@ Output<T> output_of(const Tensor& tensor, const GivenStages& stages) {
   return output_of(table_of<T>(tensor), stages);
 }
 
-// `weight` is (outputs, inputs of a group, rows, columns), contiguous or channels_last.
+// The columns that so many outputs take in a packed weight: a whole number of vectors.
 template <class T>
-Product<T> product_of(const Tensor& entries, const GivenReading& given, const Tensor& weight,
-                      Index groups, Output<T> output) {
-  const Table<const T> table = table_of<const T>(entries);
-  const Array<const T> w = view<const T>(weight);
-  auto is_dense = [&](std::array<int, 4> order) {
-    Index step = 1;
-    for (const int d : order)
-      if (w.size[d] > 1 && w.stride[d] != std::exchange(step, step * w.size[d])) return false;
-    return true;
-  };
-  const bool taps_last = is_dense({3, 2, 1, 0});
-  require(taps_last || is_dense({1, 3, 2, 0}), "the weight must be contiguous or channels_last");
-  Product<T> p{table, reading_of(given, table.rows), w.data, taps_last, groups, std::move(output)};
-  require(groups >= 1 && w.size[0] % groups == 0 && w.size[1] * groups == table.cols &&
-              w.size[2] * w.size[3] == p.reading.taps() && w.size[0] == p.output.table.cols,
-          "the weight does not match the tables and the windows");
+Index packed_width(const std::string& isa, Index outputs) {
+  return round_up(outputs, instruction_set(isa).vector_bytes / sizeof(T));
+}
+
+template <class T>
+Product<T> product_of(const std::string& isa, const Tensor& entries, const GivenReading& given,
+                      const Tensor& weight, Index groups, Output<T> output, bool by_tile = false) {
+  const Table<const T> table = table_of<const T>(entries), packed = table_of<const T>(weight);
+  Product<T> p{table, reading_of(given, table.rows), packed.data, groups, std::move(output)};
+  const Index outputs = p.output.table.cols;
+  const Index products = by_tile ? tile_products(p.reading.y, p.reading.x) : p.reading.taps();
+  require(groups >= 1 && outputs % groups == 0 && table.cols % groups == 0 &&
+              packed.rows == products * p.inputs() &&
+              packed.cols == groups * packed_width<T>(isa, outputs / groups),
+          "the packed weight does not match the tables and the windows");
   return p;
 }
 
 // Hands a vector's memory to NumPy, as rows of ids.
 template <class Row>
 Ids to_numpy(std::vector<Row> rows) {
+  rows.reserve(1);  // NumPy wants an address even for none
   auto* const kept = new std::vector<Row>(std::move(rows));
   const nb::capsule owner(kept, [](void* p) noexcept { delete static_cast<std::vector<Row>*>(p); });
   return Ids(kept->data(), {kept->size(), sizeof(Row) / sizeof(Id)}, owner);

@@ -63,9 +63,9 @@ struct Pieces {
   std::vector<Piece> all;
   Index starts[kSlots + 1] = {};  // of each slot's products
 
-  explicit Pieces(const palette::Reading& reading) {
-    for (const auto& [top, rows] : along(reading.y))
-      for (const auto& [left, cols] : along(reading.x)) all.push_back({top, left, rows, cols, {}});
+  Pieces(const palette::Slide& y, const palette::Slide& x) {
+    for (const auto& [top, rows] : along(y))
+      for (const auto& [left, cols] : along(x)) all.push_back({top, left, rows, cols, {}});
     for (int slot = 0; slot < kSlots; ++slot) {
       starts[slot + 1] = starts[slot];
       for (Piece& piece : all)
@@ -103,25 +103,25 @@ BOXCONV_INLINE void spread_both_ways(Down spread_down, Across spread_across, Put
   }
 }
 
-// Packs some weights as `pack` does, with the products in place of the taps.
+// Packs some outputs as `pack` does, with the products in place of the taps.
 template <class T>
-void pack_for_tiles(const palette::Product<T>& p, const Pieces& pieces, Index first, Index outputs,
-                    Index first_input, const Panels<T>& to, Buffer<T>& scratch) {
+void pack_for_tiles(const palette::Weight<T>& w, const palette::Slide& y, const palette::Slide& x,
+                    Index first, Index outputs, const Panels<T>& to) {
   constexpr int N = kLanes<T>;
   constexpr Index kAtOnce = 32;  // inputs
-  const palette::Reading& r = p.reading;
+  const Pieces pieces(y, x);
+  Buffer<T> scratch;
   for (Index output = 0; output < to.width; output += N) {
     const Index column = output / kPanel<T> * kPanel<T>, step = to.cols(column);
     for (Index start = 0; start < to.inputs; start += kAtOnce) {
       const Index inputs = std::min(kAtOnce, to.inputs - start);
-      const Panels<T> taps{scratch.reserve(checked_product(r.taps(), kAtOnce, N)), r.taps(), inputs,
-                           N};
-      pack(p, first + output, outputs - output, first_input + start, taps);
-      const Index across = r.x.stride * inputs * N, down = r.y.stride * r.x.taps * inputs * N;
+      const Panels<T> taps{scratch.reserve(checked_product(w.taps, kAtOnce, N)), w.taps, inputs, N};
+      pack(w, first + output, outputs - output, start, taps);
+      const Index across = x.stride * inputs * N, down = y.stride * x.taps * inputs * N;
       for (const Piece& piece : pieces.all)
         piece.with_size([&](auto rows, auto cols) BOXCONV_INLINED {
           constexpr int kRows = decltype(rows)::value, kCols = decltype(cols)::value;
-          const T* from = taps.at(0, piece.top * r.x.taps + piece.left, 0);
+          const T* from = taps.at(0, piece.top * x.taps + piece.left, 0);
           T* corner = to.at(column, 0, start) + output - column;
           Index offsets[kSlots];
           for (int slot = 0; slot < kSlots; ++slot)
@@ -138,6 +138,16 @@ void pack_for_tiles(const palette::Product<T>& p, const Pieces& pieces, Index fi
         });
     }
   }
+}
+
+template <class T>
+void pack_weight_for_tiles(const palette::Weight<T>& w, const palette::Slide& y,
+                           const palette::Slide& x, T* packed, Threads threads) {
+  share_range(threads, w.outputs, kPanel<T>, [&](Index first, Index end) {
+    pack_for_tiles(w, y, x, first, end - first,
+                   panels_in(packed, palette::tile_products(y, x), w.inputs, w.outputs, 0, first,
+                             end - first));
+  });
 }
 
 }  // namespace boxconv::BOXCONV_ISA

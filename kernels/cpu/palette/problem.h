@@ -78,13 +78,14 @@ enum class Operation {
   place,  // only last: the outputs go to these rows of the table
 };
 
-// Rows of a table: row `index[i]` for output i, or row i without an index.
+// Rows of a table: row `index[i]` for output i. Without an index it is row i, or the only row.
 template <class T>
 struct Rows {
   Table<const T> table;
   const Id* index = nullptr;
 
-  const T* operator[](Index i) const { return table[index ? index[i] : i]; }
+  Index pitch() const { return table.rows > 1 ? table.cols : 0; }
+  const T* operator[](Index i) const { return table.data + (index ? index[i] : i) * pitch(); }
 };
 
 template <class T>
@@ -105,13 +106,19 @@ struct Output {
   T* operator[](Index i) const { return table[index ? index[i] : i - origin]; }
 };
 
+// (outputs, inputs of a group, taps), whose last two axes are dense in either order.
+template <class T>
+struct Weight {
+  const T* data;
+  Index outputs, inputs, taps;
+  bool taps_last;
+};
+
 template <class T>
 struct Product {
   Table<const T> table;
   Reading reading;
-  // (outputs, inputs of a group, taps), whose last two axes are dense in either order.
-  const T* weight;
-  bool taps_last;
+  const T* packed;  // the weight, from `pack`, or for tiles from `pack_for_tiles`
   Index groups;
   Output<T> output;
 
@@ -123,6 +130,19 @@ struct Tile {
   Id position;    // of the first
   Id entries[4];  // that they fill, in reading order; -1 for none
 };
+
+// The products that one tile takes for each pair of channels, as pieces.h cuts the kernel.
+inline Index tile_products(const Slide& y, const Slide& x) {
+  auto along = [](const Slide& slide) {
+    Index products = 0;
+    for (Index phase = 0; phase < std::min(slide.stride, slide.taps); ++phase) {
+      const Index taps = ceil_div(slide.taps - phase, slide.stride);
+      products += taps + ceil_div(taps, 3);
+    }
+    return products;
+  };
+  return along(y) * along(x);
+}
 
 // An entry that has to be computed again by its window, and a position that holds it.
 using Redo = std::array<Id, 2>;
@@ -148,6 +168,8 @@ struct Pixels {
 
 template <class T>
 struct TableKernels {
+  void (*pack)(const Weight<T>&, Index groups, T* packed, Threads);
+  void (*pack_for_tiles)(const Weight<T>&, const Slide& y, const Slide& x, T* packed, Threads);
   // Returns the number of (entry, tap) pairs whose product was shared among windows.
   Index (*multiply)(const Product<T>&, Threads);
   std::vector<Redo> (*multiply_tiles)(const Product<T>&, const Tile*, Index tiles, Threads);
@@ -157,14 +179,17 @@ struct TableKernels {
   void (*max_windows)(Table<const T>, const Reading&, const Output<T>&, T* winners, Threads);
   void (*join)(const std::vector<Rows<T>>&, const Output<T>&, Threads);
   void (*blend)(Rows<T>, Resizing<T> y, Resizing<T> x, const Id* places, const Output<T>&, Threads);
-  void (*collect)(Array<const T> planes, Table<T>, Threads);
+  void (*collect)(Array<const T> planes, const Id* places, Table<T>, Threads);
   void (*sum_positions)(Rows<T>, Index positions, const T* centres, Table<double>, Threads);
   void (*expand)(Table<const T>, Pixels<T>, Threads);
   void (*sum_by_window)(Table<const T>, Table<const Id>, const T* winners, Table<T>, Threads);
   void (*sum_by_id)(Pixels<const T>, Table<T>, Threads);
 };
 
+using Fingerprint = std::array<uint64_t, 2>;
+
 struct Kernels {
+  Fingerprint (*fingerprint)(const char* bytes, Index count, Index salt, Threads);
   Distinct (*number)(const Windows&, Id* ids, Index limit, Threads);
   double (*probe)(const Windows&, bool patterns);
   void (*list_windows)(const Reading&, Id* windows, Threads);

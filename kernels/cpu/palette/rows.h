@@ -9,6 +9,13 @@ namespace boxconv::BOXCONV_ISA {
 using palette::Id;
 using palette::Table;
 
+// One to one, and each bit of the result depends on all of h.
+inline uint64_t mix_bits(uint64_t h) {
+  h = (h ^ h >> 32) * 0xd6e8feb86659fd93;
+  h = (h ^ h >> 32) * 0xd6e8feb86659fd93;
+  return h ^ h >> 32;
+}
+
 // Calls body(begin, end) on pieces of [0, count), on all threads.
 template <class Body>
 void share_range(Threads threads, Index count, Index piece, Body&& body) {
@@ -54,10 +61,12 @@ class WindowLister {
            r_.x.taps == r_.width && r_.x.dilation == 1 && r_.x.pad == 0;
   }
 
-  // Whether output i reads just entry i.
+  Index position_of(Index output) const { return r_.places ? r_.places[output] : output; }
+
+  // Whether each position reads just the entry of that number.
   bool is_each_entry() const {
-    return !r_.grid && !r_.places && r_.taps() == 1 && r_.y.outputs == r_.height &&
-           r_.x.outputs == r_.width && r_.y.stride * r_.x.stride == 1 && r_.y.pad + r_.x.pad == 0;
+    return !r_.grid && r_.taps() == 1 && r_.y.outputs == r_.height && r_.x.outputs == r_.width &&
+           r_.y.stride * r_.x.stride == 1 && r_.y.pad + r_.x.pad == 0;
   }
 
   // A row of taps for each output. It lasts until the next call.
@@ -65,9 +74,10 @@ class WindowLister {
     const Index taps = r_.taps();
     if (is_listed()) return r_.grid + begin * taps;
     Id* to = ids_.reserve(checked_product(end - begin, taps));
-    if (is_each_entry()) std::iota(to, to + (end - begin), Id(begin));
+    if (is_each_entry())
+      for (Index i = begin; i < end; ++i) *to++ = position_of(i);
     else
-      for (Index i = begin; i < end; ++i, to += taps) read(r_.places ? r_.places[i] : i, to);
+      for (Index i = begin; i < end; ++i, to += taps) read(position_of(i), to);
     return ids_.data();
   }
 
@@ -78,6 +88,14 @@ class WindowLister {
     const bool inside =
         rows_inside_ && left >= 0 && left + (r_.x.taps - 1) * r_.x.dilation < r_.width;
     return inside ? (sample_ * r_.height + top_) * r_.width + left : -1;
+  }
+
+  // Whether so many outputs from that one on are at consecutive positions.
+  BOXCONV_INLINE bool are_neighbours(Index output, Index count) const {
+    if (!r_.places) return true;
+    bool all = output + count <= r_.count;
+    for (Index i = 1; all && i < count; ++i) all = r_.places[output + i] == r_.places[output] + i;
+    return all;
   }
 
   // After `corner_of` has found one: whether so many windows from there on have one, in that row.

@@ -106,7 +106,7 @@ __attribute__((noinline)) void sum_channels(const T* const* const* windows,
       for (const Index offset : offsets) {
         BOXCONV_UNROLL
         for (int j = 0; j < Count; ++j) {
-          const Vec<T> factor = load(of_tap + j * N);
+          const Vec<T> factor = IsWhole ? load(of_tap + j * N) : load_first(of_tap + j * N, lanes);
           BOXCONV_UNROLL
           for (int r = 0; r < kWindowsAtOnce; ++r) {
             const T* const from = own[r][offset] + c + j * N;
@@ -127,18 +127,14 @@ __attribute__((noinline)) void sum_channels(const T* const* const* windows,
   }
 }
 
-// `weights` is [channel][tap], or null for a plain sum.
+// `weights` is [tap][channel], or null for a plain sum.
 template <class T>
 void sum_windows(Table<const T> table, const palette::Reading& reading, const T* weights,
                  const palette::Output<T>& output, Threads threads) {
   constexpr int N = kLanes<T>, kMost = kVectorBytes == 64 ? 4 : 2;
-  const Index taps = reading.taps(), cols = table.cols, pitch = round_up(cols, N);
-  Buffer<T> by_tap;
-  T* const data = by_tap.reserve(weights ? checked_product(taps, pitch) : pitch);
-  std::fill_n(data, (weights ? taps : 1) * pitch, T(1));
-  for (Index c = 0; weights && c < cols; ++c)
-    for (Index t = 0; t < taps; ++t) data[t * pitch + c] = weights[c * taps + t];
-  const Factors<T> factors{data, weights ? pitch : 0};
+  const Index taps = reading.taps(), cols = table.cols;
+  const std::vector<T> ones(weights ? 0 : cols, 1);
+  const Factors<T> factors{weights ? weights : ones.data(), weights ? cols : 0};
   const Index piece = std::clamp<Index>(std::min(4096 / taps, 16384 / cols), 4, 128) / 4 * 4;
   const Index in_blocks = cols / (kMost * N) * (kMost * N), in_vectors = cols / N * N;
   share_tasks(threads, ceil_div(reading.count, piece), [&](auto for_each_task) {

@@ -1,0 +1,148 @@
+"""Turns ops into nodes. They stay pending until pixels are needed, unless they have to run at once."""
+
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import costs, kernels, profiling, workspace
+from ..graph import Node
+from ..kernels import TABLE_TYPES
+from ..memory.frames import Checkout
+from ..memory.updating import enter_with_memory
+from ..op import Argument, Op, Value
+from ..palette import Palette
+from ..run import run_pending
+from ..workspace import NO_OPERANDS, Operands, Workspace
+from . import lineage
+from .unwatched import unwatched
+
+# For each of a call's tensors: its node if it is a map, or else the plain tensor.
+Given = Sequence[Any]
+
+
+class _Holder:
+    """Keeps a node live that no placeholder stands for."""
+
+    def __init__(self, node: Node) -> None:
+        self.node = node
+
+    def __call__(self) -> "_Holder":
+        return self
+
+
+class Recorder:
+    def __init__(self, own: Workspace) -> None:
+        self.workspace = own
+        self.lock = threading.RLock()  # a model may hand a map to another thread
+        self._pending: list[Node] = []
+        self._pending_bytes = 0  # of the sources that they read
+
+    def flush(self) -> None:
+        """Runs all pending nodes."""
+        with self.lock:
+            if self._pending:
+                with unwatched(), torch.no_grad():
+                    self._in_arena(run_pending, self._pending)
+                self._pending, self._pending_bytes = [], 0
+
+    def _in_arena(self, work: Any, *args: Any) -> Any:
+        outer = workspace.thread.arena
+        try:
+            workspace.thread.arena = self.workspace.arena
+            return work(*args)
+        finally:
+            workspace.thread.arena = outer
+
+    def record(self, op: Op, given: Given, lineages: Given, memory: Checkout | None) -> Node:
+        """Without gradients. `memory` is that of the module which is running."""
+        with self.lock:
+            if len(self._pending) >= costs.MOST_PENDING_NODES:
+                self.flush()
+            return self._record(op, given, lineages, memory)
+
+    def _record(self, op: Op, given: Given, lineages: Given, memory: Checkout | None) -> Node:
+        operands = self._operands(op, given) if op.operands else NO_OPERANDS
+        value: Any
+        inputs, keeper = [], memory
+        for value in op.inputs:
+            if type(value) is Argument:
+                node = given[value.index]
+                node.is_private = False
+            elif value.is_source:
+                index = value.operands[0].index
+                node = self._enter(value, given[index], lineages[index], memory, operands)
+            else:
+                node = self._record(value, given, lineages, memory)
+            if node.memory is not memory:
+                keeper = None
+            inputs.append(node)
+        node = Node(op, inputs, operands, keeper, profiling.current())
+        self._pending.append(node)
+        return node
+
+    def _operands(self, op: Op, given: Given) -> Operands:
+        tensors = [None if x is None else given[x.index] for x in op.operands]
+        present = [x for x in tensors if x is not None]
+        if not present:
+            return Operands(tensors)
+        return self.workspace.copy_of(tensors, op.operand_layouts, kernels.fingerprint(present))
+
+    def _enter(self, source: Any, x: Tensor, origin: Any, memory: Any, reader: Operands) -> Node:
+        """`origin` is the tensor's lineage, and `reader` the operands of the op that reads it."""
+        if self._pending_bytes > costs.MOST_PENDING_BYTES:
+            self.flush()
+        if source.dtype not in TABLE_TYPES or origin == lineage.UNKNOWN:
+            memory = None
+        node, planes = Node(source, (), NO_OPERANDS, memory), source.planes(x)
+        if memory is None:
+            node.palette = self._in_arena(source.compress, planes, False, True)
+        else:
+            if memory.tolerance and origin is None:
+                is_input = source.is_input and not isinstance(x, torch.nn.Parameter)
+                origin = lineage.INPUT if is_input else lineage.of_constant(x)
+            self._in_arena(enter_with_memory, node, planes, (source, reader.fingerprint, origin))
+        self._pending_bytes += node.palette.table.nbytes + 4 * source.positions
+        return node
+
+    def computed(self, node: Node) -> Palette:
+        """For a node that the caller alone holds."""
+        node.holder = _Holder(node)
+        self.flush()
+        node.holder = Node.nobody
+        return node.palette
+
+    def run_at_once(self, op: Op, given: Given, learns: bool) -> Node:
+        """On the user's own operands, so that gradients reach them, and side effects too."""
+        with self.lock:
+            self.flush()
+            node = Node(op, (), NO_OPERANDS)
+            node.palette = self._in_arena(self._evaluate, op, given, learns)
+        if (record := profiling.current()) is not None:
+            record.result = node.palette.ids
+        return node
+
+    def _evaluate(self, op: Any, given: Given, learns: bool) -> Palette:
+        tensors = [None if x is None else given[x.index] for x in op.operands]
+        if op.is_source:
+            return op.compress(op.planes(tensors[0]), learns)
+        inputs = [self._input(value, given, learns) for value in op.inputs]
+        palette = op.run(inputs, Operands(tensors)).palette()
+        if op.is_concatenation and learns:
+            palette.parts = inputs
+        if palette.table.requires_grad and not learns:
+            palette = palette.with_table(palette.table.detach())
+        return palette.trimmed()
+
+    def _input(self, value: Value, given: Given, learns: bool) -> Palette:
+        if not isinstance(value, Argument):
+            return self._evaluate(value, given, learns)
+        node = given[value.index]
+        node.palette, node.is_private = node.palette.trimmed(), False
+        # The result may share the table, and autograd may save it. A memory would overwrite it.
+        if node.kept is not None or (learns and node.palette.table.is_inference()):
+            node.palette = node.palette.with_table(node.palette.table.clone())
+            node.kept = node.memory = None
+        return node.palette

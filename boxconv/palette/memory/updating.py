@@ -1,0 +1,159 @@
+"""Runs a step with a memory: only where its inputs have changed, if that is few enough places."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import costs, profiling
+from .. import kernels as palette_kernels
+from ..graph import Node
+from ..kernels import TABLE_TYPES
+from ..palette import Palette
+from ..step import Step
+from . import kernels
+from .frames import Checkout, Frame, glance_at
+from .kept import Kept
+
+_NO_PLACES = torch.empty(0, dtype=torch.int32, device="cpu")
+
+
+def enter_with_memory(node: Node, x: Tensor, kind: Hashable) -> None:
+    """Makes a source's palette of (N, C, H, W) pixels, starting from the most similar frame."""
+    checkout: Checkout = node.memory
+    source: Any = node.op
+    last = not x.is_contiguous() and x.is_contiguous(memory_format=torch.channels_last)
+    x = x.detach() if last else x.detach().contiguous()
+    glance = glance_at(x)
+    frame = checkout.memory.take_most_like(kind, glance)
+    if frame is None:
+        node.palette = source.compress(x)
+        kept = Kept(None, node.palette, checkout.tolerance)
+        if checkout.admit(x.nbytes + kept.nbytes):
+            node.kept, kept.frame = kept, Frame(kind, x.clone())
+            kept.frame.source = kept
+            checkout.frames.append(kept.frame)
+        return
+    checkout.take(frame)
+    frame.glance, kept, version = glance, frame.source, frame.source.version
+    if _refresh(frame, x, source):
+        while _refresh(frame, x, source):
+            pass
+        kept.changed_anywhere_since(version)
+    node.palette, node.kept = kept.palette, kept
+
+
+def _refresh(frame: Frame, x: Tensor, source: Any) -> bool:
+    """True if the spread has fallen, so that the pixels that were held back need another look."""
+    kept, box = frame.source, costs.box_of_input(x.shape[1])
+    places = kernels.refresh(x, frame.pixels, box, kept.statistics)
+    if not places.numel():
+        return False
+    if places.numel() < costs.MOST_RECOMPUTED * source.positions or (
+        kept.tolerance and kept.palette.ids.numbers is None
+    ):
+        rows = palette_kernels.collect(frame.pixels, places)
+        return kept.update((rows, None), places, tolerates=False)
+    kept.release()
+    kept.replace(source.compress(frame.pixels), places)
+    return bool(kept.tolerance)  # its spread is measured anew
+
+
+def run_with_memory(step: Step, nodes: Sequence[Node]) -> None:
+    result, inputs = nodes[step.result], [nodes[place].kept for place in step.reads]
+    if None in inputs:  # the budget ran out before this step
+        result.palette = step.run(nodes)
+        return
+    if step.op.is_alias and not step.followers:
+        result.palette, result.kept = nodes[step.reads[0]].palette, inputs[0]
+        return
+    frame: Frame = inputs[0].frame
+    # A changed weight or argument gives another key, and so do the serials of all steps after it.
+    operands = [nodes[place].operands.fingerprint for place in step.members]
+    key = step.ops, step.is_output, *operands, *[input.serial for input in inputs]
+    kept = frame.steps.pop(key, None) or frame.earlier.pop(key, None)
+    if kept is None:
+        kept, places = _keep(step, nodes, frame), None
+    else:
+        places = _bring_up_to_date(kept, step, nodes, inputs)
+    if kept is not None:
+        kept.inputs_seen = [input.version for input in inputs]
+        result.kept = frame.steps[key] = kept
+        if (record := nodes[step.first].record) is not None:
+            record.new = profiling.mask_of(step.op.shape, places)
+
+
+def _keep(step: Step, nodes: Sequence[Node], frame: Frame) -> Kept | None:
+    result = nodes[step.result]
+    result.palette = _own(step, nodes)
+    # The model's last layers hold nothing back: no later step would gain from it.
+    tolerates = not (step.is_output or all([op.only_copies for op in step.ops]))
+    kept = Kept(frame, result.palette, result.memory.tolerance * tolerates)
+    return kept if result.memory.admit(kept.nbytes) else None
+
+
+def _own(step: Step, nodes: Sequence[Node]) -> Palette:
+    """The whole result, in a table that no input has too: each is overwritten by itself."""
+    palette = step.run(nodes)
+    storage = palette.table.untyped_storage().data_ptr()
+    for place in step.reads:
+        if nodes[place].palette.table.untyped_storage().data_ptr() == storage:
+            return palette.with_table(palette.table.clone())
+    return palette
+
+
+def _places_to_compute(
+    kept: Kept, step: Step, nodes: Sequence[Node], inputs: Sequence[Kept]
+) -> Tensor | None:
+    """Those that read a change. None if that is, or may be, nearly all."""
+    changes = []
+    for i, (input, seen) in enumerate(zip(inputs, kept.inputs_seen, strict=True)):
+        if input.version == seen:
+            continue
+        if input.previous != seen or input.changed is None or not step.op.is_local:
+            return None
+        changes.append((input.changed, input.palette.ids.shape, step.reach_of(nodes, i)))
+    if not changes:
+        return _NO_PLACES
+    if len(changes) == 1 and changes[0][2] is None:
+        return changes[0][0]
+    places = kernels.reached(changes, step.op.shape)
+    return None if places.numel() > costs.NEARLY_ALL * step.op.positions else places
+
+
+def _bring_up_to_date(
+    kept: Kept, step: Step, nodes: Sequence[Node], inputs: Sequence[Kept]
+) -> Tensor | None:
+    """Gives the places that it computed, or None for all."""
+    result, version = nodes[step.result], kept.version
+    places = _places_to_compute(kept, step, nodes, inputs)
+    count = step.op.positions if places is None else places.numel()
+    is_float = result.op.dtype in TABLE_TYPES
+    if count == 0:
+        pass
+    elif places is not None and is_float and count < costs.MOST_RECOMPUTED * kept.entries:
+        if kept.update((step.run_at(nodes, places), None), places):
+            places = None
+            _update_all(kept, step.run(nodes))
+            kept.changed_anywhere_since(version)
+    elif kept.tolerance and kept.entries > costs.VERY_FLAT * step.op.positions:
+        places = None
+        if _update_all(kept, step.run(nodes)):
+            kept.changed_anywhere_since(version)
+    else:
+        kept.release()
+        result.palette = _own(step, nodes)
+        kept.replace(result.palette, None if kept.tolerance else places)
+        return None
+    result.palette = kept.palette
+    return places
+
+
+def _update_all(kept: Kept, palette: Palette) -> bool:
+    """True if that took several rounds, as the spread fell."""
+    if not kept.update(palette.rows, None):
+        return False
+    while kept.update(palette.rows, None):
+        pass
+    return True

@@ -1,0 +1,62 @@
+"""`cat` along the channels, which lays tables side by side."""
+
+from collections.abc import Sequence
+from functools import partial, reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...layer.backends.geometry import is_channels_last
+from .. import kernels, layouts
+from ..ids import Fallback, align
+from ..kernels import TABLE_TYPES
+from ..op import Argument, Op, Output, Value, learns
+from ..palette import Palette, aligned
+from ..workspace import Operands
+from .registry import named, rule
+from .sources import OperandSource
+
+
+class Concatenation(Op):
+    only_copies = True
+
+    def __init__(self, layout: Tensor, parts: Sequence[Value], channel_axis: int) -> None:
+        super().__init__(layout, parts, (), channel_axis)
+        is_native = self.dtype in TABLE_TYPES and all(x.dtype == self.dtype for x in parts)
+        self.has_epilogue = self.is_local = is_native
+        self.is_concatenation = is_native and all(x.shape == self.shape for x in parts)
+
+    def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
+        if learns(inputs, operands) or not self.has_epilogue:
+            ids, columns = aligned(inputs)
+            return Output.of(ids, torch.cat(columns, 1))
+        ids, indices = align([part.ids for part in inputs])
+        parts = [(part.table, index) for part, index in zip(inputs, indices, strict=True)]
+        return Output(ids, partial(kernels.join, parts, ids.count))
+
+    def run_at(self, inputs: Sequence[Palette], operands: Operands, places: Tensor) -> Output:
+        return Output.of_rows([part.rows_at(self.shape, places) for part in inputs], places)
+
+
+@rule(named("cat concat concatenate"), joins=True)
+def cat(func: Any, tensors: Sequence[Argument], dim: int = 0, axis: Any = None) -> Op:
+    first, dim = next(x for x in tensors if x.is_map), dim if axis is None else axis
+    axis, given = first.channel_axis, [x.layout for x in tensors]
+    others = {(*x.shape[:axis], *x.shape[axis + 1 :]) for x in given}
+    if (
+        type(dim) is not int
+        or range(4)[dim] != axis
+        or len(others) > 1
+        or any(x.dim() != 4 for x in given)
+    ):
+        raise Fallback("it does not join channels")
+    if any(x.is_map and x.channel_axis != axis for x in tensors):
+        raise Fallback("the operands' axes are in different orders")
+    shape = list(first.layout.shape)
+    shape[axis] = sum(x.shape[axis] for x in given)
+    dtype = reduce(torch.promote_types, [x.dtype for x in tensors])
+    layout = layouts.like(shape, dtype, *(given if all(map(is_channels_last, given)) else ()))
+    return Concatenation(
+        layout, [x if x.is_map else OperandSource(x, first) for x in tensors], axis
+    )

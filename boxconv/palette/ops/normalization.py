@@ -1,0 +1,199 @@
+"""Norms. Statistics over positions weigh each entry by the number that hold it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import kernels, layouts
+from ..epilogue import Operation, Stage
+from ..ids import Fallback, unnumbered
+from ..op import Argument, Op, Output, learns
+from ..palette import Palette
+from ..workspace import Operands
+from .reduction import Population
+from .registry import Like, rehearse, rule
+from .rowwise import Rowwise
+
+
+def _by_group(means: Tensor, groups: int) -> Tensor:
+    if groups == means.shape[1]:
+        return means
+    by_group = means.unflatten(1, (groups, -1))
+    return by_group.mean(2, keepdim=True).expand_as(by_group).flatten(1)
+
+
+def _normalized(
+    population: Population, groups: int, weight: Tensor | None, bias: Tensor | None, eps: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The table, and the mean and the biased variance that it had."""
+    table = population.palette.table
+
+    def mean_of(rows: Tensor) -> Tensor:
+        return _by_group(population.mean(rows), groups)
+
+    mean = mean_of(table)
+    centred = table - population.spread(mean)
+    variance = mean_of(centred * centred)
+    scale = (variance + eps).rsqrt()
+    scale = population.spread(scale if weight is None else scale * weight)
+    return centred * scale if bias is None else torch.addcmul(bias, centred, scale), mean, variance
+
+
+def _follow(
+    running: Sequence[Tensor | None], mean: Tensor, variance: Tensor, size: int, momentum: float
+) -> None:
+    for statistic, seen in zip(running, (mean, variance * (size / (size - 1))), strict=True):
+        if statistic is not None:
+            # As in torch, the version stays: an earlier step may have saved this for autograd.
+            statistic.data.mul_(1 - momentum).add_(seen.detach().mean(0), alpha=momentum)
+
+
+def _numbered(palette: Palette) -> Palette:
+    if palette.ids.numbers is None:
+        raise Fallback("torch is faster at the statistics of an unnumbered map")
+    return palette
+
+
+class Standardization(Op):
+    """By its input's own statistics. The operands are the running ones, a weight and a bias."""
+
+    is_local = False
+
+    def __init__(
+        self,
+        layout: Tensor,
+        input: Argument,
+        operands: Sequence[Argument | None],
+        groups: int | None,
+        momentum: float,
+        eps: float,
+    ) -> None:
+        """The statistics are of each sample's `groups`, or without those of the batch's channels."""
+        super().__init__(layout, [input], operands)
+        self.groups, self.momentum, self.eps = groups, momentum, eps
+        self.size = self.positions // (1 if groups is None else self.shape[0])
+        if self.size < 2 or not eps > 0:
+            raise Fallback("it has a single position, or no epsilon")
+        self.runs_at_once = groups is None or operands[0] is not None
+
+    def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
+        palette, (*running, weight, bias) = inputs[0], operands.tensors
+        if self.groups is not None and not learns(inputs, operands):
+            output, mean, variance = self._by_epilogue(palette, self.groups, weight, bias)
+        else:
+            palette = _numbered(palette)
+            each = (
+                Population(palette, None) if self.groups is None else Population.per_sample(palette)
+            )
+            groups = self.groups or self.channels
+            table, mean, variance = _normalized(each, groups, weight, bias, self.eps)
+            output = Output.of(each.palette.ids, table)
+        _follow(running, mean, variance, self.size, self.momentum)
+        return output
+
+    def _by_epilogue(
+        self, palette: Palette, groups: int, weight: Tensor | None, bias: Tensor | None
+    ) -> tuple[Output, Tensor, Tensor]:
+        def mean_of(centres: Tensor | None) -> Tensor:
+            means = kernels.sum_positions(palette.rows, self.shape, centres, self.size)
+            return _by_group(means.double(), groups).to(self.dtype)
+
+        mean = mean_of(None)
+        variance = mean_of(mean)
+        scale = (variance + self.eps).rsqrt() * (1 if weight is None else weight)
+        output, samples = Output.of(*palette), unnumbered((self.shape[0], 1, 1))
+        output.combine(Operation.ADD, Palette(samples, -mean), self.shape)
+        output.combine(Operation.MULTIPLY, Palette(samples, scale), self.shape)
+        if bias is not None:
+            output.stages.append(Stage(Operation.SHIFT, kernels.constants(bias)))
+        return output, mean, variance
+
+
+def _check(func: Any, input: Argument, *args: Any) -> None:
+    """torch checks the arguments on a small map. It also takes some shapes that we do not."""
+    input.require_planes()
+    for x in args:
+        if isinstance(x, Argument) and (x.layout.shape, x.dtype) != (
+            (input.channels,),
+            input.dtype,
+        ):
+            raise Fallback("a parameter is not one value of the input's dtype for each channel")
+    rehearse(func, Like((2, input.channels, 2, 2), input.dtype), *args)
+
+
+def _with_fixed_statistics(layout: Tensor, input: Argument, operands: Any, eps: float) -> Op:
+    op = Rowwise(F.batch_norm, (input, *operands, False, 0.0, eps), None, lambda *_: layout)
+    return op.with_stage((kernels.fold_norm, eps))
+
+
+def _batch_norm_again(x: Tensor, mean: Any, variance: Any, **options: Any) -> Tensor:
+    if options["training"]:
+        mean = variance = None
+    return F.batch_norm(x, mean, variance, **options)
+
+
+@rule([F.batch_norm], repeat=_batch_norm_again)
+def batch_norm(
+    func: Any,
+    input: Argument,
+    running_mean: Argument | None,
+    running_var: Argument | None,
+    weight: Argument | None,
+    bias: Argument | None,
+    training: bool,
+    momentum: float,
+    eps: float,
+) -> Op:
+    operands, given = (running_mean, running_var, weight, bias), input.layout
+    _check(func, input, *operands, training, momentum, eps)
+    if (running_mean is None) != (running_var is None):
+        raise Fallback("it has one running statistic without the other")
+    layout = layouts.like(given.shape, given.dtype, *(() if given.is_contiguous() else (given,)))
+    if training:
+        return Standardization(layout, input, operands, None, momentum, eps)
+    return _with_fixed_statistics(layout, input, operands, eps)
+
+
+def _instance_norm_again(x: Tensor, *, use_input_stats: bool, **options: Any) -> Tensor:
+    if use_input_stats:
+        options |= {"running_mean": None, "running_var": None}
+    return F.instance_norm(x, use_input_stats=use_input_stats, **options)
+
+
+@rule([F.instance_norm], repeat=_instance_norm_again)
+def instance_norm(
+    func: Any,
+    input: Argument,
+    running_mean: Argument | None,
+    running_var: Argument | None,
+    weight: Argument | None,
+    bias: Argument | None,
+    use_input_stats: bool,
+    momentum: float,
+    eps: float,
+) -> Op:
+    operands = running_mean, running_var, weight, bias
+    _check(func, input, *operands, use_input_stats, momentum, eps)
+    if (running_mean is None) != (running_var is None):
+        raise Fallback("it has one running statistic without the other")
+    layout = layouts.like(input.layout.shape, input.dtype)
+    if use_input_stats:
+        return Standardization(layout, input, operands, input.channels, momentum, eps)
+    return _with_fixed_statistics(layout, input, operands, eps)
+
+
+@rule([F.group_norm])
+def group_norm(
+    func: Any,
+    input: Argument,
+    num_groups: int,
+    weight: Argument | None,
+    bias: Argument | None,
+    eps: float,
+) -> Op:
+    _check(func, input, num_groups, weight, bias, eps)
+    layout = layouts.like(input.layout.shape, input.dtype, input.layout)
+    return Standardization(layout, input, (None, None, weight, bias), num_groups, 0, eps)

@@ -1,0 +1,168 @@
+"""Pooling: number the distinct windows, as for a convolution."""
+
+import operator
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import costs, kernels, layouts, products, tables
+from ..caching import cached
+from ..epilogue import Stages
+from ..ids import Fallback, number_positions
+from ..kernels import Reading, Slide
+from ..op import Argument, Op, Output, Value
+from ..palette import Palette, aligned
+from ..products import Inputs
+from ..workspace import Operands
+from .pointwise import pointwise
+from .reduction import OverPositions
+from .registry import empty_batch, pair, rehearse, rule
+from .sliding import Sliding
+
+
+class Sums(Sliding):
+    def rows(self, windows: Inputs, operands: Operands, stages: Stages) -> Tensor:
+        return kernels.sum_windows(windows.table, windows.reading, None, stages)
+
+    def rows_that_learn(self, windows: Inputs, operands: Operands) -> Tensor:
+        return tables.sum_windows(windows.table, windows.reading.listed(), None)
+
+
+class Maxima(Sliding):
+    is_pooling = can_follow = True
+
+    def rows(self, windows: Inputs, operands: Operands, stages: Stages) -> Tensor:
+        return kernels.max_windows(windows.table, windows.reading, None, stages)
+
+    def rows_that_learn(self, windows: Inputs, operands: Operands) -> Tensor:
+        return tables.max_windows(windows.table, windows.reading.listed())
+
+    def follow(self, output: Output, other: Palette | None, operands: Operands) -> Output:
+        fill: Any = output.fill
+        if getattr(fill, "func", None) is not products.convolve or not products.can_pool(
+            *fill.args
+        ):
+            return self.run([output.palette()], operands)
+        pooling = Reading(None, output.ids.shape, self.y, self.x)
+        fused = partial(products.convolve_and_pool, *fill.args, output.stages, pooling)
+        return Output(output.ids.unnumbered_at(self.shape), fused)
+
+
+def _pool(kind: type[Sliding], input: Value, y: Slide, x: Slide) -> Op:
+    if costs.pools_each_axis_alone(y.taps, x.taps, y.stride):
+        return _pool(kind, _pool(kind, input, Slide(input.shape[1]), x), y, Slide(x.outputs))
+    shape = input.shape[0], input.channels, y.outputs, x.outputs
+    layout = layouts.like(shape, input.dtype, input.layout)
+    return kind(layout, input, y, x, costs.of_pooling(input.channels, y.taps * x.taps))
+
+
+def _slides(sides: Sequence[int], kernel: Any, stride: Any, *more: Any) -> list[Slide]:
+    """`more` is the dilation and the padding."""
+    return list(map(Slide, sides, pair(kernel), pair(stride or kernel), *map(pair, more)))
+
+
+def _laid_out_like(input: Value, op: Op) -> Op:
+    """The ops on the way may have lost track of the input's memory format."""
+    op.layout = layouts.like(op.layout.shape, op.dtype, input.layout)
+    return op
+
+
+@rule([F.max_pool2d, torch.max_pool2d])
+def max_pool2d(
+    func: Any,
+    input: Argument,
+    kernel_size: Any,
+    stride: Any = (),
+    padding: Any = 0,
+    dilation: Any = 1,
+    ceil_mode: bool = False,
+    return_indices: bool = False,
+) -> Op:
+    if return_indices:
+        raise Fallback("indices differ from position to position")
+    input.require_planes()
+    layer = kernel_size, stride, padding, dilation, ceil_mode
+    sides = rehearse(func, empty_batch(input), *layer).shape[2:]
+    slides = _slides(sides, kernel_size, stride, dilation, padding)
+    return _laid_out_like(input, _pool(Maxima, input, *slides))
+
+
+class UnevenMeans(Op):
+    """Divides the sums of windows of which those at the border count fewer taps."""
+
+    has_epilogue = False
+
+    def __init__(self, sums: Op, size: Sequence[int], layer: tuple[Any, ...]) -> None:
+        super().__init__(sums.layout, [sums])
+        self.size, self.layer = size, layer
+
+    @cached
+    def divisors(self) -> Palette:
+        ones = torch.ones(1, 1, *self.size, dtype=self.dtype, device="cpu")
+        counts = (F.avg_pool2d(ones, *self.layer, 1) / F.avg_pool2d(ones, *self.layer)).round_()
+        ids = number_positions(kernels.words_of(counts), 1)
+        return Palette(ids, ids.windows.view(self.dtype))
+
+    def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
+        ids, (sums, divisors) = aligned([inputs[0], self.divisors])
+        return Output.of(ids, sums / divisors.clone())  # those may be from inference mode
+
+    def run_at(self, inputs: Sequence[Palette], operands: Operands, places: Tensor) -> Output:
+        rows = (palette.rows_at(self.shape, places) for palette in (inputs[0], self.divisors))
+        sums, divisors = (kernels.join([own], places.numel()) for own in rows)
+        return Output.of(None, sums.div_(divisors), places)
+
+
+@rule([F.avg_pool2d])
+def avg_pool2d(
+    func: Any,
+    input: Argument,
+    kernel_size: Any,
+    stride: Any = (),
+    padding: Any = 0,
+    ceil_mode: bool = False,
+    count_include_pad: bool = True,
+    divisor_override: int | None = None,
+) -> Op:
+    input.require_planes()
+    more, is_padded = (ceil_mode, count_include_pad), any(pair(padding))
+    layer = kernel_size, stride, padding, *more, divisor_override
+    sides = rehearse(func, empty_batch(input), *layer).shape[2:]
+    if pair(kernel_size) == input.shape[1:] and not (is_padded or divisor_override):
+        return _laid_out_like(input, OverPositions("mean", input))
+    y, x = _slides(sides, kernel_size, stride, 1, padding)
+    sums = _pool(Sums, input, y, x)
+    if divisor_override or (not ceil_mode and (count_include_pad or not is_padded)):
+        means = pointwise(torch.div, sums, int(divisor_override or y.taps * x.taps))
+    else:
+        means = UnevenMeans(
+            sums, input.shape[1:], (kernel_size, stride or kernel_size, padding, *more)
+        )
+    return _laid_out_like(input, means)
+
+
+@rule([F.adaptive_avg_pool2d, F.adaptive_max_pool2d])
+def adaptive_pool2d(
+    func: Any, input: Argument, output_size: Any, return_indices: bool = False
+) -> Op:
+    input.require_planes()
+    if return_indices:
+        raise Fallback("indices differ from position to position")
+    size, average = (
+        rehearse(func, empty_batch(input), output_size).shape[2:],
+        func is F.adaptive_avg_pool2d,
+    )
+    if min(size) < 1 or any(map(operator.mod, input.shape[1:], size)):
+        raise Fallback("its windows differ in size")
+    window = tuple(map(operator.floordiv, input.shape[1:], size))
+    if size == (1, 1):
+        return _laid_out_like(input, OverPositions("mean" if average else "amax", input))
+    return (
+        avg_pool2d(F.avg_pool2d, input, window)
+        if average
+        else max_pool2d(torch.max_pool2d, input, window)
+    )

@@ -1,0 +1,121 @@
+"""The op for any function of each position by itself: torch applies it to the table's rows."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import costs, layouts
+from ..epilogue import Operation, Stage
+from ..ids import Fallback
+from ..op import Argument, Op, Output, Value, learns
+from ..palette import Palette, aligned
+from ..workspace import Operands
+from .registry import Like, rehearse
+
+LayoutOf = Callable[[tuple[int, ...], torch.dtype], Tensor]  # from the result's shape and dtype
+
+
+class Row(Argument):
+    """A plain operand that is the same at every position. It meets a table as one row."""
+
+    def __init__(self, operand: Argument, channels: int) -> None:
+        super().__init__(operand.index, operand.kind, operand.layout)
+        self.width = channels
+
+
+def as_row(x: Tensor, width: int) -> Tensor:
+    for axis, step in enumerate(x.stride()):
+        x = x if step else x.narrow(axis, 0, 1)
+    return x.reshape(1, -1).expand(1, width)
+
+
+class Rowwise(Op):
+    """`func(*args, **kwargs)`, with a table for each map among them.
+
+    If it is also given a stage, a kernel's epilogue can do its work instead.
+    """
+
+    has_epilogue = False
+
+    def __init__(
+        self,
+        func: Any,
+        args: Sequence[Any],
+        kwargs: dict[str, Any] | None = None,
+        layout_of: LayoutOf = layouts.like,
+        channel_axis: int = 1,
+        writes: bool = False,
+    ) -> None:
+        self.func, self.names, self.writes = func, tuple(kwargs or ()), writes
+        values = self.values = [*args, *(kwargs or {}).values()]
+        self.maps = [i for i, x in enumerate(values) if isinstance(x, Value) and x.is_map]
+        self.plain = [i for i, x in enumerate(values) if isinstance(x, Value) and not x.is_map]
+        if self.plain:  # a stage may want to know which are absent
+            self.plain = sorted(self.plain + [i for i, x in enumerate(values) if x is None])
+        inputs = [values[i] for i in self.maps]
+        (_, channels), dtype, _ = self._call(rehearse, [self._small(x) for x in values], func)
+        if dtype.is_complex:
+            raise Fallback(f"the result is {dtype}")
+        shapes = {x.shape for x in inputs}
+        samples, *sides = shapes.pop() if len(shapes) == 1 else torch.broadcast_shapes(*shapes)
+        shape = (samples, channels, *sides) if channel_axis == 1 else (samples, *sides, channels)
+        operands = [values[i] for i in self.plain]
+        super().__init__(layout_of(shape, dtype), inputs, operands, channel_axis)
+        self._stage: Any = None
+
+    @staticmethod
+    def _small(value: Any) -> Any:
+        if isinstance(value, Row):
+            return Like((1, value.width), value.dtype)
+        is_map = isinstance(value, Value) and value.is_map
+        return Like((1, value.channels), value.dtype) if is_map else value
+
+    def _call(self, func: Any, values: list[Any], *first: Any) -> Any:
+        count = len(values) - len(self.names)
+        return func(*first, *values[:count], **dict(zip(self.names, values[count:], strict=True)))
+
+    def with_stage(self, stage: Stage | Operation | tuple[Any, ...]) -> "Rowwise":
+        """A stage, or the operation with its second map, or `Operands.form`'s arguments."""
+        self._stage, self.can_follow = stage, True
+        self.has_epilogue = self.channels >= costs.NARROWEST_EPILOGUE
+        return self
+
+    def follow(self, output: Output, other: Palette | None, operands: Operands) -> Output:
+        if other is not None:
+            output.combine(self._stage, other, self.shape)
+        else:
+            output.stages.append(operands.form(*self._stage) if self.operands else self._stage)
+        return output
+
+    def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
+        if self.has_epilogue and not learns(inputs, operands):
+            first, *others = sorted(inputs, key=lambda palette: -palette.ids.count)
+            return self.follow(Output.of(*first), others[0] if others else None, operands)
+        ids, tables = aligned(inputs)
+        return Output.of(ids, self._on_rows(tables, operands))
+
+    def run_at(self, inputs: Sequence[Palette], operands: Operands, places: Tensor) -> Output:
+        rows = [palette.rows_at(self.shape, places) for palette in inputs]
+        if self.has_epilogue:
+            other = inputs[1] if len(inputs) > 1 else None
+            return self.follow(Output.of_rows(rows[:1], places), other, operands)
+        count = places.numel()
+        tables = [x.expand(count, -1) if i is None else x.index_select(0, i) for x, i in rows]
+        return Output.of(None, self._on_rows(tables, operands), places)
+
+    def _on_rows(self, tables: Sequence[Tensor], operands: Operands) -> Tensor:
+        values = list(self.values)
+        for place, table in zip(self.maps, tables, strict=True):
+            values[place] = table
+        for place, x in zip(self.plain, operands.tensors, strict=True):
+            if x is not None:  # some of torch's kernels for 2-d inputs ignore an operand's strides
+                own = values[place]
+                values[place] = (as_row(x, own.width) if type(own) is Row else x).contiguous()
+        if self.writes:
+            values[self.maps[0]] = tables[0].clone()
+        table = self._call(self.func, values)
+        if table.requires_grad and table.element_size() < 4:
+            raise Fallback(f"the result is {table.dtype}")
+        return table.contiguous()

@@ -1,0 +1,84 @@
+"""Turns pending nodes into steps: drops the dead ones, fuses, and says when each buffer is free."""
+
+import functools
+from collections.abc import Sequence
+
+from . import costs
+from .graph import Node
+from .kernels import TABLE_TYPES
+from .op import Op
+from .step import Step
+
+# A node's op and the places of its inputs, or None and () if it is computed already. Then whether
+# it is live, and whether a memory keeps it.
+Entry = tuple[Op | None, tuple[int, ...], bool, bool]
+
+
+def plan_for(pending: Sequence[Node]) -> tuple[list[Node], Sequence[Step]]:
+    """The steps name nodes by their places in the list, which has the pending ones' inputs too."""
+    nodes: list[Node] = []
+    places: dict[Node, int] = {}
+    entries: list[Entry] = []
+    for node in pending:
+        if not node.inputs:  # it ran before an earlier attempt was interrupted
+            continue
+        for input in node.inputs:
+            if input not in places:
+                places[input] = len(nodes)
+                nodes.append(input)
+                entries.append((None, (), input.is_live, False))
+        inputs = tuple([places[input] for input in node.inputs])
+        places[node] = len(nodes)
+        nodes.append(node)
+        entries.append((node.op, inputs, node.is_live, node.memory is not None))
+    return nodes, _plan(tuple(entries))
+
+
+@functools.lru_cache(maxsize=256)
+def _plan(entries: tuple[Entry, ...]) -> Sequence[Step]:
+    readers = [0] * len(entries)
+    for place in reversed(range(len(entries))):
+        _, inputs, is_live, _ = entries[place]
+        for input in inputs if is_live or readers[place] else ():
+            readers[input] += 1
+    steps = _fused(entries, readers)
+    last_reader = {input: step for step in steps for input in step.reads}
+    for input, step in last_reader.items():
+        if not entries[input][2]:
+            step.frees.append(input)
+    for step in steps:
+        step.is_output = not readers[step.result]
+    return steps
+
+
+def _fused(entries: Sequence[Entry], readers: Sequence[int]) -> list[Step]:
+    """A step runs where its last node was recorded, so all that it reads is there by then."""
+    steps: dict[int, Step] = {}  # by their results, in order
+
+    def step_for_one_reader(place: int) -> Step | None:
+        return steps.get(place) if readers[place] == 1 and not entries[place][2] else None
+
+    for place, (op, inputs, is_live, is_kept) in enumerate(entries):
+        if op is None or not (is_live or readers[place]):
+            continue
+        for i, input in enumerate(inputs):
+            step = step_for_one_reader(input)
+            if step is not None and _can_follow(op, step, is_kept):
+                steps.pop(input).add_follower(place, op, *inputs[:i], *inputs[i + 1 :])
+                break
+        else:
+            step, before = Step(place, op, inputs), step_for_one_reader(inputs[0])
+            if op.takes_parts and before and before.op.is_concatenation and not before.followers:
+                step.take_parts_of(steps.pop(inputs[0]))
+        steps[place] = step
+    return list(steps.values())
+
+
+def _can_follow(op: Op, step: Step, is_kept: bool) -> bool:
+    last = step.ops[-1]
+    if not op.can_follow or last.dtype not in TABLE_TYPES:
+        return False
+    if op.is_pooling:  # a memory computes single positions, and needs each layer's own result
+        return step.op.can_pool and not is_kept and not any(x.is_pooling for x in step.ops)
+    is_worth_it = step.op.has_epilogue or last.channels >= costs.NARROWEST_EPILOGUE
+    return is_worth_it and (op.shape, op.channels) == (last.shape, last.channels)

@@ -1,0 +1,52 @@
+"""The one loop that runs a plan."""
+
+from collections.abc import Sequence
+
+from . import profiling, workspace
+from .graph import Node
+from .memory.updating import run_with_memory
+from .plan import plan_for
+from .step import Step
+from .workspace import NO_OPERANDS
+
+
+def run_pending(pending: Sequence[Node]) -> None:
+    """Gives each live node its palette. If it is interrupted, a second call does the rest."""
+    nodes, steps = plan_for(pending)
+    for step in steps:
+        record = nodes[step.first].record
+        if record is None:
+            _run_step(step, nodes)
+        else:
+            profiling.charge(record, _run_step, step, nodes)
+            _note_results([nodes[place] for place in step.members])
+        for place in step.members:
+            node = nodes[place]
+            node.inputs, node.operands = (), NO_OPERANDS
+        for place in step.frees:
+            nodes[place].palette = None
+
+
+def _run_step(step: Step, nodes: Sequence[Node]) -> None:
+    result = nodes[step.result]
+    if result.memory is not None:
+        run_with_memory(step, nodes)
+    elif step.is_output and result.op.is_channels_last and not step.op.only_copies:
+        # The table is laid out as the user's tensor will be, so it may as well become that tensor.
+        arena = workspace.thread.arena
+        try:
+            workspace.thread.arena = None
+            result.palette = step.run(nodes)
+        finally:
+            workspace.thread.arena = arena
+        storage = result.palette.table.untyped_storage().data_ptr()
+        given = (nodes[place].palette.table.untyped_storage() for place in step.reads)
+        result.is_private = all(storage != own.data_ptr() for own in given)
+    else:
+        result.palette = step.run(nodes)
+
+
+def _note_results(members: Sequence[Node]) -> None:
+    for node in members:
+        if node.record is not None and (node.record.result is None or node is members[-1]):
+            node.record.result = members[-1].palette.ids

@@ -1,0 +1,107 @@
+"""What an accelerated model keeps from call to call, besides a memory: operands and buffers."""
+
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .. import core
+
+Form = TypeVar("Form")
+
+_SMALL_TABLE = 32 << 10  # bytes. Below this, torch's allocator has the room at hand.
+_OPERANDS_OVERHEAD = 2048  # bytes, roughly, of the Python objects around a copy
+_SPARE_OPERANDS = 16 << 20  # bytes that may be cached besides the model's own tensors
+
+
+class Operands:
+    """The plain tensors that an operation takes besides its maps, such as a weight and a bias."""
+
+    __slots__ = ("_forms", "fingerprint", "last_call", "nbytes", "tensors")
+
+    def __init__(self, tensors: Sequence[Any], fingerprint: bytes = b"") -> None:
+        self.tensors, self.fingerprint = tensors, fingerprint  # None for one that is absent
+        self.nbytes = self.last_call = 0
+        self._forms: dict[Hashable, Any] = {}
+
+    def form(self, make: Callable[..., Form], *settings: Hashable) -> Form:
+        """`make(*tensors, *settings)`, made only once: a packed weight, say, or a folded norm."""
+        key = make, settings
+        found: Form | None = self._forms.get(key)
+        if found is None:
+            found = self._forms[key] = make(*self.tensors, *settings)
+        return found
+
+
+NO_OPERANDS = Operands(())
+
+
+def _copy(x: Tensor) -> Tensor:
+    """An expanded tensor stays expanded."""
+    once = x.detach()[tuple(slice(None) if step else slice(1) for step in x.stride())]
+    return once.clone().expand(x.shape)
+
+
+class Workspace:
+    """It needs no lock: a race between threads only makes a copy twice, or evicts one early."""
+
+    def __init__(self) -> None:
+        self.arena = core.library and core.library.palette.Arena()
+        self.warnings: set[str] = set()  # that were given for this model
+        self._operands: dict[Hashable, Operands] = {}
+        self._model_bytes = self._operand_bytes = self._calls = 0
+
+    def note_model(self, model: nn.Module) -> None:
+        """Makes room for copies of all its weights."""
+        tensors = (
+            x for x in (*model.parameters(), *model.buffers()) if not nn.parameter.is_lazy(x)
+        )
+        self._model_bytes = max(self._model_bytes, sum(x.numel() * x.itemsize for x in tensors))
+
+    def copy_of(self, tensors: Sequence[Any], layouts: Hashable, fingerprint: bytes) -> Operands:
+        """With the contents that they have now. The user may overwrite them before they are used."""
+        key = fingerprint, layouts
+        found = self._operands.get(key)
+        if found is None:
+            found = Operands([x if x is None else _copy(x) for x in tensors], fingerprint)
+            copies = (x.untyped_storage() for x in found.tensors if x is not None)
+            found.nbytes = _OPERANDS_OVERHEAD + sum(storage.nbytes() for storage in copies)
+            self._make_room(found.nbytes)
+            self._operands[key] = found
+        found.last_call = self._calls
+        return found
+
+    def _make_room(self, nbytes: int) -> None:
+        self._operand_bytes += nbytes
+        room = self._model_bytes + _SPARE_OPERANDS
+        if self._operand_bytes <= room:
+            return
+        cached = sorted(self._operands.copy().items(), key=lambda item: item[1].last_call)
+        held = nbytes + sum(operands.nbytes for _, operands in cached)
+        for key, operands in cached:
+            if held <= room - _SPARE_OPERANDS // 2:  # so that the next miss need not sort again
+                break
+            self._operands.pop(key, None)
+            held -= operands.nbytes
+        self._operand_bytes = held
+
+    def end_call(self) -> None:
+        self._calls += 1
+        self.arena.trim()
+
+
+class _Thread(threading.local):
+    arena: Any = None  # of the model whose steps this thread is running
+
+
+thread = _Thread()
+
+
+def new_table(entries: int, channels: int, dtype: torch.dtype) -> Tensor:
+    """Of float32 or float64. One from an arena cannot be resized, so users never get it."""
+    arena = thread.arena
+    if arena is None or entries * channels * dtype.itemsize < _SMALL_TABLE:
+        return torch.empty(entries, channels, dtype=dtype, device="cpu")
+    return torch.from_numpy(arena.new_table(entries, channels, dtype is torch.float64))

@@ -1,0 +1,72 @@
+// A 128-bit hash of an operand's bytes, as fast as they can be read. Weights change without any
+// other trace, so this is how a call finds their packed forms, and the results that they gave.
+//
+// Each half is UMAC's NH hash under a key that is drawn in each process. Two different blocks
+// agree in a half with a probability of at most 2^-32, whatever they hold.
+#pragma once
+
+#include <random>
+
+#include "palette/rows.h"
+
+namespace boxconv::BOXCONV_ISA {
+
+constexpr Index kHashedBlock = 4096;  // bytes
+
+// The product of each lane's two halves.
+BOXCONV_INLINE Vec<uint64_t> multiply_halves(Vec<uint32_t> words) {
+  const Vec<uint64_t> low = Vec<uint64_t>(words), high = low >> 32;
+#if BOXCONV_VECTOR_BYTES == 64
+  return Vec<uint64_t>(_mm512_mul_epu32(__m512i(low), __m512i(high)));
+#elif BOXCONV_VECTOR_BYTES == 32
+  return Vec<uint64_t>(_mm256_mul_epu32(__m256i(low), __m256i(high)));
+#else
+  return (low & 0xffffffff) * high;
+#endif
+}
+
+inline palette::Fingerprint hash_block(const char* bytes, Index count) {
+  constexpr Index kWords = kHashedBlock / 4;
+  alignas(64) static const auto key = [] {
+    std::random_device device;
+    std::seed_seq seed{device(), device(), device(), device()};
+    std::array<uint32_t, 2 * kWords> words;
+    std::generate(words.begin(), words.end(), std::mt19937(seed));
+    return words;
+  }();
+  Vec<uint64_t> sums[2] = {};
+  auto add = [&](Index at, Index size) BOXCONV_INLINED {
+    Vec<uint32_t> words{};
+    std::memcpy(&words, bytes + at, size);
+    for (int half = 0; half < 2; ++half)
+      sums[half] += multiply_halves(words + load(&key[half * kWords + at / 4]));
+  };
+  Index at = 0;
+  for (; at + kVectorBytes <= count; at += kVectorBytes) {
+    prefetch(bytes + at, kHashedBlock);
+    add(at, kVectorBytes);
+  }
+  if (at < count) add(at, count - at);
+  return {reduce(sums[0], std::plus<>()), reduce(sums[1], std::plus<>())};
+}
+
+// Blocks are added up, in any order. So each is first mixed with its place, and with `salt`.
+inline palette::Fingerprint fingerprint(const char* bytes, Index count, Index salt,
+                                        Threads threads) {
+  std::atomic<uint64_t> total[2] = {};
+  auto add = [&](Index begin, Index end) {
+    palette::Fingerprint sum{};
+    for (Index at = begin; at < end; at += kHashedBlock) {
+      const auto halves = hash_block(bytes + at, std::min(kHashedBlock, end - at));
+      const uint64_t place = mix_bits(at + mix_bits(salt + 1));
+      for (int half = 0; half < 2; ++half) sum[half] += mix_bits(halves[half] ^ place);
+    }
+    for (int half = 0; half < 2; ++half) total[half] += sum[half];
+  };
+  constexpr Index kPiece = 32 * kHashedBlock;
+  if (count <= kPiece) add(0, count);
+  else share_range(threads, count, kPiece, add);
+  return {total[0], total[1]};
+}
+
+}  // namespace boxconv::BOXCONV_ISA

@@ -1,0 +1,96 @@
+// The part of the Python module that holds things from call to call: fingerprints, packed weights
+// and the arena of tables.
+#include <nanobind/stl/shared_ptr.h>
+
+#include "palette/operands.h"
+#include "shared/arena.h"
+
+namespace boxconv::palette {
+namespace {
+
+// Of the bytes from each tensor's first element to its last.
+nb::bytes fingerprint(const std::string& isa, Index threads, const std::vector<Tensor>& tensors) {
+  const Kernels& kernels = kernels_of(isa);
+  Fingerprint total{};
+  for (size_t i = 0; i < tensors.size(); ++i) {
+    const Tensor& tensor = tensors[i];
+    if (!tensor.size()) continue;
+    Index span = 1;
+    for (size_t d = 0; d < tensor.ndim(); ++d) {
+      require(tensor.stride(d) >= 0, "a stride is negative");
+      span += (tensor.shape(d) - 1) * tensor.stride(d);
+    }
+    require(tensor.data(), "a tensor has no data");
+    const Index bytes = span * tensor.itemsize();
+    std::optional<nb::gil_scoped_release> release;
+    if (bytes > 1 << 20) release.emplace();
+    const Fingerprint own =
+        kernels.fingerprint(static_cast<const char*>(tensor.data()), bytes, i, threads_of(threads));
+    total[0] += own[0], total[1] += own[1];
+  }
+  return nb::bytes(total.data(), sizeof total);
+}
+
+// `weight` is (outputs, inputs of a group, rows, columns).
+template <class T>
+Weight<T> weight_of(const Tensor& weight) {
+  const Array<const T> w = view<const T>(weight);
+  require(is_contiguous(w) || is_channels_last(w),
+          "the weight must be contiguous or channels_last");
+  return {w.data, w.size[0], w.size[1], w.size[2] * w.size[3], is_contiguous(w)};
+}
+
+void pack(const std::string& isa, Index threads, Tensor given, Index groups, Tensor packed) {
+  dispatch(kernels_of(isa), given, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const Weight<T> w = weight_of<T>(given);
+    require(groups >= 1 && w.outputs % groups == 0, "the groups do not divide the outputs");
+    const Index width = groups * packed_width<T>(isa, w.outputs / groups);
+    kernels.pack(w, groups, output_of<T>(packed, w.taps * w.inputs, width).data,
+                 threads_of(threads));
+  });
+}
+
+void pack_for_tiles(const std::string& isa, Index threads, Tensor given,
+                    std::array<Index, 2> stride, Tensor packed) {
+  dispatch(kernels_of(isa), given, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const Weight<T> w = weight_of<T>(given);
+    const Slide y = slide_of({1, Index(given.shape(2)), stride[0], 1, 0});
+    const Slide x = slide_of({1, Index(given.shape(3)), stride[1], 1, 0});
+    T* const to =
+        output_of<T>(packed, tile_products(y, x) * w.inputs, packed_width<T>(isa, w.outputs)).data;
+    kernels.pack_for_tiles(w, y, x, to, threads_of(threads));
+  });
+}
+
+// Its room goes back to the arena once nothing holds the array.
+nb::ndarray<nb::numpy> new_table(std::shared_ptr<Arena> arena, size_t rows, size_t cols,
+                                 bool wide) {
+  struct Room {
+    std::shared_ptr<Arena> arena;
+    size_t bytes;
+    char* data = arena->take(bytes);
+    ~Room() { arena->give(data, bytes); }
+  };
+  require(rows && cols && double(rows) * cols < 1e16, "the table's size is out of range");
+  auto* const room = new Room{std::move(arena), rows * cols * (wide ? 8 : 4)};
+  const nb::capsule owner(room, [](void* p) noexcept { delete static_cast<Room*>(p); });
+  return nb::ndarray<nb::numpy>(room->data, {rows, cols}, owner, {},
+                                wide ? nb::dtype<double>() : nb::dtype<float>());
+}
+
+}  // namespace
+
+void bind_workspace(nb::module_ m) {
+  m.def("fingerprint", &fingerprint);
+  m.def("pack", &pack);
+  m.def("pack_for_tiles", &pack_for_tiles);
+  nb::class_<Arena>(m, "Arena")
+      .def(nb::init<>())
+      .def("new_table", &new_table)
+      .def("trim", &Arena::trim)
+      .def("bytes", &Arena::bytes);
+}
+
+}  // namespace boxconv::palette
