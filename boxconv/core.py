@@ -61,5 +61,7 @@ def share(tensor: Tensor | None) -> Any:
     """The tensor's own memory. `.numpy()` would forbid resizing its storage ever after."""
     if tensor is None:
         return None
-    unusable = tensor.is_neg() or tensor.data_ptr() % tensor.itemsize  # never one of our outputs
+    # Autograd's lazy zeros, such as the gradient of `sgn`, have no address.
+    address = tensor.data_ptr()
+    unusable = tensor.is_neg() or not address or address % tensor.itemsize  # never our own outputs
     return to_dlpack(tensor.clone() if unusable else tensor)

@@ -25,19 +25,23 @@ def _self_check() -> bool:
 layer_is_usable = functools.partial(internals.usable, internals.LAYER, _self_check)
 
 
-def is_ordinary(tensor: Tensor) -> bool:
-    """Whether it holds its own values. A subclass that only carries metadata does."""
-    return type(tensor).__torch_dispatch__ is _NO_DISPATCH and not tensor.is_meta
+def are_ordinary(*tensors: Tensor | None) -> bool:
+    """Whether they hold their own values. A subclass that only carries metadata does."""
+    for tensor in tensors:
+        if tensor is None:
+            continue
+        if type(tensor).__torch_dispatch__ is not _NO_DISPATCH or tensor.is_meta:
+            return False
+    return True
 
 
-def is_eager(input: Tensor, weight: Tensor | None = None) -> bool:
+def is_eager(*tensors: Tensor | None) -> bool:
     """Whether the tensors' values can be read, with nobody tracing or listening."""
     if torch.compiler.is_compiling() or not layer_is_usable():
         return False
     if count_dispatch_modes() or is_transformed():
         return False
-    ordinary = is_ordinary(input) and (weight is None or is_ordinary(weight))
-    return ordinary and not is_tracing()
+    return are_ordinary(*tensors) and not is_tracing()
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:

@@ -123,7 +123,8 @@ def backward(call: Call, backend: str, gradient: Tensor, wanted: Any) -> Gradien
         call = call.quantized(quantize, backend)
     # The core's gradients cannot be differentiated again.
     in_core = backend in ("auto", "cpu") and call.degree == 0 and not torch.is_grad_enabled()
-    if in_core and is_eager(gradient) and not internals.is_batch_of_gradients(gradient):
+    readable = in_core and is_eager(gradient, call.input, call.weight)
+    if readable and not internals.is_batch_of_gradients(gradient):
         return gradients(call, gradient, wanted)
     if not (in_core and wanted[1]) or internals.are_transforms_active():
         return plain.dense_gradients(call, gradient, wanted)

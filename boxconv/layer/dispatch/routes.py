@@ -19,7 +19,7 @@ from ..choice import auto
 from ..choice.auto import Choice
 from . import eager, ops
 from .arguments import Facts, as_call, geometry_or_refusal, refusal
-from .modes import is_eager, is_ordinary, layer_is_usable, needs_gradient
+from .modes import are_ordinary, is_eager, layer_is_usable, needs_gradient
 from .quantizing import quantized_operand, quantized_values
 
 Layer = tuple[Any, ...]  # stride, padding, dilation, groups
@@ -58,12 +58,12 @@ def route(
     if reason := refusal(facts, input, weight, bias):
         return Choice("dense", reason), None
     call, backend = as_call(facts, input, weight, bias), facts.backend
-    if is_eager(input, weight):
+    if is_eager(input, weight, bias):
         return auto.choose(call, backend, will_run), call
     if backend == "auto" and internals.is_transformed():
         return Choice("dense", "the derivatives of torch.func and forward AD are dense"), call
     if not torch.compiler.is_compiling():
-        ordinary = is_ordinary(input) and is_ordinary(weight)
+        ordinary = are_ordinary(input, weight, bias)
         if backend == "auto" and (not ordinary or internals.is_tracing()):
             return Choice("dense", "the tensors' values cannot be read"), call
         if layer_is_usable() and not ops.teach_flop_counters() and backend == "auto":

@@ -58,6 +58,23 @@ def test_a_subclass_without_values_of_its_own_runs_dense_and_says_so():
     torch.testing.assert_close(layer(TwoTensor(a, b)).b, layer(b), atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize("name", ["auto", "cpu"])
+@pytest.mark.parametrize("wrapped", range(4), ids=["input", "weight", "bias", "gradient"])
+def test_one_operand_without_values_of_its_own_in_training(name, wrapped):
+    tensors = [torch.randn(s) for s in ((32, 2, 12, 12), (6, 2, 5, 5), (6,), (32, 6, 8, 8))]
+    assert boxconv.explain(*tensors[:3]).backend == "cpu"
+
+    def results(convolve, tensors):
+        operands = [t.detach().requires_grad_() for t in tensors[:3]]
+        y = convolve(*operands)
+        return [getattr(t, "b", t) for t in (y, *torch.autograd.grad(y, operands, tensors[3]))]
+
+    expected = results(nn.functional.conv2d, tensors)
+    tensors[wrapped] = TwoTensor(2 * tensors[wrapped], tensors[wrapped])
+    found = results(lambda *operands: boxconv.boxlet_conv2d(*operands, backend=name), tensors)
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+
+
 @pytest.mark.parametrize("device", ["mps", "xpu"])
 @pytest.mark.parametrize("name", ["auto", "reference"])
 def test_autocast_on_other_devices(device, name):
