@@ -46,7 +46,7 @@ class Launch(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """One way to run the compiled core. Its methods are in kernels/cpu/boxlets/tiles/ and samples/."""
+    """One way to run the core. Its methods are in kernels/cpu/boxlets/tiles/ and samples/."""
 
     method: str
     input_order: int

@@ -12,8 +12,8 @@ from .planning import costs_of_call, estimate_density
 def _impulses_are_faster(call: Call, costs: Costs) -> bool:
     # oneDNN has no tuned gradient for a kernel wider than 14: it took 5 to 600 times its forward.
     rival = costs.dense * (5 if call.weight.shape[3] > 14 else 1)
-    if costs.by_samples:
-        rival = min(rival, costs.by_samples.cost)
+    if costs.by_samples and costs.samples_win:
+        rival = costs.by_samples.cost
     plan = costs.weight_gradient
     return plan.fixed < rival and plan.cost(estimate_density(call.input, 0, 1, 1, rival)) < rival
 
