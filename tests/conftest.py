@@ -10,9 +10,11 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 os.environ["MPLBACKEND"] = "agg"
 
-from contract import Backend, all_backends
+from contract import Backend, core_backends
 
-from boxconv import core
+from boxconv import core, functional
+from boxconv.layer.backends import cpu, samples
+from boxconv.layer.choice import costs, work
 
 
 @pytest.fixture(autouse=True)
@@ -22,20 +24,66 @@ def _seeded():
         torch.set_num_threads(1)  # the workers already fill the cores
 
 
+@pytest.fixture
+def fresh_costs():
+    """For a test that changes the cost model, whose answers are remembered."""
+
+    def forget():
+        costs.costs_of.cache_clear()
+        functional._remembered.cache_clear()
+
+    forget()
+    yield
+    forget()
+
+
+@pytest.fixture
+def without_samples(fresh_costs, monkeypatch):
+    """Keeps the plain sum over samples out, so that small inputs reach the core's tiles."""
+    monkeypatch.setattr(work, "MOST_TAPS", 0)
+    _check_each_plan(monkeypatch, lambda call: False)
+
+
+@pytest.fixture
+def only_samples(fresh_costs, monkeypatch):
+    """Has the plain sum over samples compute every output and gradient that it can."""
+    plan = costs.plan_by_samples
+    monkeypatch.setattr(costs, "plan_by_samples", lambda *a: plan(*a)._replace(fixed=1, ceiling=1))
+    monkeypatch.setattr(work, "MOST_PACKED", 2**40)
+
+    def applies(call):
+        short = call.weight[0].numel() <= samples.MOST_TAPS
+        return short and call.degree == 0 and call.dtype.itemsize >= 4
+
+    _check_each_plan(monkeypatch, applies)
+
+
+def _check_each_plan(monkeypatch, should_take_samples):
+    run = cpu.run
+
+    def checked(call, planned):
+        assert (planned.plan.method == "samples") == should_take_samples(call)
+        return run(call, planned)
+
+    monkeypatch.setattr(cpu, "run", checked)
+
+
 def _backend_fixture(names):
     @pytest.fixture(params=names)
     def fixture(request, monkeypatch):
-        name, _, isa = request.param.partition("-")
+        name, *variant = request.param.split("-")
+        by_samples = "samples" in variant
         if name == "cpu":
             assert core.load_error is None
-            monkeypatch.setattr(core, "isa", isa)
+            monkeypatch.setattr(core, "isa", variant[0])
+            request.getfixturevalue("only_samples" if by_samples else "without_samples")
             # Or small inputs would seldom reach the four steps.
             core.library.go_direct_where_cheaper(False)
             request.addfinalizer(lambda: core.library.go_direct_where_cheaper(True))
         if name == "triton":
             pytest.importorskip("triton")
             request.getfixturevalue("large_blocks")
-        return Backend(name)
+        return Backend(name, by_samples)
 
     return fixture
 
@@ -50,9 +98,11 @@ def large_blocks(monkeypatch):
         monkeypatch.setattr("boxconv.kernels.gpu.quantize.LEAST_SIDE", 64)
 
 
-backend = _backend_fixture(all_backends())
-full_backend = _backend_fixture([name for name in all_backends() if name != "triton"])
-core_backend = _backend_fixture([name for name in all_backends() if name.startswith("cpu")])
+_BY_TILES, _BY_SAMPLES = core_backends(), core_backends("-samples")
+backend = _backend_fixture([*_BY_TILES, *_BY_SAMPLES, "reference", "triton"])
+full_backend = _backend_fixture([*_BY_TILES, *_BY_SAMPLES, "reference"])
+core_backend = _backend_fixture(_BY_TILES)
+samples_backend = _backend_fixture(_BY_SAMPLES)
 
 
 @pytest.fixture(scope="session", autouse=True)

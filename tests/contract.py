@@ -18,13 +18,14 @@ TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-12}
 QUANTIZER_OPTIONS = ("degree", "partition", "max_size")
 
 
-def all_backends():
+def core_backends(suffix=""):
     # Without the core there is still a cpu case, which fails.
-    return [f"cpu-{isa}" for isa in core.available() or ["portable"]] + ["reference", "triton"]
+    return [f"cpu-{isa}{suffix}" for isa in core.available() or ["portable"]]
 
 
 class Backend(NamedTuple):
     name: str
+    by_samples: bool = False  # whether the core is held to its plain sum over samples
 
     @property
     def device(self):
@@ -55,6 +56,12 @@ def run_core(call, method, tile=None):
     """By that method, whatever the cost model prefers. Returns the output and the core's tally."""
     plan = costs.plan(planning.costs_of_call(call).work, method)
     return cpu.run(call, cpu.Planned(plan._replace(tile=tile or plan.tile)))
+
+
+def run_samples(call, band_rows):
+    """By the plain sum over samples, with that many output rows in each lane, or the fewest."""
+    plan = costs.plan_by_samples(planning.costs_of_call(call).work, call.output_shape[2])
+    return cpu.run(call, cpu.Planned(plan._replace(tile=(band_rows, plan.tile[1]))))[0]
 
 
 def errors_over_bounds(y, x, weight, bias=None, **options):

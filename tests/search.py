@@ -11,7 +11,7 @@ import random
 from typing import NamedTuple
 
 import torch
-from contract import Backend, as_call, blocks, errors_over_bounds, run_core
+from contract import Backend, as_call, blocks, errors_over_bounds, run_core, run_samples
 
 import boxconv
 from boxconv import core
@@ -123,6 +123,12 @@ def any_method(rng):
     return convolve
 
 
+def any_band_height(rng):
+    """The core's plain sum over samples, which takes only degree 0."""
+    band_rows = rng.choice([1, 2, 7, 20, 1000])
+    return lambda x, weight, **options: run_samples(as_call(x, weight, **options), band_rows)
+
+
 def climb(rng, case, convolve, steps):
     """The largest error found, over its bound."""
 
@@ -161,6 +167,8 @@ def main():
         convolve = any_method(rng)
         if rng.random() < 0.1:
             convolve = lambda *a, **k: boxconv.boxlet_conv2d(*a, backend="reference", **k)  # noqa: E731
+        elif rng.random() < 0.2 and not case.options.get("degree"):
+            convolve = any_band_height(rng)
         if args.triton:
             case, convolve = new_case(rng, torch.float32, 40, [0]), Backend("triton")
         if (error := climb(rng, case, convolve, args.steps)) > min(worst, 1):

@@ -5,7 +5,7 @@ import torch
 from contract import blocks, scene
 
 import boxconv
-from boxconv import core, functional
+from boxconv import core
 from boxconv.layer.backends import cpu
 from boxconv.layer.choice import planning
 
@@ -43,13 +43,39 @@ def test_explain_names_the_backend_that_runs(make, weight, threshold, backend, r
         ((1, 8, 56, 56), (16, 1, 31, 31), 8, "cpu"),
     ],
 )
-def test_noise_needs_a_wide_margin(input, weight, groups, backend, monkeypatch, request):
+def test_noise_needs_a_wide_margin(input, weight, groups, backend, monkeypatch, without_samples):
     monkeypatch.setattr(core, "isa", "avx512")  # only for its costs, so it need not be there
     monkeypatch.setattr(planning, "estimate_density", lambda *_: 1.0)
-    functional._remembered.cache_clear()
-    request.addfinalizer(functional._remembered.cache_clear)
     layer = {"padding": "same", "groups": groups}
     assert boxconv.explain(torch.rand(input), torch.randn(weight), **layer).backend == backend
+
+
+@pytest.mark.parametrize("isa", ["avx512", "avx2"])
+@pytest.mark.parametrize(
+    ("input", "weight", "options", "by_samples"),
+    [
+        ((64, 1, 28, 28), (6, 1, 5, 5), {"padding": 2}, True),
+        ((64, 6, 14, 14), (16, 6, 5, 5), {}, True),
+        ((256, 20, 12, 12), (50, 20, 5, 5), {"threshold": 1e-3}, True),
+        ((64, 6, 14, 14), (16, 6, 5, 5), {"threshold": 1e-3, "degree": 1}, False),
+        ((8, 64, 56, 56), (64, 64, 3, 3), {}, False),
+        ((1, 1, 512, 2048), (1, 1, 15, 15), {}, False),
+    ],
+)
+def test_small_maps_take_the_plain_sum_over_samples(
+    isa, input, weight, options, by_samples, monkeypatch, fresh_costs
+):
+    monkeypatch.setattr(core, "isa", isa)  # only for its costs, so it need not be there
+    monkeypatch.setattr(planning, "estimate_density", lambda *_: 1.0)
+    explanation = boxconv.explain(torch.rand(input), torch.randn(weight), **options)
+    assert ("method samples" in explanation.reason) == by_samples
+
+
+def test_impulses_still_take_small_maps_that_are_flat_enough():
+    x, weight = torch.zeros(64, 4, 28, 28), torch.randn(16, 4, 13, 13)
+    x[..., 5:20, 8:22] = 1
+    assert "flat enough" in boxconv.explain(x, weight, padding=6).reason
+    assert "method samples" in boxconv.explain(torch.rand_like(x), weight, padding=6).reason
 
 
 def test_layers_explain_themselves():

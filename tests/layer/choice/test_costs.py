@@ -35,7 +35,7 @@ def test_clear_cases(isa, input, weight, density, winner):
 
 
 @pytest.mark.parametrize("isa", ["avx512", "avx2"])
-def test_a_plan_wins_with_a_margin_that_widens_toward_noise(isa):
+def test_a_plan_wins_with_a_margin_that_widens_toward_noise(isa, without_samples):
     crossings = 0
     for shape in itertools.islice(random_shapes(0), 300):
         costs = costs_of(shape, isa)
@@ -47,6 +47,20 @@ def test_a_plan_wins_with_a_margin_that_widens_toward_noise(isa):
                 crossings += 1
                 assert rival.on_rough < way.cost(even) < rival.on_flat
     assert crossings > 20
+
+
+@pytest.mark.parametrize("isa", ["avx512", "avx2"])
+def test_impulses_have_to_beat_the_plain_sum_where_that_beats_torch(isa):
+    crossings = 0
+    for shape in itertools.islice(random_shapes(0), 300):
+        costs = costs_of(shape, isa)
+        for way in costs.plans if costs.samples_win else ():
+            even, limit = auto.Rival.of(costs).break_even(way), costs.by_samples.cost / 1.15
+            assert (even > 1) == (way.cost(1) < limit) and (even > 0) == (way.cost(0) < limit)
+            if 0 < even <= 1:
+                crossings += 1
+                assert way.cost(even) == pytest.approx(limit)
+    assert crossings > 5
 
 
 def test_a_dilated_depthwise_layer_with_much_padding_is_slow_in_torch():
@@ -64,6 +78,7 @@ def test_the_fit_finds_every_rate_again(monkeypatch):
     for shape, density, isa in zip(itertools.islice(random_shapes(0), 300), densities, isas):  # noqa: B905
         costs = costs_of(shape, isa)
         plans = [*costs.plans, *(plan(costs.work, name, 1, 4) for name in ("sparse", "heckbert"))]
+        plans += [costs.by_samples.plan] if costs.by_samples else []
         times = {"dense": costs.dense} | {way.method: way.cost(density) for way in plans}
         stored.append(json.dumps(fit_rates.Sample(shape, isa, density, times).stored()))
     for name, factor in zip(true, itertools.cycle([0.5, 1.7])):
