@@ -19,6 +19,9 @@ from .work import Layer, Work
 FASTEST_COPYING = 4
 # The model errs both ways, and being slower than nn.Conv2d is the worse error.
 REQUIRED_GAIN = 1.15
+# For the plain sum over samples, on the layers where it was measured far behind its model.
+REQUIRED_GAIN_IF_UNSUITED = 2
+MOST_SUITED_CHANNELS = 32  # of a group's input
 _COPYING = "window_element", "unfolded_byte"
 
 
@@ -36,6 +39,18 @@ def plan_by_samples(work: Work, band_rows: int) -> Plan:
     """The plain sum over samples, whose cost is the same on any input."""
     tile, cost = (band_rows, work.cols), price(work.samples(band_rows))
     return Plan("samples", 0, 0, work.layer.dtype, tile, Launch.of(*work.layer[:5]), cost, 0, cost)
+
+
+def _required_gain_by_samples(layer: Layer) -> float:
+    """The plain sum over samples suits few channels, and many products for each pixel.
+
+    Pointwise and depthwise layers spend their time on transposing. With many channels torch's
+    vectors are full too, and summing each weight's gradient over the lanes loses the rest.
+    """
+    pointwise = layer.weight[2:] == (1, 1)
+    depthwise = layer.geometry.groups > 1 and layer.weight[1] == 1
+    unsuited = pointwise or depthwise or layer.weight[1] > MOST_SUITED_CHANNELS
+    return REQUIRED_GAIN_IF_UNSUITED if unsuited else REQUIRED_GAIN
 
 
 class Shortlist:
@@ -75,7 +90,7 @@ class Costs:
         self.by_samples = Planned(plan_by_samples(work, rows)) if rows else None
         self.samples_win = (
             self.by_samples is not None
-            and self.by_samples.cost * REQUIRED_GAIN < self.dense_at_best
+            and self.by_samples.cost * _required_gain_by_samples(layer) < self.dense_at_best
         )
         self.kernel_may_matter = (
             work.unstrided and work.taps_y * work.taps_x >= 49 and self.dense > 300e3

@@ -59,6 +59,10 @@ def test_noise_needs_a_wide_margin(input, weight, groups, backend, monkeypatch, 
         ((256, 20, 12, 12), (50, 20, 5, 5), {"threshold": 1e-3}, True),
         ((64, 6, 14, 14), (16, 6, 5, 5), {"threshold": 1e-3, "degree": 1}, False),
         ((8, 64, 56, 56), (64, 64, 3, 3), {}, False),
+        # Modelled as narrow gains, and measured as losses.
+        ((16, 64, 28, 28), (128, 64, 1, 1), {}, False),
+        ((32, 96, 14, 14), (96, 1, 3, 3), {"padding": 1, "groups": 96}, False),
+        ((32, 256, 4, 4), (256, 256, 3, 3), {"padding": 1}, False),
         ((1, 1, 512, 2048), (1, 1, 15, 15), {}, False),
     ],
 )
