@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 import boxconv
 from boxconv.palette import costs, kernels, profiling
-from boxconv.palette.entry import gradients, passes
+from boxconv.palette.entry import gradients, passes, signatures
 
 RULE_FAILED = "the rule does not take these arguments"
 
@@ -32,9 +32,20 @@ def _flat(shape, seed):
     return x
 
 
+@contextlib.contextmanager
+def with_costs(**changes):
+    """Rules consult the costs, and their ops are cached. So none may outlive a change."""
+    try:
+        with mock.patch.multiple(costs, **changes):
+            signatures.forget_ops()
+            yield
+    finally:
+        signatures.forget_ops()
+
+
 def however_light():
     """The real costs, but a convolution takes its plain input however light it is."""
-    return mock.patch.object(costs, "pays_to_copy", lambda *_: True)
+    return with_costs(pays_to_copy=lambda *_: True)
 
 
 @contextlib.contextmanager
@@ -42,8 +53,7 @@ def whatever_it_gains():
     """Small maps are compressed too, however few of their windows repeat."""
     number = kernels.number
     with (
-        mock.patch.multiple(
-            costs,
+        with_costs(
             pays_to_search=lambda *_: True,
             most_distinct=lambda *_: 1,
             most_windows=lambda *_: kernels.MOST_POSITIONS,
@@ -111,7 +121,7 @@ def assert_close(found, expected, tolerance=None):
         else:
             share = tolerance or (1e-9 if b.dtype == torch.float64 else 1e-4)
             largest = float(b.detach().nan_to_num(0, 0, 0).abs().max())
-            torch.testing.assert_close(a, b, rtol=0, atol=share * max(largest, 1), equal_nan=True)
+            torch.testing.assert_close(a, b, rtol=0, atol=share * largest, equal_nan=True)
 
 
 def assert_same(found, expected, tolerance=None):
