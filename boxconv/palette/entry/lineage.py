@@ -45,4 +45,12 @@ def of_results(call: Call, lineages: dict[int, int]) -> int:
         describe((*call.args, *call.kwargs.values()), key, of_tensor)
     except (Fallback, RuntimeError, ValueError, BufferError):  # something in it cannot be hashed
         return UNKNOWN
-    return UNKNOWN if UNKNOWN in of_tensors else hash(tuple(key))
+    integers = repr([x for x in key if type(x) in (int, tuple)])  # as -1 and -2 have one hash
+    return UNKNOWN if UNKNOWN in of_tensors else hash((*key, integers))
+
+
+def after(lineage: int, writes: int | None) -> int:
+    """`writes` is the lineage of all that torch wrote in place, which any view may have seen."""
+    if writes is None:
+        return lineage
+    return UNKNOWN if UNKNOWN in (lineage, writes) else hash((lineage, writes))

@@ -109,7 +109,9 @@ class _Operands:
                 return self._note(
                     state.node, None, (_MAP, state.layout, state.node.op.channel_axis)
                 )
-            tensor, origin = tensor if state.original is None else state.original, state.lineage
+            tensor = tensor if state.original is None else state.original
+            if state.lineage is not None:
+                origin = lineage.after(state.lineage, self.owner.writes)
         elif type(tensor) not in PLAIN_TYPES:
             raise Fallback(f"an operand is a {type(tensor).__name__}")
         if (
@@ -247,6 +249,8 @@ def _by_torch(own: "Pass", call: Call) -> Any:
         written = [x for x in results if id(x) in given] + tensors[:1] * (
             call.func is Tensor.__setitem__
         )
+        if written:
+            own.writes = lineage.after(origin, own.writes)
         lineages |= dict.fromkeys(map(id, (*results, *written)), origin)
         for tensor in tensors:
             if id(tensor) in originals:

@@ -88,13 +88,17 @@ class Memory:
                 twin.frames[own], self.frames[frame] = own, frame
         return twin
 
-    def take_most_like(self, kind: Hashable, glance: Any) -> Frame | None:
-        """None if all show another scene. Starting from one would save nothing, and lose it."""
+    def take_most_like(self, kind: Hashable, glance: Any, is_gate: bool) -> Frame | None:
+        """None if all show another scene. Starting from one would save nothing, and lose it.
+
+        A gate has one position, so it is measured against its own length.
+        """
         frames = [frame for frame in self.frames.copy() if frame.kind == kind][::-1]
         if not frames:
             return None
         differences = np.stack([frame.glance for frame in frames]) - glance
-        distances, variance = np.square(differences).mean(1), glance.var()
+        distances = np.square(differences).mean(1)
+        variance = np.square(glance).mean() if is_gate else glance.var()
         for i in np.argsort(distances, kind="stable"):
             is_alike = distances[i] <= variance or np.count_nonzero(differences[i]) < _GLANCE / 20
             if is_alike and self.frames.pop(frames[i], None) is not None:
@@ -155,6 +159,8 @@ class Checkout:
             if frame.nbytes <= room:
                 room -= frame.nbytes
                 self.memory.frames[frame] = frame
+            else:
+                frame.empty()
         self.memory.evict_to(self.memory.budget)
 
 

@@ -26,7 +26,7 @@ def enter_with_memory(node: Node, x: Tensor, kind: Hashable) -> None:
     last = not x.is_contiguous() and x.is_contiguous(memory_format=torch.channels_last)
     x = x.detach() if last else x.detach().contiguous()
     glance = glance_at(x)
-    frame = checkout.memory.take_most_like(kind, glance)
+    frame = checkout.memory.take_most_like(kind, glance, x.shape[2:] == (1, 1))
     if frame is None:
         node.palette = source.compress(x)
         kept = Kept(None, node.palette, checkout.tolerance)
@@ -35,12 +35,12 @@ def enter_with_memory(node: Node, x: Tensor, kind: Hashable) -> None:
             kept.frame.source = kept
             checkout.frames.append(kept.frame)
         return
-    checkout.take(frame)
     frame.glance, kept, version = glance, frame.source, frame.source.version
     if _refresh(frame, x, source):
         while _refresh(frame, x, source):
             pass
         kept.changed_anywhere_since(version)
+    checkout.take(frame)  # only now, or a model that catches an interrupt would keep half an update
     node.palette, node.kept = kept.palette, kept
 
 
