@@ -24,12 +24,14 @@ test: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-# make bench IMAGES=DIR DATA=FOLDER ARGS="--only 31x31"
+# make bench IMAGES=DIR VIDEO=FILE DATA=FOLDER ARGS="--only 31x31"
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.lenets $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m benchmarks.networks $(if $(IMAGES),--images "$(IMAGES)")
 	$(BIN)/python -m benchmarks.networks --training $(if $(IMAGES),--images "$(IMAGES)")
 	$(BIN)/python -m benchmarks.networks --streams
+	$(BIN)/python -m benchmarks.networks --videos $(if $(VIDEO),"$(VIDEO)")
+	$(BIN)/python -m benchmarks.operations
 	$(BIN)/python -m benchmarks.speed $(if $(IMAGES),--images "$(IMAGES)") $(ARGS)
 	$(BIN)/python -m benchmarks.structure $(if $(IMAGES),--images "$(IMAGES)")
 

@@ -1,10 +1,12 @@
 """Accelerated networks against the fastest peer, and against themselves without `accelerate`.
 
-python -m benchmarks.networks [--training | --streams] [--images DIR] [--cases FILE]
+python -m benchmarks.networks [--training | --streams | --videos [FILE]]
+    [--images DIR] [--cases FILE]
 """
 
 import argparse
 import json
+import math
 import re
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -13,7 +15,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ..peers import prepare
-from . import cases, measuring, printing, replaying, runtimes, streams
+from . import cases, measuring, printing, replaying, runtimes, streams, tolerances
 
 
 def _flags() -> argparse.Namespace:
@@ -22,25 +24,44 @@ def _flags() -> argparse.Namespace:
     table = parser.add_mutually_exclusive_group().add_argument
     table("--training", action="store_true", help=f"forward and backward, on {side}x{side} at most")
     table("--streams", action="store_true", help="frames in order, with a memory between calls")
+    table(
+        "--videos",
+        nargs="?",
+        const="",
+        metavar="FILE",
+        help="frames in order, with a tolerance: of your video, or else of a drawn one",
+    )
     add("--images", type=Path, metavar="DIR", help=f"yours, cut to {cases.LONGEST_SIDE} a side")
     add(
         "--cases",
         type=Path,
         metavar="FILE",
-        help="has CASES = {name: lambda: (model, input)}, or STREAMS with (model, frames)",
+        help="has CASES = {name: lambda: (model, input)}, or STREAMS with (model, frames);"
+        " and for --videos maybe detections(output) and agreement(ours, exact)",
     )
     add("--only", default="", metavar="REGEX", help="rows whose name matches")
     packages = list(runtimes.NAMES)
-    add("--runtimes", nargs="*", choices=packages, default=packages, help="besides eager torch")
+    add("--runtimes", nargs="*", choices=packages, help="besides eager; all, but no ncnn on videos")
     add("--peak-memory", action="store_true", help="of inference, against the plain model's")
     add("--stretches", nargs="+", type=streams.stretch, default=(), metavar="[NAME=]FIRST-LAST")
     add("--replays", type=int, default=3, help="of each stream")
+    add("--tolerances", nargs="+", type=float, default=[0, 0.1, 0.2], help="for --videos")
+    add("--frames", type=int, help=f"of a video: {streams.VIDEO_FRAMES}, or all that --cases gives")
     add("--threads", type=int, default=2)
     add("--seconds", type=float, default=8, help="per row at most, after the first three rounds")
     add("--json", type=Path, metavar="FILE", help="also write the rows there, with every time")
     args = parser.parse_args()
-    if args.streams and (args.images or args.peak_memory):
-        parser.error("--streams takes neither --images nor --peak-memory")
+    args.video, args.videos = Path(args.videos) if args.videos else None, args.videos is not None
+    if args.runtimes is None:
+        args.runtimes = [name for name in packages if not (args.videos and name == "ncnn")]
+    if (args.streams or args.videos) and (args.images or args.peak_memory):
+        parser.error("a table of frames takes neither --images nor --peak-memory")
+    if args.video and args.cases:
+        parser.error("--cases brings its own frames, so --videos takes no file with it")
+    if args.frames is not None and (args.frames < 2 or not args.videos):
+        parser.error("--frames needs --videos, and must be at least 2")
+    if not all(0 <= tolerance < math.inf for tolerance in args.tolerances):
+        parser.error("--tolerances must be finite, and not negative")
     if args.stretches and not args.streams:
         parser.error("--stretches needs --streams")
     if args.replays < 1:
@@ -71,10 +92,22 @@ def _network_rows(args: argparse.Namespace) -> Iterator[measuring.Row]:
 
 
 def _stream_rows(args: argparse.Namespace) -> Iterator[replaying.Row]:
-    found = streams.load(args.cases)
+    found = streams.from_file(args.cases) if args.cases else streams.BUNDLED
     for name in tqdm(_chosen(found, args.only), leave=False):
         built = streams.build(name, found[name], args.stretches)
         yield from replaying.measure(name, *built, args.runtimes, args.replays)
+
+
+def _video_rows(args: argparse.Namespace) -> Iterator[tolerances.Row]:
+    if args.cases:
+        found = streams.from_file(args.cases)
+    else:
+        found = streams.of_video(args.video, args.frames or streams.VIDEO_FRAMES)
+    for name in tqdm(_chosen(found, args.only), leave=False):
+        model, frames, _ = streams.build(name, found[name])
+        yield from tolerances.measure(
+            name, model, frames[: args.frames], args.tolerances, args.runtimes, found[name].judge
+        )
 
 
 def main() -> None:
@@ -82,11 +115,15 @@ def main() -> None:
     print(prepare(args.threads))
     print("One training step" if args.training else runtimes.describe(args.runtimes))
     rows: list = []
-    for row in _stream_rows(args) if args.streams else _network_rows(args):
+    measure = _video_rows if args.videos else _stream_rows if args.streams else _network_rows
+    for row in measure(args):
         rows.append(row)
         if args.json:
             args.json.write_text(json.dumps(list(map(printing.record, rows)), indent=1))
-    print(printing.streams(rows) if args.streams else printing.networks(rows, args.training))
+    if args.videos:
+        print(printing.videos(rows))
+    else:
+        print(printing.streams(rows) if args.streams else printing.networks(rows, args.training))
 
 
 if __name__ == "__main__":

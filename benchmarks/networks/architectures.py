@@ -89,6 +89,11 @@ def resnet() -> nn.Module:
     return classifier("resnet18")
 
 
+def resnet_features() -> nn.Module:
+    """ResNet-50 without its head, as detectors and segmenters use it."""
+    return nn.Sequential(*list(classifier("resnet50").children())[:-2])
+
+
 _VGG_16 = (3, 64, 64), (64, 128, 128), (128, 256, 256, 256), (256, 512, 512, 512), (512,) * 4
 
 
@@ -128,6 +133,59 @@ class TextDetector(nn.Module):
             finer = levels.pop()
             x = stage(torch.cat([F.interpolate(x, finer.shape[2:], mode="bilinear"), finer], 1))
         return self.head(x)
+
+
+def _smooth(inputs: int, outputs: int, side: int, stride: int = 1) -> nn.Sequential:
+    convolution = nn.Conv2d(inputs, outputs, side, stride, side // 2, bias=False)
+    return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.SiLU(inplace=True))
+
+
+class _CrossStage(nn.Module):
+    """Refines half of its channels with residual blocks, and mixes them with the rest."""
+
+    def __init__(self, inputs: int, width: int, depth: int) -> None:
+        super().__init__()
+        self.project, self.mix, half = (
+            _smooth(inputs, width, 1),
+            _smooth(width, width, 1),
+            width // 2,
+        )
+        self.blocks = nn.ModuleList(
+            nn.Sequential(_smooth(half, half, 3), _smooth(half, half, 1)) for _ in range(depth)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        kept, refined = self.project(x).chunk(2, 1)
+        for block in self.blocks:
+            refined = refined + block(refined)
+        return self.mix(torch.cat([kept, refined], 1))
+
+
+class LightDetector(nn.Module):
+    """As light as those that watch cameras: thin layers, and a head at each of three scales."""
+
+    def __init__(self, outputs: int = 84) -> None:
+        super().__init__()
+        self.stem = _smooth(3, 16, 3, 2)
+        self.encoder = nn.ModuleList(
+            nn.Sequential(_smooth(inputs, width, 3, 2), _CrossStage(width, width, 2))
+            for inputs, width in pairwise([16, 32, 64, 128, 256])
+        )
+        self.decoder = nn.ModuleList(_CrossStage(3 * width, width, 1) for width in (128, 64))
+        self.heads = nn.ModuleList(
+            nn.Sequential(_smooth(width, 64, 3), nn.Conv2d(64, outputs, 1))
+            for width in (256, 128, 64)
+        )
+
+    def forward(self, x: Tensor) -> list[Tensor]:
+        levels = [self.stem(x)]
+        for stage in self.encoder:
+            levels.append(stage(levels[-1]))
+        scales = [levels.pop()]
+        for stage in self.decoder:
+            finer = levels.pop()
+            scales.append(stage(torch.cat([F.interpolate(scales[-1], finer.shape[2:]), finer], 1)))
+        return [head(y) for head, y in zip(self.heads, scales, strict=True)]
 
 
 @torch.no_grad()

@@ -78,19 +78,22 @@ def _for_pictures(folder: Path) -> dict[str, Case]:
     }
 
 
-def from_file(path: Path, variable: str) -> dict[str, Callable[[], Any]]:
+def from_file(path: Path, variable: str) -> dict[str, Any]:
+    """All that the file defines. `variable` is sure to be a dict of names and functions."""
     if not path.is_file():
         raise SystemExit(f"--cases: {path} is not a file")
-    found = runpy.run_path(str(path)).get(variable)
+    defined = runpy.run_path(str(path))  # not imported, as its name may be that of a module of ours
+    found = defined.get(variable)
     if not isinstance(found, dict) or not all(map(callable, found.values())):
         raise SystemExit(f"--cases: {path} must define {variable}, a dict of names and functions")
-    return {str(name): case for name, case in found.items()}
+    return defined | {variable: {str(name): case for name, case in found.items()}}
 
 
 def load(images: Path | None, file: Path | None) -> dict[str, Case]:
     if not images and not file:
         return BUNDLED
-    return (_for_pictures(images) if images else {}) | (from_file(file, "CASES") if file else {})
+    own = from_file(file, "CASES")["CASES"] if file else {}
+    return (_for_pictures(images) if images else {}) | own
 
 
 def build(name: str, images: Path | None, file: Path | None) -> tuple[nn.Module, Tensor]:

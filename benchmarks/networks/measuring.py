@@ -16,7 +16,7 @@ from boxconv.tools.work import count_work
 from . import runtimes
 from .memory import peak_megabytes
 from .outputs import relative_error, tensors_of
-from .race import CHANNELS_LAST, OURS, PLAIN, Result, race
+from .race import CHANNELS_LAST, DEFAULT_PRECISION, NCNN, OURS, PLAIN, Result, race
 
 Build = Callable[[], tuple[nn.Module, Tensor]]
 
@@ -60,9 +60,9 @@ def peers(
     expected = tensors_of(plain())
     for name in list(rivals):
         error = relative_error(tensors_of(rivals[name]()), expected)
-        if error < MOST_PEER_ERROR:
+        if error < MOST_PEER_ERROR or name == DEFAULT_PRECISION:
             continue
-        if name == runtimes.NAMES["ncnn"]:  # pnnx passes over what it cannot convert
+        if name == NCNN:  # pnnx passes over what it cannot convert
             del rivals[name]
             notes.append(f"{name} is left out: it is off by {error:.0e}")
         else:

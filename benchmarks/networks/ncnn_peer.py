@@ -20,7 +20,6 @@ def _load(threads: int, folder: Path) -> Callable[[np.ndarray], list[np.ndarray]
     for name in _LOSSY:
         setattr(net.opt, f"use_{name}", False)
     net.opt.use_vulkan_compute, net.opt.num_threads = False, threads
-    net.opt.openmp_blocktime = 0  # its idle threads would take the cores from the next rival
     graph, weights = (str(folder / f"model.ncnn.{kind}") for kind in ("param", "bin"))
     if net.load_param(graph) or net.load_model(weights):
         raise RuntimeError("it cannot load what pnnx made of the model")

@@ -24,3 +24,9 @@ def relative_error(found: list[Tensor], expected: list[Tensor]) -> float:
     differences = [(a - b).abs_().max() for a, b in zip(found, expected, strict=True)]
     largest = max(float(x.abs().max()) for x in expected)
     return float(torch.stack(differences).max()) / (largest or 1)
+
+
+def relative_distance(found: list[Tensor], expected: list[Tensor]) -> float:
+    """The norm of the difference, over the norm of what was expected."""
+    differences = (float((a - b).norm()) for a, b in zip(found, expected, strict=True))
+    return math.hypot(*differences) / (math.hypot(*(float(x.norm()) for x in expected)) or 1)

@@ -10,11 +10,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 OURS, PLAIN, CHANNELS_LAST = "accelerated", "plain", "channels_last"
+NCNN = "ncnn"
+DEFAULT_PRECISION = "OpenVINO default"  # coarser than float32, so it is never the best peer
 
 LEAST_ROUNDS = 3
 CLOSE = 1.3  # rivals within this factor are worth telling apart
 PRECISION = 0.01  # the standard error at which a close ratio is settled
 SHORT = 0.05  # seconds; a shorter call would mostly pay for the last rival's caches and threads
+SPINNING = 0.015  # seconds; ncnn's threads spin for 0.01 after a call, whatever its options say
 
 
 @dataclass
@@ -26,7 +29,13 @@ class Result:
 
     @property
     def best_peer(self) -> str:
-        return min((name for name in self.seconds if name != OURS), key=self.median)
+        peers = (name for name in self.seconds if name not in (OURS, DEFAULT_PRECISION))
+        return min(peers, key=self.median)
+
+    def take_turn(self, name: str, rival: Callable[[], object]) -> None:
+        self.seconds[name].append(turn(rival))
+        if name == NCNN:
+            time.sleep(SPINNING)
 
     def _ratios(self, name: str) -> list[float]:
         return [a / b for a, b in zip(self.seconds[name], self.seconds[OURS], strict=False)]
@@ -77,7 +86,7 @@ def race(rivals: Mapping[str, Callable[[], object]], seconds: float) -> Result:
     running, rounds, end = list(rivals), 0, math.inf
     while running:
         for name in running[:: -1 if rounds % 2 else 1]:  # nobody always follows the same rival
-            result.seconds[name].append(turn(rivals[name]))
+            result.take_turn(name, rivals[name])
         rounds += 1
         if rounds == LEAST_ROUNDS:
             end = time.perf_counter() + seconds

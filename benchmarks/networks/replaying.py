@@ -12,13 +12,12 @@ from torch import Tensor, nn
 
 import boxconv
 
-from . import measuring
 from .outputs import relative_error, tensors_of
-from .race import CLOSE, Result, turn
-from .runtimes import Rival
+from .stream_peers import Peers, PeerTimes, times_of
 from .streams import Stretch
 
 MEMORY = 2**30
+MOST_SHAPES = 3  # for which the runtimes are compiled, which takes many seconds each
 
 
 @dataclass
@@ -28,8 +27,8 @@ class Row:
     shape: tuple[int, ...]  # of its first frame
     seconds: list[float]  # the mean for a frame, in each replay
     seconds_without_memory: list[float]
-    best_peer: str
-    peer_seconds: float
+    worst_gain_of_memory: float  # in any one frame, by its median time over the replays
+    peers: PeerTimes
     error: float
     notes: list[str]
 
@@ -40,25 +39,6 @@ class Row:
     @property
     def gain_of_memory(self) -> float:
         return statistics.median(self.seconds_without_memory) / self.median
-
-
-class _Peers:
-    """For frames of one shape. Their time does not depend on what a frame shows."""
-
-    def __init__(self, model: nn.Module, frame: Tensor, runtimes: Sequence[str]) -> None:
-        self.rivals: dict[str, Rival]
-        self.rivals, self.notes = measuring.peers(model, frame, runtimes)
-        self.times = Result({name: [] for name in self.rivals})
-
-    def take_turns(self) -> None:
-        for name, rival in self.rivals.items():
-            self.times.seconds[name].append(turn(rival))
-        limit = CLOSE * self.best_seconds
-        self.rivals = {n: r for n, r in self.rivals.items() if self.times.median(n) <= limit}
-
-    @property
-    def best_seconds(self) -> float:
-        return self.times.median(self.times.best_peer)
 
 
 def _replay(
@@ -96,7 +76,10 @@ def measure(
 ) -> list[Row]:
     model.eval()
     counted = {frames[i].shape: frames[i] for stretch in stretches for i in _span(stretch)}
-    peers = {shape: _Peers(model, frame, runtimes) for shape, frame in counted.items()}
+    notes = []
+    if runtimes and len(counted) > MOST_SHAPES:
+        runtimes, notes = (), [f"it has {len(counted)} shapes, so the only peer is eager torch"]
+    peers = {shape: Peers(model, frame, runtimes) for shape, frame in counted.items()}
     unchecked = {i for stretch in stretches for i in _checked(stretch)}
     ours, without, errors = [], [], {}
     for _ in range(replays):
@@ -109,6 +92,10 @@ def measure(
         for own in peers.values():
             own.take_turns()
 
+    def gain(index: int) -> float:
+        before, after = (statistics.median(s[index] for s in own) for own in (without, ours))
+        return before / after
+
     def row(stretch: Stretch) -> Row:
         span = _span(stretch)
         own = [peers[frames[i].shape] for i in span]
@@ -118,10 +105,10 @@ def measure(
             tuple(frames[stretch.first].shape),
             [statistics.mean(seconds[i] for i in span) for seconds in ours],
             [statistics.mean(seconds[i] for i in span) for seconds in without],
-            ", ".join(dict.fromkeys(peer.times.best_peer for peer in own)),
-            statistics.mean(peer.best_seconds for peer in own),
+            min(map(gain, span)),
+            times_of(own, statistics.median),
             float(torch.tensor([errors[i] for i in _checked(stretch)]).max()),  # keeps a NaN
-            list(dict.fromkeys(note for peer in own for note in peer.notes)),
+            notes + list(dict.fromkeys(note for peer in own for note in peer.notes)),
         )
 
     return list(map(row, stretches))

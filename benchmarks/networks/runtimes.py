@@ -1,4 +1,7 @@
-"""ONNX Runtime, OpenVINO and ncnn at their best in float32, and sending no usage data."""
+"""ONNX Runtime, OpenVINO and ncnn at their best in float32, and sending no usage data.
+
+OpenVINO also runs at its default precision, where the processor makes that a coarser one.
+"""
 
 import logging
 import os
@@ -12,37 +15,45 @@ import torch
 from torch import Tensor, nn
 
 from . import ncnn_peer
+from .race import DEFAULT_PRECISION, NCNN
 
 Rival = Callable[[], object]
 
-NAMES = {"onnxruntime": "ONNX Runtime", "openvino": "OpenVINO", "ncnn": "ncnn"}  # by package
+NAMES = {"onnxruntime": "ONNX Runtime", "openvino": "OpenVINO", "ncnn": NCNN}  # by package
 
 
-def _onnx_runtime(graph: bytes, x: Tensor, threads: int) -> Rival:
+def _onnx_runtime(graph: bytes, x: Tensor, threads: int) -> dict[str, Rival]:
     import onnxruntime
 
     onnxruntime.disable_telemetry_events()
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads
-    # Its idle threads would otherwise take the cores from the next rival.
-    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    # Its threads may spin within a run, but not after it, when the next rival needs the cores.
+    options.add_session_config_entry("session.force_spinning_stop", "1")
     session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
     feed = {session.get_inputs()[0].name: x.contiguous().numpy()}
-    return lambda: session.run(None, feed)
+    return {NAMES["onnxruntime"]: lambda: session.run(None, feed)}
 
 
-def _openvino(graph: bytes, x: Tensor, threads: int) -> Rival:
+def _openvino(graph: bytes, x: Tensor, threads: int) -> dict[str, Rival]:
     import openvino
 
     settings = {
         "PERFORMANCE_HINT": "LATENCY",
-        "INFERENCE_PRECISION_HINT": "f32",  # the default is bfloat16, where the processor has it
         "INFERENCE_NUM_THREADS": threads,
         "ENABLE_HYPER_THREADING": True,  # or two threads of one core would count as one
     }
     core, pixels = openvino.Core(), x.contiguous().numpy()
-    request = core.compile_model(core.read_model(graph), "CPU", settings).create_infer_request()
-    return lambda: request.infer(pixels, share_inputs=True, share_outputs=True).to_tuple()
+
+    def compiled(**more: str) -> Rival:
+        model = core.compile_model(core.read_model(graph), "CPU", settings | more)
+        request = model.create_infer_request()
+        return lambda: request.infer(pixels, share_inputs=True, share_outputs=True).to_tuple()
+
+    found = {NAMES["openvino"]: compiled(INFERENCE_PRECISION_HINT="f32")}
+    if core.get_property("CPU", "INFERENCE_PRECISION_HINT") != openvino.Type.f32:
+        found[DEFAULT_PRECISION] = compiled()
+    return found
 
 
 _FROM_ONNX = {"onnxruntime": _onnx_runtime, "openvino": _openvino}
@@ -82,7 +93,7 @@ def rivals(
         try:
             if package in _FROM_ONNX:
                 graph = graph or _export(model, x)
-                found[name] = _FROM_ONNX[package](graph, x, threads)
+                found |= _FROM_ONNX[package](graph, x, threads)
             else:
                 found[name] = ncnn_peer.rival(model, x, threads)
         except Exception as error:  # they have no base class in common

@@ -4,10 +4,12 @@ import argparse
 import itertools
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from pictures import Unreadable
 from skimage import data
 from torch import Tensor, nn
 
@@ -22,9 +24,17 @@ class Stretch(NamedTuple):
     last: int
 
 
+class Judge(NamedTuple):
+    """A user's own score of a video's outputs."""
+
+    detections: Callable[[Any], Any]  # of one frame's output
+    agreement: Callable[[list[Any], list[Any]], Any]  # of ours with the exact ones: some numbers
+
+
 class Stream(NamedTuple):
     make: Callable[[], Any]
     stretches: Sequence[Stretch] = ()  # by default, one of all frames
+    judge: Judge | None = None
 
 
 def _occlusions() -> list[Tensor]:
@@ -48,6 +58,23 @@ def _camera() -> list[Tensor]:
     return [(scene + torch.randn_like(scene)).round().clamp(0, 255) / 255 for _ in range(12)]
 
 
+def _sizes() -> list[Tensor]:
+    """As a server sees them: another picture and a new size in each call."""
+    return [x[..., : 200 - 3 * i, : 190 + 6 * i].contiguous() for i, x in enumerate(_unrelated())]
+
+
+def _video(file: Path | None, count: int) -> list[Tensor]:
+    # Only now, so that a file of cases can import a module of its own by this name.
+    import videos
+
+    try:
+        return list(
+            videos.read_frames(file, count) if file else videos.drawn_frames(count, 384, 512)
+        )
+    except Unreadable as error:
+        raise SystemExit(f"--videos: {error}") from None
+
+
 def _stream(
     model: Callable[[], nn.Module], frames: Callable[[], list[Tensor]], *stretches: Stretch
 ) -> Stream:
@@ -66,10 +93,21 @@ BUNDLED = {
     "detector/editor": _stream(nets.TextDetector, screens.editor, *_EDITING),
     "resnet/editor": _stream(nets.resnet, screens.editor, *_EDITING),
     "vgg/occlusions": _stream(nets.vgg_features, _occlusions, Stretch("occlusions", 1, 12)),
-    # Memory gains nothing on these. It takes a few frames to notice that.
-    "resnet/photos": _stream(nets.resnet, _unrelated, Stretch("unrelated", 4, 11)),
-    "resnet/camera": _stream(nets.resnet, _camera, Stretch("noise", 4, 11)),
+    # A memory gains nothing on these, so they show what it costs.
+    "resnet/photos": _stream(nets.resnet, _unrelated, Stretch("unrelated", 1, 11)),
+    "resnet/camera": _stream(nets.resnet, _camera, Stretch("noise", 1, 11)),
+    "resnet/sizes": _stream(nets.resnet, _sizes, Stretch("varying sizes", 1, 11)),
 }
+VIDEO_FRAMES = 60
+
+
+def of_video(file: Path | None, count: int) -> dict[str, Stream]:
+    """For a tolerance. Without a file, of a fixed camera's view that is drawn."""
+    name, frames = file.name if file else "drawn", partial(_video, file, count)
+    return {
+        f"light_detector/{name}": _stream(nets.LightDetector, frames),
+        f"resnet50/{name}": _stream(nets.resnet_features, frames),
+    }
 
 
 def stretch(text: str) -> Stretch:
@@ -80,10 +118,11 @@ def stretch(text: str) -> Stretch:
     return Stretch(found[1] or "", int(found[2]), int(found[3]))
 
 
-def load(file: Path | None) -> dict[str, Stream]:
-    if not file:
-        return BUNDLED
-    return {name: Stream(make) for name, make in cases.from_file(file, "STREAMS").items()}
+def from_file(file: Path) -> dict[str, Stream]:
+    defined = cases.from_file(file, "STREAMS")
+    has_judge = all(callable(defined.get(name)) for name in Judge._fields)
+    judge = Judge(*(defined[name] for name in Judge._fields)) if has_judge else None
+    return {name: Stream(make, judge=judge) for name, make in defined["STREAMS"].items()}
 
 
 def build(

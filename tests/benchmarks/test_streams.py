@@ -10,7 +10,7 @@ from torch import nn
 
 import boxconv
 from benchmarks.networks import __main__ as networks
-from benchmarks.networks import architectures, race, replaying, streams
+from benchmarks.networks import architectures, race, replaying, runtimes, streams
 from benchmarks.networks.streams import Stretch
 
 OWN = """
@@ -69,7 +69,7 @@ def test_each_replay_starts_empty_and_sees_each_frame_once(monkeypatch):
     elapsed, replays = [], []
     clock = SimpleNamespace(perf_counter=lambda: sum(elapsed))
     monkeypatch.setattr(replaying, "time", clock)
-    monkeypatch.setattr(replaying, "turn", lambda _: 12)
+    monkeypatch.setattr(race, "turn", lambda _: 12)
 
     def accelerate(model, memory):
         seen = []
@@ -89,8 +89,19 @@ def test_each_replay_starts_empty_and_sees_each_frame_once(monkeypatch):
     stretches = Stretch("a", 1, 3), Stretch("b", 4, 4)
     a, b = replaying.measure("", nn.Identity(), frames, stretches, [], 2)
     assert replays == [(2**30, [0, 1, 2, 3, 4]), (0, [0, 1, 2, 3, 4])] * 2
-    assert (a.seconds, a.gain_of_memory, a.peer_seconds, a.error) == ([2, 2], 3, 12, 0)
+    assert (a.seconds, a.gain_of_memory, a.peers.seconds, a.error) == ([2, 2], 3, 12, 0)
     assert (b.median, b.error) == (4, 0.5)
+    assert (a.worst_gain_of_memory, b.worst_gain_of_memory) == (2, 1.5)
+
+
+def test_no_size_comes_twice_and_no_runtime_is_compiled_for_each(monkeypatch):
+    monkeypatch.setattr(race, "SHORT", 1e-9)
+    asked = []
+    monkeypatch.setattr(runtimes, "rivals", lambda _, x, names: asked.extend(names) or ({}, []))
+    frames, stretches = streams._sizes(), streams.BUNDLED["resnet/sizes"].stretches
+    assert len({x.shape for x in frames}) == len(frames) == 12
+    (row,) = replaying.measure("", nn.Identity(), frames, stretches, ["openvino"], 1)
+    assert not asked and "11 shapes" in row.notes[0]
 
 
 @pytest.mark.parametrize(
