@@ -42,18 +42,17 @@ def update(
     replaced, has_fallen = core.library.palette.update(
         core.isa, threads, _shared(map), given, shared_rows(places), free_row, tolerates
     )
-    return torch.from_numpy(replaced), has_fallen
+    return torch.from_numpy(replaced.ravel()), has_fallen
 
 
 def refresh(x: Tensor, kept: Tensor, box: int, statistics: Tensor | None) -> Tensor:
     """Copies the boxes of pixels that have changed, and gives their places."""
     threads, tensors = kernels.threads_for(x.numel()), (core.share(x), to_dlpack(kept))
-    return torch.from_numpy(
-        core.library.palette.refresh(core.isa, threads, *tensors, box, shared_rows(statistics))
-    )
+    places = core.library.palette.refresh(core.isa, threads, *tensors, box, shared_rows(statistics))
+    return torch.from_numpy(places.ravel())
 
 
 def reached(changes: Sequence[tuple[Tensor, Shape, Tensor | None]], shape: Shape) -> Tensor:
     """The places that read a change. Each input has its places, its shape and its reach."""
     given = [(to_dlpack(places), own, shared_rows(reach)) for places, own, reach in changes]
-    return torch.from_numpy(core.library.palette.reached(given, shape))
+    return torch.from_numpy(core.library.palette.reached(given, shape).ravel())

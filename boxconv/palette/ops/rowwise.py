@@ -102,7 +102,7 @@ class Rowwise(Op):
             other = inputs[1] if len(inputs) > 1 else None
             return self.follow(Output.of_rows(rows[:1], places), other, operands)
         count = places.numel()
-        tables = [x.expand(count, -1) if i is None else x.index_select(0, i.ravel()) for x, i in rows]
+        tables = [x.expand(count, -1) if i is None else x.index_select(0, i) for x, i in rows]
         return Output.of(None, self._on_rows(tables, operands), places)
 
     def _on_rows(self, tables: Sequence[Tensor], operands: Operands) -> Tensor:
