@@ -7,33 +7,34 @@ from .op import Op
 from .profiling import Record
 from .workspace import Operands
 
+UNKNOWN_LINEAGE = -1  # which no hash is. What is made from such a tensor is not kept.
+
 
 class Node:
     """One use of an op. It is *pending* until its step has run, and then has its `palette`."""
 
-    __slots__ = (
-        "holder", "inputs", "is_private", "kept", "memory", "op", "operands", "palette", "record"
-    )  # fmt: skip
+    palette: Any = None  # None again once nothing can read it any more
+    is_private = False  # whether its table is torch's own, and nothing else has read it
+    kept: Any = None  # what a memory has for it, if there was room
+    record: Record | None = None  # while a profiler listens
 
     def __init__(
-        self,
-        op: Op,
-        inputs: Sequence["Node"],
-        operands: Operands,
-        memory: Any = None,
-        record: Record | None = None,
+        self, op: Op, inputs: Sequence["Node"], operands: Operands, memory: Any = None
     ) -> None:
         self.op, self.inputs, self.operands = op, inputs, operands
-        self.palette: Any = None  # None again once nothing can read it any more
-        self.holder: Callable[[], Any] = Node.nobody  # a weak reference to a placeholder's state
-        self.is_private = False  # whether its table is torch's own, and nothing else has read it
         self.memory = memory  # that is to keep its result
-        self.kept: Any = None  # what the memory has for it, if there was room
-        self.record = record  # while a profiler listens
+        self.holder: Callable[[], Any] = Node.nobody  # a weak reference to a placeholder's state
 
     @staticmethod
     def nobody() -> None:
         return None
+
+    @property
+    def lineage(self) -> int | None:
+        """Of its pixels, as `entry/lineage.py` defines it."""
+        if self.memory is None:
+            return None
+        return UNKNOWN_LINEAGE if self.kept is None else hash((self.kept.serial, "map"))
 
     @property
     def is_live(self) -> bool:

@@ -150,6 +150,7 @@ class Op(Value):
         if any(x is not None and x.is_map for x in operands):
             raise Fallback("an operand other than the input is compressed")
         self.inputs, self.operands = tuple(inputs), tuple(operands)
+        self.operand_indices = [x.index for x in operands if x is not None]
         self.operand_layouts = tuple([x and x.layout for x in operands])
 
     def __deepcopy__(self, memo: Any) -> "Op":

@@ -20,17 +20,17 @@ def plan_for(pending: Sequence[Node]) -> tuple[list[Node], Sequence[Step]]:
     places: dict[Node, int] = {}
     entries: list[Entry] = []
     for node in pending:
-        if not node.inputs:  # it ran before an earlier attempt was interrupted
-            continue
+        inputs = []
         for input in node.inputs:
-            if input not in places:
-                places[input] = len(nodes)
+            if (place := places.get(input)) is None:
+                place = places[input] = len(nodes)
                 nodes.append(input)
                 entries.append((None, (), input.is_live, False))
-        inputs = tuple([places[input] for input in node.inputs])
-        places[node] = len(nodes)
-        nodes.append(node)
-        entries.append((node.op, inputs, node.is_live, node.memory is not None))
+            inputs.append(place)
+        if inputs:  # or else it ran, before an earlier attempt was interrupted
+            places[node] = len(nodes)
+            nodes.append(node)
+            entries.append((node.op, tuple(inputs), node.is_live, node.memory is not None))
     return nodes, _plan(tuple(entries))
 
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils.dlpack import to_dlpack
 
 from .. import core
 
@@ -60,12 +61,14 @@ class Workspace:
         )
         self._model_bytes = max(self._model_bytes, sum(x.numel() * x.itemsize for x in tensors))
 
-    def copy_of(self, tensors: Sequence[Any], layouts: Hashable, fingerprint: bytes) -> Operands:
-        """With the contents that they have now. The user may overwrite them before they are used."""
-        key = fingerprint, layouts
+    def copy_of(self, op: Any, given: Sequence[Tensor]) -> Operands:
+        """Of an op's operands among a call's tensors, which the user may overwrite before it runs."""
+        shared = [to_dlpack(given[index]) for index in op.operand_indices]
+        fingerprint = core.library.palette.fingerprint(core.isa, torch.get_num_threads(), shared)
+        key = fingerprint, op.operand_layouts
         found = self._operands.get(key)
         if found is None:
-            found = Operands([x if x is None else _copy(x) for x in tensors], fingerprint)
+            found = Operands([x and _copy(given[x.index]) for x in op.operands], fingerprint)
             copies = (x.untyped_storage() for x in found.tensors if x is not None)
             found.nbytes = _OPERANDS_OVERHEAD + sum(storage.nbytes() for storage in copies)
             self._make_room(found.nbytes)

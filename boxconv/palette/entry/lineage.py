@@ -11,19 +11,12 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..graph import Node
+from ..graph import UNKNOWN_LINEAGE as UNKNOWN
 from ..ids import Fallback
 from .calls import Call
-from .signatures import describe
+from .signatures import BAD_ARGUMENTS, describe
 
 INPUT = 0  # of the model's own input
-UNKNOWN = -1  # which no hash is. What is made from such a tensor is not kept.
-
-
-def of_map(node: Node) -> int | None:
-    if node.memory is None:
-        return None
-    return UNKNOWN if node.kept is None else hash((node.kept.serial, "map"))
 
 
 def of_constant(x: Tensor) -> int:
@@ -34,19 +27,14 @@ def of_constant(x: Tensor) -> int:
 
 def of_results(call: Call, lineages: dict[int, int]) -> int:
     """`lineages` has those of the call's tensors that have one, by their `id`."""
-    of_tensors: list[int] = []
-
-    def of_tensor(x: Tensor) -> Any:
-        of_tensors.append(lineages[id(x)] if id(x) in lineages else of_constant(x))
-        return of_tensors[-1]
-
-    key = [call.func, *call.kwargs]
+    key, tensors = [call.func, *call.kwargs], list[Any]()
     try:
-        describe((*call.args, *call.kwargs.values()), key, of_tensor)
-    except (Fallback, RuntimeError, ValueError, BufferError):  # something in it cannot be hashed
+        describe((*call.args, *call.kwargs.values()), key, tensors)
+        of_tensors = [lineages[id(x)] if id(x) in lineages else of_constant(x) for x in tensors]
+    except (Fallback, *BAD_ARGUMENTS):  # something in it cannot be hashed
         return UNKNOWN
     integers = repr([x for x in key if type(x) in (int, tuple)])  # as -1 and -2 have one hash
-    return UNKNOWN if UNKNOWN in of_tensors else hash((*key, integers))
+    return UNKNOWN if UNKNOWN in of_tensors else hash((*key, *of_tensors, integers))
 
 
 def after(lineage: int, writes: int | None) -> int:

@@ -13,7 +13,7 @@ from torch.compiler import is_dynamo_compiling
 from ... import core, internals
 from ..memory.frames import Memory
 from ..workspace import Workspace
-from . import passes, routing, self_check
+from . import fallback, passes, self_check
 from .census import Census
 from .passes import Pass, thread
 from .tensor import LazyTensor, make_all_plain, tensors_in
@@ -173,8 +173,8 @@ class Entrance(Method):
             return False
         if not internals.usable(internals.ACCELERATE, self_check.prepare):
             return False
-        if reason := routing.obstacle():
-            if reason is routing.AUTOCAST:
+        if reason := fallback.obstacle():
+            if reason is fallback.AUTOCAST:
                 passes.warn_of_dense(self.workspace, "under autocast")
             return False
         if not internals.usable(internals.ACCELERATE, self_check.passes_work):

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from ... import internals
 from ..memory.frames import Checkout, Memory
 from ..workspace import Workspace
-from . import gradients, lineage, routing, subclasses
+from . import fallback, gradients, lineage, routing, subclasses
 from .recording import Recorder
 from .tensor import PLAIN_TYPES, LazyTensor, State, is_compressed, is_image, make_plain
 
@@ -105,6 +105,12 @@ class Pass:
     def has_frames(self) -> bool:
         return any(checkout.frames for checkout in self._checkouts.values())
 
+    def why_closed(self) -> str | None:
+        """Why nothing can be recorded now."""
+        if not self.body.gi_running or (torch.is_grad_enabled() and self.is_in_checkpoint()):
+            return "it is in a checkpoint, or the pass has ended"
+        return None
+
     def is_in_checkpoint(self) -> bool:
         """What runs there is repeated after this pass, and must then save the same tensors."""
         learning = not self.dense and torch.is_grad_enabled()
@@ -124,7 +130,7 @@ class Pass:
         """In place of a caller's tensor, one whose convolution this pass will see."""
         if type(value) is LazyTensor or self.dense or not isinstance(value, Tensor):
             return value
-        if not is_image(value) or routing.obstacle():
+        if not is_image(value) or fallback.obstacle():
             return value
         plain = type(value) in PLAIN_TYPES
         if not plain and not subclasses.only_carries_metadata(value):

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from .. import costs, kernels, profiling, workspace
+from .. import costs, profiling, workspace
 from ..graph import Node
 from ..kernels import TABLE_TYPES
 from ..memory.frames import Checkout
@@ -17,10 +16,16 @@ from ..palette import Palette
 from ..run import run_pending
 from ..workspace import NO_OPERANDS, Operands, Workspace
 from . import lineage
+from .tensor import LazyTensor
 from .unwatched import unwatched
 
-# For each of a call's tensors: its node if it is a map, or else the plain tensor.
-Given = Sequence[Any]
+Given = Sequence[Any]  # a call's tensors
+
+
+def _original(tensor: Any) -> Any:
+    """Of a plain tensor: the caller's own, if this is the pass's alias of it."""
+    original = tensor._boxconv.original if type(tensor) is LazyTensor else None
+    return tensor if original is None else original
 
 
 class _Holder:
@@ -56,42 +61,38 @@ class Recorder:
         finally:
             workspace.thread.arena = outer
 
-    def record(self, op: Op, given: Given, lineages: Given, memory: Checkout | None) -> Node:
-        """Without gradients. `memory` is that of the module which is running."""
-        with self.lock:
-            if len(self._pending) >= costs.MOST_PENDING_NODES:
-                self.flush()
-            return self._record(op, given, lineages, memory)
+    def record(self, op: Op, given: Given, memory: Checkout | None) -> Node:
+        """Without gradients. `memory` is that of the module which is running. Hold `lock`."""
+        if len(self._pending) >= costs.MOST_PENDING_NODES:
+            self.flush()
+        return self._record(op, given, memory)
 
-    def _record(self, op: Op, given: Given, lineages: Given, memory: Checkout | None) -> Node:
-        operands = self._operands(op, given) if op.operands else NO_OPERANDS
-        value: Any
+    def _record(self, op: Any, given: Given, memory: Checkout | None) -> Node:
+        operands = self.workspace.copy_of(op, given) if op.operands else NO_OPERANDS
         inputs, keeper = [], memory
         for value in op.inputs:
             if type(value) is Argument:
-                node = given[value.index]
+                node = given[value.index]._boxconv.node
                 node.is_private = False
             elif value.is_source:
-                index = value.operands[0].index
-                node = self._enter(value, given[index], lineages[index], memory, operands)
+                node = self._enter(value, given[value.operands[0].index], memory, operands)
             else:
-                node = self._record(value, given, lineages, memory)
+                node = self._record(value, given, memory)
             if node.memory is not memory:
                 keeper = None
             inputs.append(node)
-        node = Node(op, inputs, operands, keeper, profiling.current())
+        node = Node(op, inputs, operands, keeper)
+        if profiling.listeners:
+            node.record = profiling.current()
         self._pending.append(node)
         return node
 
-    def _operands(self, op: Op, given: Given) -> Operands:
-        tensors = [None if x is None else given[x.index] for x in op.operands]
-        present = [x for x in tensors if x is not None]
-        if not present:
-            return Operands(tensors)
-        return self.workspace.copy_of(tensors, op.operand_layouts, kernels.fingerprint(present))
-
-    def _enter(self, source: Any, x: Tensor, origin: Any, memory: Any, reader: Operands) -> Node:
-        """`origin` is the tensor's lineage, and `reader` the operands of the op that reads it."""
+    def _enter(self, source: Any, x: Any, memory: Any, reader: Operands) -> Node:
+        """`reader` has the operands of the op that reads it."""
+        origin = None
+        if type(x) is LazyTensor and (state := x._boxconv).lineage is not None:
+            origin = lineage.after(state.lineage, state.owner.writes)
+        x = _original(x)
         if self._pending_bytes > costs.MOST_PENDING_BYTES:
             self.flush()
         if source.dtype not in TABLE_TYPES or origin == lineage.UNKNOWN:
@@ -116,16 +117,15 @@ class Recorder:
 
     def run_at_once(self, op: Op, given: Given, learns: bool) -> Node:
         """On the user's own operands, so that gradients reach them, and side effects too."""
-        with self.lock:
-            self.flush()
-            node = Node(op, (), NO_OPERANDS)
-            node.palette = self._in_arena(self._evaluate, op, given, learns)
+        self.flush()
+        node = Node(op, (), NO_OPERANDS)
+        node.palette = self._in_arena(self._evaluate, op, given, learns)
         if (record := profiling.current()) is not None:
             record.result = node.palette.ids
         return node
 
     def _evaluate(self, op: Any, given: Given, learns: bool) -> Palette:
-        tensors = [None if x is None else given[x.index] for x in op.operands]
+        tensors = [None if x is None else _original(given[x.index]) for x in op.operands]
         if op.is_source:
             return op.compress(op.planes(tensors[0]), learns)
         inputs = [self._input(value, given, learns) for value in op.inputs]
@@ -139,7 +139,7 @@ class Recorder:
     def _input(self, value: Value, given: Given, learns: bool) -> Palette:
         if not isinstance(value, Argument):
             return self._evaluate(value, given, learns)
-        node = given[value.index]
+        node = given[value.index]._boxconv.node
         node.palette, node.is_private = node.palette.trimmed(), False
         # The result may share the table, and autograd may save it. A memory would overwrite it.
         if node.kept is not None or (learns and node.palette.table.is_inference()):

@@ -9,14 +9,14 @@ from ..graph import Node
 from ..op import Op
 from ..palette import spelled_out
 from ..workspace import NO_OPERANDS, Workspace
-from . import passes, placeholders, routing, tensor
+from . import fallback, passes, placeholders, routing, tensor
 
 
 def prepare() -> bool:
     tensor.prepare_torch()
     internals.never_compile(passes.Pass.run, routing.route)
     internals.has_old_backward_hooks([nn.Identity()])
-    routing.obstacle()
+    fallback.obstacle()
     return True
 
 

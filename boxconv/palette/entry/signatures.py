@@ -1,17 +1,20 @@
 """From a call of a torch function to its op. Calls that are alike share one, which is cached."""
 
 import numbers
-from collections.abc import Callable, Iterable
+import operator
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 
 from .. import layouts
 from ..ids import Fallback
 from ..op import Argument, Op
 from ..ops import Rule
 from .calls import Call
+from .tensor import LazyTensor
 
 # What a rule raises if torch would refuse the arguments too, or if only torch takes them.
 BAD_ARGUMENTS = (
@@ -20,58 +23,60 @@ BAD_ARGUMENTS = (
 _PLAIN_VALUES = torch.dtype, torch.device, torch.memory_format, torch.layout, type(...)
 _MOST_CACHED = 2**14
 
-# Of a tensor: its `Argument.kind`, and then its layout and channel axis if it is a map, or else
-# its shape, strides and dtype.
-Description = tuple[Any, ...]
+_OF_SLICE = operator.attrgetter("start", "stop", "step")
+_KIND_OF_PLAIN = operator.attrgetter("shape", "dtype", "layout", "is_cpu")
 
 _ops: dict[tuple[Any, ...], Any] = {}  # or why there is none
 
 
-def describe(
-    values: Iterable[Any], key: list[Any], of_tensor: Callable[[Tensor], Description]
-) -> None:
-    """Adds to `key` what tells these arguments from all others that torch might treat otherwise."""
+def describe(values: Iterable[Any], key: list[Any], tensors: list[Any]) -> None:
+    """Adds to `key` what tells these arguments from all others that torch might treat otherwise.
+
+    It leaves out the values of tensors, and lists those in `tensors`.
+    """
     for value in values:
         kind = type(value)
-        if kind is int or value is None or kind is str:
-            key.append(value)
-        elif isinstance(value, Tensor):
-            key.append(of_tensor(value))
+        if kind is LazyTensor and (state := value._boxconv).node is not None:
+            key += state.layout, state.node.op.channel_axis
+            tensors.append(value)
+        elif kind is Parameter or kind is Tensor or kind is LazyTensor:
+            key += _KIND_OF_PLAIN(value), value.stride(), value.is_neg()
+            tensors.append(value)
+            if kind is LazyTensor:
+                key.append(state.lineage is None)
         elif kind is tuple and len(value) == 2 and type(value[0]) is type(value[1]) is int:
             key.append(value)
-        elif kind is bool:
+        elif kind is int or kind is bool or value is None or kind is str:
             key += kind, value
         elif kind is float:
             key += kind, value.hex()  # so that -0 differs from 0, and NaN equals itself
         elif isinstance(value, list | tuple):
             key += kind, len(value)
-            describe(value, key, of_tensor)
-        elif kind is slice:
+            describe(value, key, tensors)
+        elif kind is slice and not any(map(torch.is_tensor, parts := _OF_SLICE(value))):
             key.append(kind)
-            describe((value.start, value.stop, value.step), key, _refuse)
+            describe(parts, key, tensors)
         elif isinstance(value, (numbers.Number, *_PLAIN_VALUES)):
             key += kind, repr(value)
         else:
-            raise Fallback(f"an argument is a {kind.__name__}")
+            raise Fallback(f"an operand is a {kind.__name__}")
 
 
-def _refuse(_: Tensor) -> Description:
-    raise Fallback("a slice is given by a tensor")
-
-
-def op_for(key: tuple[Any, ...], rule: Rule, call: Call, descriptions: list[Description]) -> Any:
-    """What the rule gives. `descriptions` are those of the call's tensors."""
-    found = _ops.get(key)
+def op_for(rule: Rule, func: Any, args: Any, kwargs: dict[str, Any], tensors: list[Any]) -> Any:
+    """What the rule gives. It also lists the call's tensors in `tensors`."""
+    key = [func, torch.get_default_dtype(), *kwargs]
+    describe((*args, *kwargs.values()), key, tensors)
+    found = _ops.get(signature := tuple(key))
     if found is None:
         try:
-            found = _apply(rule, call, descriptions)
+            found = _apply(rule, Call(func, args, kwargs), tensors)
         except Fallback as refusal:
             found = refusal.args[0]
         except BAD_ARGUMENTS as error:
             found = f"the rule does not take these arguments: {error}"
         if len(_ops) >= _MOST_CACHED:
             forget_ops()
-        _ops[key] = found
+        _ops[signature] = found
     if type(found) is str:
         raise Fallback(found)
     return found
@@ -81,13 +86,20 @@ def forget_ops() -> None:
     _ops.clear()
 
 
-def _argument(index: int, description: Description) -> Argument:
-    kind, *rest = description
-    return Argument(index, kind, *(rest if kind == Argument.MAP else [layouts.strided(*rest)]))
+def _argument(index: int, tensor: Any) -> Argument:
+    state = tensor._boxconv if type(tensor) is LazyTensor else None
+    if state is not None and state.node is not None:
+        return Argument(index, Argument.MAP, state.layout, state.node.op.channel_axis)
+    if not tensor.is_cpu or tensor.layout != torch.strided or tensor.is_neg():
+        raise Fallback("an operand is sparse, lazily negated, or not on the CPU")
+    is_from_input = state is not None and state.lineage is not None
+    return Argument(
+        index, Argument.FROM_INPUT if is_from_input else Argument.PLAIN, layouts.of(tensor)
+    )
 
 
-def _apply(rule: Rule, call: Call, descriptions: list[Description]) -> Any:
-    arguments = [_argument(*own) for own in enumerate(descriptions)]
+def _apply(rule: Rule, call: Call, tensors: list[Tensor]) -> Any:
+    arguments = [_argument(*own) for own in enumerate(tensors)]
     maps = [x for x in arguments if x.is_map]
     if call.kwargs.get("out") is not None:
         raise Fallback("it writes to `out`")

@@ -10,7 +10,7 @@ from torch import Tensor
 from ... import internals
 from .. import costs
 from ..graph import Node
-from . import lineage, placeholders, subclasses
+from . import placeholders, subclasses
 from .unwatched import unwatched
 
 STATE = "_boxconv"  # the tensor's attribute
@@ -176,7 +176,7 @@ def _fill(tensor: Tensor, state: State) -> None:
     if (family or state).bypassed and tensor.requires_grad:
         state.owner.exposed.add(tensor)
     if state.node.memory is not None and state.node.memory.tolerance:
-        state.lineage = lineage.of_map(state.node)
+        state.lineage = state.node.lineage
     state.node = state.family = state.history = None
 
 

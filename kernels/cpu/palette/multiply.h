@@ -35,6 +35,7 @@ template <class T>
 class Multiplier {
   static constexpr int N = kLanes<T>;
   static constexpr Index kLongestSum = 512;  // of one run in registers, which bounds its error
+  static constexpr Index kLongestRunInputs = 32;  // past which a tap alone repays its pointers
   static constexpr Index kShallow = 160;     // inputs of a window
 
  public:
@@ -43,7 +44,7 @@ class Multiplier {
         inputs_(p_.inputs()),
         taps_(p_.reading.taps()),
         gathers_(taps_ > 1 && inputs_ <= std::min(N, 6)),
-        in_runs_(gathers_ && !p_.reading.grid && p_.reading.x.dilation == 1 && p_.groups == 1),
+        in_runs_(taps_ > 1 && inputs_ <= kLongestRunInputs && !p_.reading.grid && p_.reading.x.dilation == 1 && p_.groups == 1),
         lister_(p_.reading),
         by_entry_(p_) {
     zeros_.zeros(inputs_);
@@ -79,7 +80,8 @@ class Multiplier {
       for (Index t = 0; t < taps_; ++t) to[t] = *entry(window[t]);
     else
       for (Index t = 0; t < taps_; ++t)
-        store(to + t * inputs_, load_first(entry(window[t]), inputs_));
+        for (Index c = 0; c < inputs_; c += N)
+          store(to + t * inputs_ + c, load_first(entry(window[t]) + c, lanes_for<T>(inputs_ - c)));
   }
 
   // As [block][tap][row], with one more block that says what to prefetch.

@@ -202,13 +202,14 @@ Product<T> product_of(const std::string& isa, const Tensor& entries, const Given
   return p;
 }
 
-// Hands a vector's memory to NumPy, as rows of ids.
+// Hands a vector's memory to NumPy, as ids or as rows of them.
 template <class Row>
 Ids to_numpy(std::vector<Row> rows) {
   rows.reserve(1);  // NumPy wants an address even for none
   auto* const kept = new std::vector<Row>(std::move(rows));
   const nb::capsule owner(kept, [](void* p) noexcept { delete static_cast<std::vector<Row>*>(p); });
-  return Ids(kept->data(), {kept->size(), sizeof(Row) / sizeof(Id)}, owner);
+  if constexpr (std::is_same_v<Row, Id>) return Ids(kept->data(), {kept->size()}, owner);
+  else return Ids(kept->data(), {kept->size(), sizeof(Row) / sizeof(Id)}, owner);
 }
 
 }  // namespace boxconv::palette

@@ -20,19 +20,25 @@ struct Sums {
     const T* rows[Rows];
     BOXCONV_UNROLL
     for (int i = 0; i < Rows; ++i) rows[i] = left[i] + offset;
-    _Pragma("GCC unroll 4")
-    for (Index k = 0; k < depth; ++k, panel += Vectors * N) {
-      if (Prefetch) prefetch(ahead, k * kAheadStep / sizeof(T));
+    auto step_into = [&](auto& to, Index k) BOXCONV_INLINED {
       Vec<T> weights[Vectors];
       BOXCONV_UNROLL
-      for (int j = 0; j < Vectors; ++j) weights[j] = load(panel + j * N);
+      for (int j = 0; j < Vectors; ++j) weights[j] = load(panel + (k * Vectors + j) * N);
       BOXCONV_UNROLL
       for (int i = 0; i < Rows; ++i) {
         const Vec<T> value = splat(rows[i][k * step]);
         BOXCONV_UNROLL
-        for (int j = 0; j < Vectors; ++j) sums[i][j] = multiply_add(value, weights[j], sums[i][j]);
+        for (int j = 0; j < Vectors; ++j) to[i][j] = multiply_add(value, weights[j], to[i][j]);
       }
+    };
+    Index k = 0;
+    _Pragma("GCC unroll 2")
+    for (; k + 2 <= depth; k += 2) {
+      if (Prefetch) prefetch(ahead, k * kAheadStep / sizeof(T));
+      step_into(sums, k);
+      step_into(sums, k + 1);
     }
+    if (k < depth) step_into(sums, k);
   }
 };
 
