@@ -3,5 +3,5 @@
 import sys
 from pathlib import Path
 
-# The benchmarks share the examples' module `pictures`, which scripts there import by that name.
+# The benchmarks share the examples' `pictures` and `digits`, which scripts there import by name.
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
