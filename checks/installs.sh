@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the last commit in each way that users do, outside the checkout, and runs the README's
-# first example. Takes a Python whose torch is borrowed. Leaves the sdist and the wheel in dist/.
+# examples. Takes a Python whose torch is borrowed. Leaves the sdist and the wheel in dist/.
 set -euo pipefail
 python=$1 root=$PWD work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
@@ -10,7 +10,7 @@ unset BOXCONV_REQUIRE_CORE
 export PATH=$work/tools/bin:$PATH
 pip install -q build auditwheel patchelf
 git archive --prefix boxconv/ -o "$work/boxconv.zip" HEAD
-git show HEAD:README.md | awk '/^```/ && inside {exit} inside; /^```python/ {inside = 1}' >"$work/example.py"
+git show HEAD:README.md | awk '/^```/ {inside = 0} inside; /^```python/ {inside = 1}' >"$work/example.py"
 cd "$work"
 cat >>example.py <<'END'
 import sys
