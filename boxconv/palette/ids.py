@@ -7,6 +7,7 @@ are merged by how they were computed, never by their values, which keeps gradien
 import weakref
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -163,7 +164,8 @@ def align(maps: Sequence[Ids], most: float | None = None) -> tuple[Ids, list[Ten
     if len(sources) == 1 or all([s.numbers is None and s.shape == shape for s in sources]):
         return sources[0], [None] * len(maps)
     if any(source.shape != shape for source in sources):
-        samples, height, width = torch.broadcast_shapes(*(source.shape for source in sources))
+        # torch's function of that name imports SymPy, which would stall a first call.
+        samples, height, width = np.broadcast_shapes(*(source.shape for source in sources))
         shape = samples, height, width
     ids, indices = _common(sources, shape, costs.MOST_DISTINCT if most is None else most)
     return ids, [indices[sources.index(own)] for own in maps]

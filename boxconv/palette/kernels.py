@@ -418,7 +418,7 @@ def collect(x: Tensor, places: Tensor | None = None) -> Tensor:
     count = samples * height * width if places is None else places.numel()
     table = new_table(count, channels, x.dtype)
     if places is not None or (channels > 1 and x.stride(3) == 1 and x.stride(2) == width):
-        operands = share(x.view(samples, channels, 1, -1)), shared_rows(places), to_dlpack(table)
+        operands = share(x.flatten(2).unsqueeze(2)), shared_rows(places), to_dlpack(table)
         core.library.palette.collect(core.isa, threads_for(table.numel()), *operands)
     else:
         table.view(samples, height, width, channels).copy_(x.permute(0, 2, 3, 1))

@@ -157,7 +157,7 @@ def spelled_out(x: Tensor) -> Palette:
 def aligned(palettes: Sequence[Palette], most: float | None = None) -> tuple[Ids, list[Tensor]]:
     """Common ids, and each palette's table for them."""
     ids, indices = align([palette.ids for palette in palettes], most)
-    if ids.reason and any(palette.learns for palette in palettes):
+    if ids.numbers is None and ids.reason and any(palette.learns for palette in palettes):
         raise Fallback(ids.reason)
     return ids, [
         palette.table if index is None else tables.take(palette.table, index)

@@ -61,7 +61,7 @@ class Workspace:
         self._model_bytes = max(self._model_bytes, sum(x.numel() * x.itemsize for x in tensors))
 
     def copy_of(self, tensors: Sequence[Any], layouts: Hashable, fingerprint: bytes) -> Operands:
-        """With the contents that they have now. The user may overwrite them before they are used."""
+        """With their present contents. The user may overwrite them before they are used."""
         key = fingerprint, layouts
         found = self._operands.get(key)
         if found is None:

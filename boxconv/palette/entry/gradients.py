@@ -158,7 +158,7 @@ def record(
     result: Node | Tensor,
     writes: bool,
 ) -> Tensor:
-    """The tensor for a step's result, in both graphs. It is a placeholder if the result is a map."""
+    """The tensor for a step's result, in both graphs: a placeholder if the result is a map."""
     maps: list[tuple[_Map, Tensor | None] | None] = []
     saved = []
     for tensor in tensors:

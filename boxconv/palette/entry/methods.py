@@ -1,6 +1,7 @@
 """What `accelerate` sets on a module in place of its methods. Its class stays as it is."""
 
 import functools
+import inspect
 import sys
 from collections.abc import Callable
 from types import MethodType
@@ -63,23 +64,26 @@ class Method:
         return type(self), (self.module, self.name, self.replaced)
 
 
-class Unbound:
-    """An entrance's `__func__`. Libraries bind that to the module again, and it has to still enter."""
+def _unbound(entrance: "Entrance", function: Any) -> Any:
+    """An entrance's `__func__`. Libraries bind that to the module again, and it still has to enter.
 
-    def __init__(self, entrance: "Entrance") -> None:
-        self.entrance = entrance
-        functools.update_wrapper(self, entrance.__wrapped__.__func__)
+    It is a real function, as `inspect`, TorchScript and `torch.compile` take nothing else.
+    """
 
-    def __call__(self, module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
-        if module is self.entrance.module:
-            return self.entrance(*args, **kwargs)
-        return self.__wrapped__(module, *args, **kwargs)  # type: ignore[attr-defined]
+    @functools.wraps(function)
+    def enter(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
+        if module is entrance.module and not is_dynamo_compiling():
+            return entrance(*args, **kwargs)
+        return function(module, *args, **kwargs)
+
+    vars(enter).update(__signature__=inspect.signature(function), _boxconv=entrance)
+    return enter
 
 
 def ours(value: Any) -> Method | None:
     """The attribute as `accelerate` set it, if it did, and even if it has been bound again."""
-    if type(value) is MethodType and type(value.__func__) is Unbound:
-        return value.__func__.entrance
+    if type(value) is MethodType and (entrance := getattr(value.__func__, "_boxconv", None)):
+        return entrance if entrance.unbound is value.__func__ else None  # `wraps` copies the mark
     return value if isinstance(value, Method) else None
 
 
@@ -87,6 +91,7 @@ class Entrance(Method):
     """Opens a pass, unless one is open. The outermost caller so gets plain tensors."""
 
     _census = Census()
+    unbound: Any = None
 
     def __init__(
         self,
@@ -105,8 +110,11 @@ class Entrance(Method):
         return type(self), (self.module, self.name, self.replaced, self.convolves, self.memory)
 
     @property
-    def __func__(self) -> Unbound:
-        return Unbound(self)
+    def __func__(self) -> Any:
+        function = self.__wrapped__.__func__
+        if self.unbound is None or self.unbound.__wrapped__ is not function:
+            self.unbound = _unbound(self, function)
+        return self.unbound
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         if is_dynamo_compiling():

@@ -89,7 +89,7 @@ class Pass:
         return outcome[0]
 
     def finish_frame(self) -> None:
-        """Makes every tensor plain that is still alive, and gives the memories their frames back."""
+        """Makes every living tensor plain, and gives the memories their frames back."""
         for reference in self._tensors:  # the outputs, and what the model or a hook has kept
             if (tensor := reference()) is not None:
                 make_plain(tensor)
@@ -124,7 +124,11 @@ class Pass:
         """In place of a caller's tensor, one whose convolution this pass will see."""
         if type(value) is LazyTensor or self.dense or not isinstance(value, Tensor):
             return value
-        if not is_image(value) or routing.obstacle():
+        if not is_image(value):
+            return value
+        if reason := routing.obstacle():
+            if reason is routing.AUTOCAST:
+                self.warn_of_dense("under autocast")
             return value
         plain = type(value) in PLAIN_TYPES
         if not plain and not subclasses.only_carries_metadata(value):

@@ -1,4 +1,4 @@
-"""Turns ops into nodes. They stay pending until pixels are needed, unless they have to run at once."""
+"""Turns ops into nodes. They are pending until pixels are needed, unless they must run at once."""
 
 import threading
 from collections.abc import Sequence

@@ -26,7 +26,7 @@ def check_aliasing(tensor: Any, is_first_argument: bool, writes: bool) -> None:
 
 
 def take(call: Call, base: Tensor, nodes: Sequence[Node]) -> Any:
-    """There is a node for each view. torch itself works out the strides, and ties views to their base."""
+    """Each view has a node. torch itself works out the strides, and ties views to their base."""
     state = vars(base)[STATE]
     with placeholders.unintercepted():
         views = call.run()

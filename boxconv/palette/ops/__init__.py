@@ -1,4 +1,4 @@
-"""What each torch function does to a map, a file per family: its rule, and the ops that it makes."""
+"""What each torch function does to a map, a file per family: its rule, and the ops it makes."""
 
 import functools
 from typing import Any

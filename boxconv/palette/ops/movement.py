@@ -227,11 +227,11 @@ class Unshuffle(Sliding):
 @rule([F.pixel_unshuffle])
 def pixel_unshuffle(func: Any, input: Argument, downscale_factor: int) -> Op:
     input.require_planes()
-    _, channels, *sides = rehearse(func, empty_batch(input), downscale_factor).shape
-    if any(
-        side % downscale_factor for side in input.shape[1:]
-    ):  # which torch overlooks in an empty batch
+    rehearse(func, empty_batch(input), downscale_factor)  # which gives an empty batch back as it is
+    if any(side % downscale_factor for side in input.shape[1:]):
         raise Fallback("the factor does not divide the sides")
+    sides = [side // downscale_factor for side in input.shape[1:]]
+    channels = input.channels * downscale_factor**2
     y, x = (Slide(side, downscale_factor, downscale_factor) for side in sides)
     layout = _laid_out_like(input, channels, *sides)
     return Unshuffle(layout, input, y, x, costs.of_pooling(channels, 1))

@@ -71,7 +71,7 @@ class Standardization(Op):
         momentum: float,
         eps: float,
     ) -> None:
-        """The statistics are of each sample's `groups`, or without those of the batch's channels."""
+        """The statistics are of each sample's `groups`, or else of the batch's channels."""
         super().__init__(layout, [input], operands)
         self.groups, self.momentum, self.eps = groups, momentum, eps
         self.size = self.positions // (1 if groups is None else self.shape[0])

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -59,7 +60,7 @@ class Rowwise(Op):
         if dtype.is_complex:
             raise Fallback(f"the result is {dtype}")
         shapes = {x.shape for x in inputs}
-        samples, *sides = shapes.pop() if len(shapes) == 1 else torch.broadcast_shapes(*shapes)
+        samples, *sides = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
         shape = (samples, channels, *sides) if channel_axis == 1 else (samples, *sides, channels)
         operands = [values[i] for i in self.plain]
         super().__init__(layout_of(shape, dtype), inputs, operands, channel_axis)

@@ -1,4 +1,4 @@
-"""Where a plain tensor becomes a map. A source runs when it is recorded, which copies its pixels."""
+"""Where a plain tensor becomes a map. A source runs as it is recorded, and copies its pixels."""
 
 import torch
 from torch import Tensor
