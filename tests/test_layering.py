@@ -5,14 +5,15 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-PARTS = """tools palette.entry palette.ops palette.memory palette modules functional boxlets runs
-    options layer.dispatch layer.choice layer.backends layer.reference layer kernels core
-    internals"""
-ORDER = PARTS.split()
+# Parts that a `+` joins may import each other.
+PARTS = """tools palette.acceleration+palette.entry palette.ops palette.run palette.memory
+    palette.plan palette.step palette.graph palette modules functional boxlets runs options
+    layer.dispatch layer.choice layer.backends layer.reference layer kernels core internals"""
+RANKS = {part: i for i, parts in enumerate(PARTS.split()) for part in parts.split("+")}
 
 
 def rank(name):
-    return next(i for i, part in enumerate(ORDER) if f"{name}.".startswith(f"boxconv.{part}."))
+    return next(i for part, i in RANKS.items() if f"{name}.".startswith(f"boxconv.{part}."))
 
 
 def imported(path, package):

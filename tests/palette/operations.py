@@ -117,8 +117,8 @@ def arithmetic(p, x):
         lambda: p.weights(len(x), x.shape[1], 1, 1).expand_as(x),
         lambda: p.weights(1, 1, 1, x.shape[3]),
         lambda: p.weights(),
-        lambda: flat(*x.shape, dtype=x.dtype),
-        lambda: p.noise(*x.shape),
+        lambda: p.operand(flat(*x.shape, dtype=x.dtype)),
+        lambda: p.operand(p.noise(*x.shape)),
         lambda: x.mean((2, 3), keepdim=True).sigmoid(),
     )()
     if p.random() < 0.7:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from boxconv.palette.kernels import Operation, Stage
+from boxconv.palette.epilogue import Operation, Stage
 
 
 def numbered_by_numpy(words, y, x):

@@ -68,8 +68,8 @@ def whatever_it_gains():
 
 
 class Calling(nn.Module):
-    def forward(self, call):
-        return call()
+    def forward(self, call, *inputs):
+        return call(*inputs)
 
 
 def seen(x):
@@ -109,8 +109,11 @@ def backward_ways():
         yield ways
 
 
-def assert_close(found, expected, tolerance=None):
-    """Relative to the largest value, as sums are taken in another order."""
+def assert_close(found, expected, tolerance=None, rounding=0):
+    """Relative to the largest value, as sums are taken in another order.
+
+    A result whose terms cancel is nothing but `rounding`, and so may be off by that much.
+    """
     for a, b in zip(tree_leaves(found), tree_leaves(expected), strict=True):
         if not isinstance(b, torch.Tensor):
             assert a == b, f"{a} is not {b}"
@@ -121,10 +124,11 @@ def assert_close(found, expected, tolerance=None):
         else:
             share = tolerance or (1e-9 if b.dtype == torch.float64 else 1e-4)
             largest = float(b.detach().nan_to_num(0, 0, 0).abs().max())
-            torch.testing.assert_close(a, b, rtol=0, atol=share * largest, equal_nan=True)
+            allowed = rounding if largest < rounding else share * largest
+            torch.testing.assert_close(a, b, rtol=0, atol=allowed, equal_nan=True)
 
 
-def assert_same(found, expected, tolerance=None):
+def assert_same(found, expected, tolerance=None, rounding=0):
     """In type, layout and need of a gradient too."""
 
     def described(values):
@@ -133,7 +137,7 @@ def assert_same(found, expected, tolerance=None):
 
     for a, b in zip(described(found), described(expected), strict=True):
         assert a == b, f"{a} is not {b}"
-    assert_close(found, expected, tolerance)
+    assert_close(found, expected, tolerance, rounding)
 
 
 def loss_of(outputs):
@@ -159,5 +163,15 @@ class Network(nn.Module):
         return self.last(self.between(self, x) if self.between else x + self.middle(x))
 
 
+def cancelled_to_zero(gradients):
+    """A gradient that cancels, as a bias's does before a norm, is nothing but rounding."""
+    sizes = [0 if x is None else float(x.detach().abs().max()) for x in gradients]
+    scale = min(max(sizes, default=0), 1)
+    return [
+        x * 0 if 0 < size < scale * (1e-10 if x.dtype == torch.float64 else 1e-5) else x
+        for x, size in zip(gradients, sizes, strict=True)
+    ]
+
+
 def learned(model):
-    return [parameter.grad for parameter in model.parameters()], list(model.buffers())
+    return cancelled_to_zero([x.grad for x in model.parameters()]), list(model.buffers())

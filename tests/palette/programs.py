@@ -4,32 +4,35 @@
 """
 
 import contextlib
+import itertools
 import math
 import random
 import sys
 import warnings
 from collections import Counter
 from typing import NamedTuple
-from unittest import mock
 
 import torch
 import torch.nn.functional as F
 from operations import COMPRESSED, DENSE
 from passes import (
     RULE_FAILED,
+    Calling,
     assert_close,
     assert_same,
     backward_ways,
+    cancelled_to_zero,
     flat,
-    logged,
-    loss_of,
     however_light,
+    loss_of,
     seen,
+    watching,
     whatever_it_gains,
+    with_costs,
 )
 from torch.utils._pytree import tree_leaves
 
-from boxconv.palette import costs
+import boxconv
 from boxconv.palette.entry.tensor import is_compressed
 
 # The only reasons for which an operation of `COMPRESSED` may leave a map to torch.
@@ -89,8 +92,9 @@ class Kind(NamedTuple):
     def costs(self):
         with contextlib.ExitStack() as patches:
             patches.enter_context(however_light() if self.real_costs else whatever_it_gains())
-            for name, answer in FORCED.get(self.way, {"fuses_with_pooling": not self.way}).items():
-                patches.enter_context(mock.patch.object(costs, name, lambda *_, a=answer: a))
+            answers = FORCED.get(self.way, {"fuses_with_pooling": not self.way})
+            changes = {name: lambda *_, a=answer: a for name, answer in answers.items()}
+            patches.enter_context(with_costs(**changes))
             yield
 
     def excuses(self, reason):
@@ -111,6 +115,7 @@ class Program(random.Random):
         self.generator = torch.Generator().manual_seed(seed)
         self.parameters, self.buffers, self.maps, self.story = [], [], [], []
         self.choices, self.convolutions, self.steps = [], [], []
+        self.operands, self.overwriting = [], random.Random(f"overwriting {seed}")
 
     def one_of(self, *options):
         self.choices.append(self.randrange(len(options)))
@@ -127,19 +132,32 @@ class Program(random.Random):
         values = torch.randn(shape, generator=self.generator, dtype=self.dtype)
         return values * (1 + self.nudge * (1000 * values).sin())
 
+    def operand(self, values):
+        self.operands.append(values)
+        return values
+
+    def overwrite_operands(self):
+        """Behind torch's back, before their nodes have run. Autograd would read them later."""
+        while self.operands:
+            values, how = self.operands.pop(), self.overwriting.choice(["data", "numpy", None])
+            if how == "data" and not self.training:
+                values.data.mul_(1.5)
+            elif how == "numpy" and not self.training:
+                values.data.numpy()[...] *= 0.5
+
     def weights(self, *shape, scale=1.0):
         values = self.noise(*shape) * scale
         if len(shape) == 4 and self.random() < 0.2:
             values = values.contiguous(memory_format=torch.channels_last)
         self.parameters.append(values.requires_grad_(self.training and self.random() < 0.9))
-        return values
+        return self.operand(values)
 
     def maybe_weights(self, *shape):
         return self.weights(*shape) if self.random() < 0.7 else None
 
     def statistics(self, x):
         self.buffers += list(torch.rand(2, x.shape[1], generator=self.generator).to(x.dtype) + 0.5)
-        return self.buffers[-2:]
+        return [self.operand(values) for values in self.buffers[-2:]]
 
     def divisor(self, number):
         return self.choice([n for n in range(1, number + 1) if number % n == 0])
@@ -156,7 +174,9 @@ class Program(random.Random):
             tiles_fit = all(
                 step == 1 or (step, gap) == (2, 1) for step, gap in zip(steps, gaps, strict=True)
             )
-            layer = weight.shape, tiles_fit, groups, y.requires_grad
+            spans = (gap * (taps - 1) for gap, taps in zip(gaps, weight.shape[2:], strict=True))
+            is_even = padding != "same" or not any(span % 2 for span in spans)  # on both sides
+            layer = weight.shape, tiles_fit, is_even, groups, y.requires_grad
             self.convolutions.append((self.steps[-1], *layer))
         return y
 
@@ -176,11 +196,14 @@ class Program(random.Random):
             x[tuple(map(self.randrange, x.shape))] = value if self.random() < 0.5 else -0.0
         return self.one_of(x, x, x.contiguous(memory_format=torch.channels_last), x.mT, x[..., 1:])
 
-    def run(self, length=8):
-        x, channels = seen(self.input()), self.one_of(4, 4, 8, 12, 17)
+    def run(self, x=None, length=8):
+        """`x` is its `input()`, if that has come through a model's arguments."""
+        x, channels = seen(self.input()) if x is None else x, self.one_of(4, 4, 8, 12, 17)
+        self.operand(x)
         self.maps.append(self.convolve(x, self.weights(channels, x.shape[1], 2, 2, scale=0.5)))
         results = []
         for _ in range(length):
+            self.overwrite_operands()
             operation = self.choice(DENSE if self.random() < self.kind.others else COMPRESSED)
             x = self.one_of(self.maps[-1], self.maps[-1], self.choice(self.maps))
             whole = all(map(is_compressed, self.maps)) and operation in COMPRESSED
@@ -203,25 +226,40 @@ class Program(random.Random):
             else:
                 results.append(y)
             del x, y
+        self.overwrite_operands()
         return results, self.maps, self.buffers
 
 
-def check(seed, training=False):
-    """Counts the operations that stayed compressed, and the ways that convolutions took."""
+def check(seed, training=False, as_users_do=False):
+    """Counts the operations that stayed compressed, and the ways that convolutions took.
+
+    `as_users_do`, no cost is patched and nothing listens. It then counts the maps that were left.
+    """
     kind = Kind.of(seed, training)
+    if as_users_do:
+        kind = kind._replace(real_costs=True, large=training or seed % 4 > 0, way=None)
     mode = torch.enable_grad if training else (torch.no_grad, torch.inference_mode)[seed % 2]
     plain, fast, nudged = Program(seed, kind), Program(seed, kind), Program(seed, kind, 1e-11)
+    left = Counter()
 
-    def run(program):
+    def run(program, model):
+        def forward(x):
+            outputs = program.run(x)
+            left["maps"] += any(map(is_compressed, program.maps))
+            return outputs
+
         torch.manual_seed(seed)
-        return program.run()
+        return model(forward, program.input())
 
     try:
-        with warnings.catch_warnings(), kind.costs(), mode():
+        with warnings.catch_warnings(), mode(), contextlib.ExitStack() as instruments:
             warnings.simplefilter("ignore")
-            expected = run(plain)
-            nearby = run(nudged) if kind.values == "huge" else None
-            found, _ = logged(lambda: run(fast), steps=fast.steps)
+            expected = run(plain, Calling())
+            nearby = run(nudged, Calling()) if kind.values == "huge" else None
+            if not as_users_do:
+                instruments.enter_context(kind.costs())
+                fast.steps = instruments.enter_context(watching())
+            found = run(fast, boxconv.accelerate(Calling()))
         for a, b in zip(fast.story, plain.story, strict=True):
             assert a[0] == b[0], f"{a[0]}, and in torch {b[0]}, for {a[1]}"
         try:
@@ -229,15 +267,16 @@ def check(seed, training=False):
         except RuntimeError:  # It wrote to the base of a `split`, whose parts are then spoilt.
             return Counter()
         if nearby is None:
-            assert_same(found, expected, 1e-8 if kind.dtype == torch.float64 else 2e-3)
+            assert_same(found, expected, *(1e-8, 1e-13) if kind.dtype == torch.float64 else [2e-3])
         else:
             check_each_value(found, expected, nearby)
         if training and torch.as_tensor(loss_of(expected[:2])).isfinite():
             check_gradients(plain, fast, expected, found, kind.watched)
-        return check_reasons(fast) + check_ways(fast)
+        return left if as_users_do else check_reasons(fast) + check_ways(fast)
     except AssertionError as error:
         story = "\n".join(str(line[:3]) for line in fast.story)
-        raise AssertionError(f"check({seed}, {training}): {error}\n{kind}\n{story}") from None
+        call = f"check({seed}, {training}, {as_users_do})"
+        raise AssertionError(f"{call}: {error}\n{kind}\n{story}") from None
 
 
 def check_each_value(found, expected, nearby):
@@ -261,14 +300,14 @@ def check_reasons(program):
     return stayed
 
 
-def allowed_ways(forced, unnumbered, shape, tiles_fit, groups, learns):
+def allowed_ways(forced, unnumbered, shape, tiles_fit, is_even, groups, learns):
     outputs, inputs, *taps = shape
     depthwise = inputs == 1 and outputs == groups > 1
     ways = {"depthwise"} if depthwise else {"by window", "by entry"}
     if learns:
         return ways if depthwise else ways | {"by tile"}
     applies = {
-        "by torch": unnumbered and groups > 1,
+        "by torch": unnumbered and is_even,
         "by tap": groups == 1 and taps != [1, 1],
         "by tile": groups == 1 and taps != [1, 1] and tiles_fit,
     }
@@ -305,7 +344,7 @@ def check_gradients(plain, fast, expected, found, watched):
         for x in maps if watched else ():
             x.retain_grad()
         loss_of(outputs[:2]).backward()
-        return [x.grad for x in program.parameters + maps * watched]
+        return cancelled_to_zero([x.grad for x in program.parameters + maps * watched])
 
     try:
         expected = gradients(plain, expected)
@@ -318,8 +357,8 @@ def check_gradients(plain, fast, expected, found, watched):
 
 if __name__ == "__main__":
     for seed in range(int(sys.argv[1])):
-        for training in False, True:
+        for settings in itertools.product([False, True], repeat=2):
             try:
-                check(seed, training)
+                check(seed, *settings)
             except AssertionError as error:
                 print(error, end="\n\n")

@@ -5,6 +5,8 @@ import functools
 import gc
 import inspect
 import io
+import subprocess
+import sys
 import types
 
 import numpy as np
@@ -373,3 +375,58 @@ def test_revert_leaves_every_part_as_it_was():
     with watching() as steps:
         assert_same(boxconv.revert(model).forward_features(MASK), expected)
     assert not steps and attributes() == before
+
+
+def test_a_forward_that_is_bound_again_still_gains():
+    """As Hugging Face's `prepare` and `unwrap_model` do."""
+
+    def use(model):
+        model.forward = types.MethodType(model.forward.__func__, model)
+        return model(MASK), copy.deepcopy(model)(MASK), boxconv.revert(model)(MASK)
+
+    compare(use, convolutions=6)
+
+
+def test_a_wrapper_of_the_unbound_forward_survives_revert():
+    def use(model):
+        function = model.forward.__func__
+        wrapper = functools.wraps(function)(lambda self, x: function(self, x) + 1)
+        model.forward = types.MethodType(wrapper, model)
+        return boxconv.revert(model)(MASK)
+
+    assert_same(use(boxconv.accelerate(seeded(Net))), use(seeded(Net)))
+
+
+def test_a_clone_runs_as_itself_after_the_constructor_of_modules_was_replaced():
+    """`torch.compile` replaces it, so this takes a process in which that came first."""
+    source = """
+import torch
+torch.compile(torch.neg, backend="eager")(torch.ones(1))
+import boxconv
+layer, x = boxconv.accelerate(torch.nn.Conv2d(1, 16, 5)), torch.ones(1, 1, 96, 96)
+layer(x)
+clone = object.__new__(type(layer))
+clone.__dict__ = vars(layer) | {"_parameters": {"weight": 2 * layer.weight, "bias": None}}
+torch.testing.assert_close(clone(x), torch.conv2d(x, 2 * layer.weight))
+"""
+    subprocess.run([sys.executable, "-c", source], check=True, timeout=600)
+
+
+@pytest.mark.parametrize("memory", [0, 2**24])
+def test_dill_stores_our_code_by_name(memory):
+    dill, plain = pytest.importorskip("dill"), nn.Sequential(nn.Conv2d(1, 24, 3), nn.ReLU())
+    stored = dill.dumps(boxconv.accelerate(copy.deepcopy(plain), memory=memory))
+    with watching() as steps:
+        assert_same(dill.loads(stored)(MASK), plain(MASK))
+    assert compressed(steps) == 1 and len(stored) < len(dill.dumps(plain)) + 1000
+
+
+@pytest.mark.parametrize("memory", [0, 2**24])
+def test_torchs_restricted_loader_opens_a_whole_model(memory):
+    plain = nn.Sequential(nn.Conv2d(1, 24, 3), nn.ReLU())
+    torch.save(boxconv.accelerate(copy.deepcopy(plain), memory=memory), file := io.BytesIO())
+    with torch.serialization.safe_globals([nn.Sequential, nn.Conv2d, nn.ReLU]):
+        model = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    with watching() as steps:
+        assert_same(model(MASK), plain(MASK))
+    assert compressed(steps) == 1

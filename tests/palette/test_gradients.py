@@ -14,6 +14,7 @@ from passes import (
     Network,
     assert_close,
     backward_ways,
+    cancelled_to_zero,
     flat,
     learned,
     loss_of,
@@ -98,7 +99,8 @@ def test_an_input_that_needs_a_gradient():
 def test_gradients_of_named_parameters_twice():
     def use(model):
         loss, parameters = loss_of(model(X)), list(model.parameters())
-        return [torch.autograd.grad(loss, some, retain_graph=True) for some in zip(parameters)]
+        found = [torch.autograd.grad(loss, own, retain_graph=True)[0] for own in parameters]
+        return cancelled_to_zero(found)
 
     compare(use, TABLES)
 
@@ -230,7 +232,7 @@ INSIDE = {
     hooked_after_a_write: TABLES,
     hooked_view: PIXELS,
     hooked_base: PIXELS,
-    hooked_gate: TABLES,
+    hooked_gate: PIXELS,  # a gate is a map too
     hooked_spread_gate: PIXELS,
     partly_without_gradient: TABLES,
     only_its_dtype: TABLES,
@@ -319,7 +321,7 @@ def test_double_backward():
     def use(model):
         slopes = torch.autograd.grad(loss_of(model(X) ** 2), model.parameters(), create_graph=True)
         loss_of(slopes).backward()
-        return slopes
+        return cancelled_to_zero(slopes)
 
     compare(use, PIXELS | TABLES)
 
@@ -339,7 +341,8 @@ def test_torch_func():
 def test_a_batch_of_backward_passes():
     def use(model):
         y = model(X).mean((0, 2, 3))
-        return torch.autograd.grad(y, model.parameters(), torch.eye(3), is_grads_batched=True)
+        found = torch.autograd.grad(y, model.parameters(), torch.eye(3), is_grads_batched=True)
+        return cancelled_to_zero(found)
 
     compare(use, PIXELS)
 

@@ -1,5 +1,6 @@
 """The core's palette kernels against NumPy and torch, on every instruction set."""
 
+import math
 import random
 
 import numpy as np
@@ -19,10 +20,17 @@ from oracles import (
 )
 from passes import assert_close, flat
 
-from boxconv.palette import costs, kernels
-from boxconv.palette.kernels import Operation, Reading, Slide, Stage
+from boxconv.palette import costs, kernels, products
+from boxconv.palette.epilogue import Operation, Stage
+from boxconv.palette.ids import Ids
+from boxconv.palette.kernels import Reading, Slide
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+
+
+def multiply(table, reading, weight, groups, stages):
+    packed = kernels.pack(weight, groups)
+    return kernels.multiply(table, reading, packed, len(weight), groups, stages)
 
 
 def check_numbering(threads, words, y, x):
@@ -105,7 +113,7 @@ def test_multiply_and_its_gradients(threads, dtype):
         expected = expected.flatten(1) + (0 if bias is None else bias)
         operands = table.to(dtype), windows, weight.to(dtype)
         shift = [] if bias is None else [Stage(Operation.SHIFT, kernels.constants(bias.to(dtype)))]
-        found, shared = kernels.multiply(
+        found, shared = multiply(
             operands[0], Reading.of(windows), operands[2].unsqueeze(2), groups, shift
         )
         assert_close(found, expected.to(dtype))
@@ -154,11 +162,11 @@ def test_sliding_windows(threads, dtype):
         last = weight.contiguous(memory_format=torch.channels_last)
         weight = r.choice([weight, last, weight.mT.contiguous().mT])
         stages, expected = random_stages(r, convolved(table, windows, weight, groups), dtype)
-        assert_close(kernels.multiply(table, reading, weight, groups, stages)[0], expected)
+        assert_close(multiply(table, reading, weight, groups, stages)[0], expected)
 
         rows, weights = gathered(table, windows), torch.randn(table.shape[1], *taps, dtype=dtype)
         stages, expected = random_stages(r, (rows * weights.flatten(1).T).sum(1), dtype)
-        assert_close(kernels.sum_windows(table, reading, weights, stages), expected)
+        assert_close(kernels.sum_windows(table, reading, weights.flatten(1).T, stages), expected)
         assert_close(kernels.sum_windows(table, reading), rows.sum(1).to(dtype))
         maxima = gathered(table, windows, -torch.inf).amax(1)
         stages, expected = random_stages(r, maxima, dtype)
@@ -187,8 +195,8 @@ def check_tiles(
     assert (held >= 0).any(1).all()
     exact = convolved(table, windows, weight)
     stages, expected = random_stages(r, exact, table.dtype, 3 * staged)
-    found = kernels.multiply_tiles(table, reading, tiles, len(windows), weight, stages)
-    assert_close(found, expected)
+    given = products.Inputs(table, Reading.of(windows), reading, None, len(table))
+    assert_close(products._by_tile(given, tiles, products.Weight(weight, None), stages), expected)
     return len(tiles)
 
 
@@ -265,7 +273,8 @@ def test_pooling_in_passing(threads, dtype):
         pooling = random_reading(r, None, (shape[0], reading.y.outputs, reading.x.outputs))
         windows = windows_of(pooling := pooling._replace(places=None))
         stages, expected = random_stages(r, gathered(values, windows, -torch.inf).amax(1), dtype)
-        found = kernels.multiply_and_pool(table, reading, weight, between, pooling, stages)
+        packed = kernels.pack(weight, 1), len(weight)
+        found = kernels.multiply_and_pool(table, reading, *packed, between, pooling, stages)
         inside = (windows >= 0).any(1)
         assert_close(found[inside], expected[inside])
 
@@ -281,7 +290,7 @@ def test_a_deep_product_of_each_entry(threads, dtype, shape):
         weight = torch.randn(outputs, inputs, 1, 1, dtype=dtype) / inputs**0.5
         stages, expected = random_stages(r, table.double() @ weight.flatten(1).T.double(), dtype)
         reading = Reading(None, shape, Slide(shape[1]), Slide(shape[2]))
-        assert_close(kernels.multiply(table, reading, weight, 1, stages)[0], expected)
+        assert_close(multiply(table, reading, weight, 1, stages)[0], expected)
 
 
 @DTYPES
@@ -364,6 +373,95 @@ def test_collecting(threads, dtype):
             assert torch.equal(kernels.collect(own), own.movedim(1, 3).flatten(0, 2))
 
 
+def some_places(r, positions):
+    """In order, as a memory lists them."""
+    places = r.sample(range(positions), r.choice([1, positions // 3 + 1, positions]))
+    return torch.tensor(sorted(places), dtype=torch.int32)
+
+
+@DTYPES
+def test_collecting_some_places(threads, dtype):
+    r = random.Random(0)
+    for shape in (1, 1, 3, 5), (2, 3, 9, 31), (2, 17, 1, 1), (2, 70, 13, 21):
+        threads(r.choice([1, 3]))
+        x = torch.randn(shape, dtype=dtype)
+        last = x.contiguous(memory_format=torch.channels_last)
+        for own in x, last, x[:, ::2], x.mT, x[..., ::2], x[..., :1].expand(shape):
+            places, rows = some_places(r, own[:, 0].numel()), own.movedim(1, 3).flatten(0, 2)
+            assert torch.equal(kernels.collect(own, places), rows[places])
+
+
+@DTYPES
+def test_a_packed_weight_gives_each_value_back(threads, dtype):
+    """A window that holds a single one picks a row of the weight, with no rounding."""
+    r = random.Random(0)
+    for _ in range(30):
+        threads(r.choice([1, 3]))
+        groups, inputs, taps = r.choice([1, 3]), r.choice([1, 5, 17]), r.choice([(1, 1), (2, 3)])
+        weight = torch.randn(groups * r.choice([1, 15, 16, 17, 65]), inputs, *taps, dtype=dtype)
+        last = weight.contiguous(memory_format=torch.channels_last)
+        table, area = torch.eye(inputs, dtype=dtype).repeat(1, groups), math.prod(taps)
+        windows = torch.kron(torch.arange(1, inputs + 1)[:, None], torch.eye(area).long()) - 1
+        for own in weight, last, weight.mT.contiguous().mT:
+            found, _ = multiply(table, Reading.of(windows.int()), own, groups, ())
+            assert torch.equal(found, weight.flatten(1).T)
+
+
+@DTYPES
+def test_multiplying_at_some_places(threads, dtype):
+    r = random.Random(0)
+    for _ in range(30):
+        threads(r.choice([1, 3]))
+        shape, gaps = (r.randint(1, 2), r.choice([1, 8, 13]), r.choice([1, 6, 31])), (1, 1)
+        table, grid = random_map(r, shape, r.choice([1, 7, 33]), dtype)
+        table[r.randrange(len(table)), 0] = r.choice([0, 0, torch.inf])
+        gaps, places = r.choice([gaps, (2, 3)]), some_places(r, math.prod(shape))
+        slides = (Slide(side, 3, 1, gap, gap) for side, gap in zip(shape[1:], gaps, strict=True))
+        reading = Reading(grid, shape, *slides, places)
+        weight = torch.randn(r.choice([1, 16, 33]), table.shape[1], 3, 3, dtype=dtype)
+        stages, expected = random_stages(r, convolved(table, windows_of(reading), weight), dtype)
+        assert_close(multiply(table, reading, weight, 1, stages)[0], expected)
+        given = products.Inputs(table, reading, reading, None, len(table))
+        tiles, own = kernels.cover_places(places, shape, gaps), products.Weight(weight, None)
+        assert_close(products._by_tile(given, tiles, own, stages), expected)
+
+
+def test_covering_some_places():
+    r = random.Random(0)
+    for _ in range(60):
+        shape = r.randint(1, 3), r.choice([1, 2, 7, 12]), r.choice([1, 2, 9, 16])
+        (down, across), (_, height, width) = (r.randint(1, 4), r.randint(1, 4)), shape
+        places, expected = some_places(r, math.prod(shape)), {}
+        for entry, place in enumerate(places.tolist()):
+            lower, right = place // width % height // down % 2, place % width // across % 2
+            corner = place - lower * down * width - right * across
+            expected.setdefault(corner, [-1] * 4)[2 * lower + right] = entry
+        tiles = kernels.cover_places(places, shape, (down, across)).tolist()
+        assert sorted(tiles) == sorted([corner, *own] for corner, own in expected.items())
+
+
+def test_moving_ids():
+    r = random.Random(0)
+    for _ in range(60):
+        shape, moved = ((r.randint(1, 3), r.randint(1, 9), r.randint(1, 20)) for _ in range(2))
+        (table, grid), steps = random_map(r, shape, 1, torch.float32), (r.randint(1, 3), 2)
+        ids, steps = Ids(shape, len(table), grid), r.choice([steps, (1, 1)])
+        area = math.prod(steps)
+        blocks = ids.grid[:, :, None, :, None] * area + torch.arange(area).view(steps[0], 1, -1)
+        blocks = blocks.flatten(3).flatten(1, 2)
+        samples, rows, columns = sources = [
+            torch.randint(-(axis > 0), blocks.shape[axis], (moved[axis],)) for axis in range(3)
+        ]
+        bordered = F.pad(blocks, (0, 1, 0, 1), value=ids.count * area)
+        expected = bordered[samples][:, rows][:, :, columns].int()
+        given, places = (
+            (ids, steps, torch.cat(sources).int(), moved),
+            some_places(r, expected.numel()),
+        )
+        assert torch.equal(kernels.move_ids(*given), expected)
+        assert torch.equal(kernels.move_ids(*given, places), expected.flatten()[places])
+
+
 @DTYPES
 @pytest.mark.parametrize("channels", [1, 3, 16, 75])
 def test_sums_and_maxima_of_windows(threads, dtype, channels):
@@ -373,7 +471,7 @@ def test_sums_and_maxima_of_windows(threads, dtype, channels):
     windows[:, 2].clamp_(min=0)
     rows, reading = gathered(table, windows).to(dtype), Reading.of(windows)
     assert_close(kernels.sum_windows(table, reading), rows.sum(1))
-    assert_close(kernels.sum_windows(table, reading, weights.T), (rows * weights).sum(1))
+    assert_close(kernels.sum_windows(table, reading, weights), (rows * weights).sum(1))
     counts = F.one_hot(windows.long() + 1, 22).sum(1)[:, 1:].double()  # the last is in no window
     expected = counts.T @ rows[:, 2].double()
     assert_close(kernels.sum_by_window(rows[:, 2], windows, 21), expected.to(dtype))
@@ -409,6 +507,18 @@ def test_expanding_and_its_transpose(threads, dtype, layout):
         sums = torch.zeros(8, channels).double().index_add_(0, ids.flatten(), rows.double())
         assert_close(kernels.sum_by_id(pixels, ids, 8), sums.to(dtype))
         assert_close(kernels.sum_by_id(rows, ids.flatten(), 8), sums.to(dtype))
+
+
+@pytest.mark.parametrize("period", [1, 2, 3])
+def test_long_stripes_are_numbered(period):
+    words = (torch.arange(200, dtype=torch.int32) % period).repeat(1, 1, 4, 1)
+    assert torch.equal(kernels.number(words, Slide(4), Slide(200), period)[0], words[0])
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_sum_for_a_background_does_not_drift(channels):
+    rows, ids = torch.full((2**16, channels), 0.1), torch.zeros(2**16, dtype=torch.int32)
+    torch.testing.assert_close(kernels.sum_by_id(rows, ids, 1), rows[:1] * 2**16)
 
 
 @pytest.mark.parametrize("kernel", OPERANDS, ids=lambda kernel: kernel.__name__)

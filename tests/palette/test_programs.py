@@ -4,7 +4,6 @@ from collections import Counter
 
 import programs
 import pytest
-import streams
 from operations import COMPRESSED
 
 pytestmark = pytest.mark.usefixtures("one_thread")
@@ -28,7 +27,8 @@ def test_training():
     assert all(counts[way, "numbered"] for way in ("by window", "by entry", "depthwise")), counts
 
 
-def test_streams_with_a_memory():
-    counts = sum(map(streams.check, range(50)), Counter())
-    for name in "partly new", "resting", "free repeats", "repeats that forgot", "edits":
-        assert counts[name] >= 8, counts
+@pytest.mark.parametrize(("training", "count"), [(False, 60), (True, 30)])
+def test_with_nothing_patched_and_nobody_listening(training, count):
+    seeds = range(1000, 1000 + count)
+    counts = sum((programs.check(seed, training, as_users_do=True) for seed in seeds), Counter())
+    assert counts["maps"] >= count / 3

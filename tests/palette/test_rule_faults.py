@@ -10,8 +10,9 @@ from torch.autograd.graph import get_gradient_edge
 from torch.profiler import profile
 
 import boxconv
-from boxconv.palette import ids, kernels, palette, pool
+from boxconv.palette import ids, kernels, workspace
 from boxconv.palette.entry.tensor import is_compressed
+from boxconv.palette.op import Op
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 LAYOUTS = pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
@@ -57,7 +58,7 @@ def largest_allocation(run, monkeypatch):
 
     with monkeypatch.context() as patches, profile(profile_memory=True) as measured:
         patches.setattr(kernels, "number", noting)
-        patches.setattr(pool, "_LARGE", float("inf"))  # nor NumPy's blocks
+        patches.setattr(workspace, "_SMALL_TABLE", float("inf"))  # nor the arena's tables
         result = run()
     events = measured.events()
     return result, max(sizes + [event.self_cpu_memory_usage for event in events]), len(events)
@@ -249,7 +250,7 @@ def test_an_array_divided_by_a_map(small_maps, shape):
 
 def test_a_map_too_large_for_32_bit_ids_runs_dense(monkeypatch):
     with pytest.raises(ids.Fallback, match="32-bit"):
-        palette.compress(torch.zeros(()).expand(1, 1, 2**16, 2**15), 1e4, False)
+        Op(torch.empty(1, 1, 2**16, 2**15, device="meta"), ())
     monkeypatch.setattr(ids, "MOST_POSITIONS", 300 * 300)
     model, x = nn.Sequential(nn.Conv2d(1, 8, 3), nn.Upsample(scale_factor=2)), flat(1, 1, 256, 256)
     found, steps = logged(lambda: model.double()(seen(x)))
@@ -259,7 +260,7 @@ def test_a_map_too_large_for_32_bit_ids_runs_dense(monkeypatch):
 
 @pytest.mark.parametrize("training", [False, True])
 def test_memory_follows_the_tables(monkeypatch, training):
-    monkeypatch.setattr(pool, "_LARGE", float("inf"))  # the profiler does not see NumPy's blocks
+    monkeypatch.setattr(workspace, "_SMALL_TABLE", float("inf"))  # the profiler sees no arena
     layers = nn.Conv2d(1, 64, 3), nn.BatchNorm2d(64), nn.ReLU(True), nn.Conv2d(64, 1, 3)
     model, x = boxconv.accelerate(nn.Sequential(*layers)), flat(1, 1, 512, 512).float()
     with torch.set_grad_enabled(training), profile(profile_memory=True) as measured:
@@ -268,3 +269,76 @@ def test_memory_follows_the_tables(monkeypatch, training):
             y.sum().backward()
     allocated = sum(max(event.self_cpu_memory_usage, 0) for event in measured.events())
     assert x.nbytes < allocated < 16 * x.nbytes  # one dense feature map is 64 times the input
+
+
+def assert_stays_compressed_and_agrees(run):
+    found, steps = logged(run)
+    assert steps and not refusals(steps)
+    assert_same(found, run())
+
+
+PHASES = torch.tensor([[[[9.0, 1], [1, 1]]]], dtype=torch.float64)
+WITHOUT_THE_CORNER = {
+    "crop": lambda x: x[:, :, 1:],
+    "pad": lambda x: F.pad(x, (1, 1, -1, 0)),
+    "transposed": lambda x: F.conv_transpose2d(x, PHASES, stride=2, padding=1),
+    "resize": lambda x: F.interpolate(x, (4, 16), mode="nearest-exact"),
+}
+
+
+@pytest.mark.parametrize("name", WITHOUT_THE_CORNER)
+def test_a_single_sample_loses_the_entries_that_it_no_longer_holds(small_maps, name):
+    """A batch would lose them anyway, as its samples are told apart."""
+    x = flat(1, 1, 8, 8)
+    x[..., 0, 0] = 1000
+    assert_stays_compressed_and_agrees(lambda: WITHOUT_THE_CORNER[name](as_map(x)).amax((2, 3)))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"padding": (0, 1)}, {"padding": (1, 0)}, {"divisor_override": 3}]
+)
+def test_a_pool_as_large_as_the_map(small_maps, options):
+    x = flat(2, 3, 6, 7)
+    assert_stays_compressed_and_agrees(lambda: F.avg_pool2d(as_map(x), (6, 7), **options))
+
+
+def test_a_padded_convolution_to_few_outputs(small_maps):
+    x, layer = flat(2, 8, 9, 10), torch.nn.Conv2d(8, 2, 3, padding=1).double()
+    assert_stays_compressed_and_agrees(lambda: layer(as_map(x)))
+
+
+def test_a_column_that_tells_all_entries_apart_is_still_broadcast(small_maps):
+    x, column = torch.ones(1, 2, 6, 7), torch.randn(6, 1)
+    assert_stays_compressed_and_agrees(lambda: as_map(x) + column)
+
+
+@torch.no_grad()
+def test_joined_maps_are_convolved_as_they_were_when_joined(small_maps):
+    x, layer = flat(1, 2, 1, 10), torch.nn.Conv2d(5, 3, 3, padding=1).double()
+
+    def run():
+        skip, ramp = as_map(x), torch.arange(10.0, dtype=x.dtype)
+        joined = torch.cat([skip, as_map(x.flip(3)), ramp.view(1, 1, 1, 10)], 1)
+        skip.mul_(2)
+        ramp.neg_()
+        return layer(joined)
+
+    assert_stays_compressed_and_agrees(run)
+
+
+@pytest.mark.parametrize("norm", [F.batch_norm, F.instance_norm])
+def test_a_norm_with_strided_operands_has_torchs_gradient(small_maps, norm):
+    x, layer = flat(2, 3, 8, 10), nn.Conv2d(3, 16, 3).double()
+    columns, fixed = torch.rand(16, 4, dtype=x.dtype) + 0.5, False
+
+    def run():
+        return norm(layer(seen(x)), *columns.unbind(1), fixed)
+
+    found, expected = compressed_and_plain(run)
+    assert_close(*(torch.autograd.grad(y.square().sum(), layer.weight) for y in (found, expected)))
+
+
+@pytest.mark.parametrize("learns", [False, True])
+def test_unshuffling_pixels(small_maps, learns):
+    x = flat(2, 3, 6, 9)
+    assert_same(*compressed_and_plain(lambda: F.pixel_unshuffle(as_map(x, learns), 3)))

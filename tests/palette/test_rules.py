@@ -139,7 +139,9 @@ def test_layers_as_people_write_them(make, small_maps):
         return (y, layer.state_dict()), is_compressed(y)
 
     (found, compressed), steps = logged(run)
-    assert compressed and not refusals(steps)
+    # A gate's map has one position, which is expanded to be viewed as a matrix.
+    refused = ["view"] * isinstance(make(), SqueezeAndExcite)
+    assert compressed and [name for name, _ in refusals(steps)] == refused
     assert_same(found, run()[0])
 
 
@@ -170,6 +172,12 @@ INVALID = [
     lambda x: F.batch_norm(x, WEIGHT[0, 0, 0], WEIGHT[0, 0, 0]),
     lambda x: F.batch_norm(x[:1, :, :1, :1], None, None, training=True),
     lambda x: F.instance_norm(x, use_input_stats=False),
+    lambda x: F.instance_norm(x, WEIGHT[:, 0, 0, 0].clone(), None),
+    lambda x: F.batch_norm(x, *WEIGHT[:2, :, 0, 0], momentum=None),
+    lambda x: F.batch_norm(x, None, None, training=1),
+    lambda x: F.group_norm(x, 4.0),
+    lambda x: F.hardtanh(x, None, 1),
+    lambda x: F.adaptive_avg_pool2d(x, None),
     lambda x: F.group_norm(x, 3),
     lambda x: F.layer_norm(x.permute(0, 2, 3, 1), (3,)),
     lambda x: F.prelu(x, WEIGHT[0, 0, 0]),

@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 import torch.nn.functional as F
-from passes import assert_same, flat, logged, however_light, refusals, seen, watching
+from passes import assert_same, flat, however_light, logged, refusals, seen, watching
 from torch import nn
 
 import boxconv
@@ -119,7 +119,7 @@ WRITTEN = "input weight bias mean variance scale shift slopes gate residual map 
 
 @CONTENTS
 @pytest.mark.parametrize("name", WRITTEN.split())
-def test_a_write_does_not_reach_a_table_that_waits(content, name):
+def test_a_write_does_not_reach_a_pending_node(content, name):
     operands = {key: torch.rand(16) + 0.5 for key in WRITTEN.split()} | {
         "input": picture(content, 1, 16, 64, 65).contiguous(memory_format=torch.channels_last),
         "residual": picture(content, 1, 16, 64, 65).contiguous(memory_format=torch.channels_last),
@@ -139,14 +139,15 @@ def test_a_write_does_not_reach_a_table_that_waits(content, name):
         y = F.batch_norm(y, own["mean"], own["variance"], own["scale"], own["shift"])
         y = F.prelu(y, own["slopes"]) * own["gate"]
         y = y + own[name] if name in ("residual", "map") else y
-        waits = STATE in vars(y) and vars(y)[STATE].map.palette.is_waiting
+        is_pending = STATE in vars(y) and vars(y)[STATE].node.palette is None
         own[name].mul_(3)
-        return y, waits
+        return y, is_pending
 
     with however_light():
-        (found, waits), steps = logged(run)
-    assert waits and not refusals(steps)
-    assert bool(steps[0].unnumbered) == (content == "noise")
+        (found, is_pending), steps = logged(run)
+    assert is_pending and not refusals(steps)
+    first = next(step for step in steps if step.ways)  # a map that nothing reads is not computed
+    assert bool(first.unnumbered) == (content == "noise")
     assert_same(found, run()[0])
 
 
@@ -226,15 +227,15 @@ def test_a_picture_that_is_added_to_a_thin_map_is_not_searched():
     assert 0 < steps[-1].entries < x[0, 0].numel() / 20
 
 
-@pytest.mark.parametrize(("width", "resumes"), [(8, False), (64, True)])
-def test_a_heavy_layer_brings_back_a_pass_that_light_ones_ended(width, resumes):
+@pytest.mark.parametrize(("width", "last_way"), [(8, "by window"), (64, "by tile")])
+def test_light_layers_are_left_to_torch_until_one_repays_a_copy(width, last_way):
     light = [x for _ in range(6) for x in (nn.Conv2d(4, 4, 1), nn.Tanh())]
     model = nn.Sequential(*light, nn.Conv2d(4, width, 1), convolution(width, width))
     x = picture("noise", 1, 4, 40, 40)
     with watching() as steps:
         assert_same(boxconv.accelerate(copy.deepcopy(model))(x), model(x))
-    products = [step.ways for step in steps if step.ways]
-    assert len(products) < 5 and (products[-1] == ["by tile"]) == resumes
+    assert all("would not repay a copy" in step.reason for step in steps[:6])
+    assert steps[-1].ways == [last_way]
 
 
 @LAYOUTS
@@ -252,3 +253,18 @@ def test_what_the_user_sees_keeps_its_layout(layout, content, of_weights):
     found, steps = accelerated(model, x)
     assert bool(steps[0].unnumbered) == (content == "noise")
     assert_same((found, inside), expected)
+
+
+def test_a_pixel_does_not_leak_through_the_zero_taps_of_a_causal_layer():
+    layer, x = convolution(32, 32), torch.rand(1, 32, 64, 64)
+    x[..., 33, 33] = 1e9
+    assert tiled(accelerated(layer, x)[1])
+    layer.weight[:, :, 2] = layer.weight[:, :, 1, 1:] = 0
+    assert_same(accelerated(layer, x)[0][..., :33, :], layer(x)[..., :33, :])
+
+
+def test_a_cross_of_positive_taps_gives_no_negative_sum():
+    layer = convolution(32, 32, bias=False)
+    layer.weight.abs_()[:, :, ::2, ::2] = 0
+    x = torch.rand(1, 32, 64, 64) * (torch.rand(64, 64) < 0.1)
+    assert torch.equal(accelerated(layer, x)[0].sign(), layer(x).sign())

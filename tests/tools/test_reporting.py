@@ -239,9 +239,11 @@ def test_a_gain_without_repeats_names_its_way_and_the_refusal(clock):
 
 
 def test_work_that_the_pass_does_not_look_at_remains(clock):
-    model = nn.Sequential(*(nn.Sequential(nn.Conv2d(2, 2, 1), nn.ReLU()) for _ in range(60)))
+    """It looks at no plain tensor of a single position."""
+    later = (nn.Conv2d(2, 2, 1) for _ in range(59))
+    model = nn.Sequential(nn.Conv2d(2, 2, 1), nn.AdaptiveAvgPool2d(1), *later)
     found = boxconv.report(model, torch.rand(1, 2, 8, 8))
-    assert found.work == 60 * 4 * 64 > sum(step.work for step in found.steps)
+    assert found.work == 4 * 64 + 59 * 4 > sum(step.work for step in found.steps)
     assert found.share_left == 1 and "of the work is in no row" in str(found)
     assert "60 of 60 convolutions stay dense" in str(found)
 

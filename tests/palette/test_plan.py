@@ -1,4 +1,4 @@
-"""An `nn.Sequential` skips the calls of its layers, but only where nobody could tell."""
+"""What a plan fuses, drops and reuses, and that nobody can tell it from running layer by layer."""
 
 import contextlib
 import copy
@@ -9,15 +9,16 @@ from unittest import mock
 import pytest
 import torch
 import torch.nn.functional as F
-from passes import assert_same, flat, however_light, watching, whatever_it_gains
+from passes import assert_same, flat, however_light, watching, whatever_it_gains, with_costs
 from torch import nn
 from torch.nn.modules import module as modules
 from torch.nn.utils import parametrizations, prune
 from torch.overrides import TorchFunctionMode
 
 import boxconv
-from boxconv.palette import costs, kernels
-from boxconv.palette.entry import layers, passes, sequences
+from boxconv.palette import kernels, plan, run
+from boxconv.tools import reporting
+from boxconv.tools.timing import Timing
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 
@@ -28,16 +29,12 @@ def no_gradients():
         yield
 
 
-def giving_up_at_once():
-    return mock.patch.object(costs, "most_lost", lambda gained: -1)
-
-
-COSTS = {"numbered": whatever_it_gains, "real": however_light, "given up": giving_up_at_once}
+COSTS = {"numbered": whatever_it_gains, "unnumbered": however_light, "real": contextlib.nullcontext}
 
 
 @pytest.fixture(params=COSTS)
 def any_costs(request):
-    with COSTS[request.param](), mock.patch.object(costs, "fuses_with_pooling", lambda *_: True):
+    with COSTS[request.param](), with_costs(fuses_with_pooling=lambda *_: True):
         yield
 
 
@@ -64,13 +61,88 @@ def twins(model):
     return model, boxconv.accelerate(copy.deepcopy(model))
 
 
-def test_no_layer_is_called_and_no_map_between_them_becomes_a_tensor(any_costs):
+@contextlib.contextmanager
+def planning():
+    """Gives the plans that run inside."""
+    plans = []
+    boxconv.accelerate(nn.Identity())(None)  # a first call checks torch, with a plan of its own
+
+    def plan_for(pending):
+        nodes, steps = plan.plan_for(pending)
+        plans.append(steps)
+        return nodes, steps
+
+    with mock.patch.object(run, "plan_for", plan_for):
+        yield plans
+
+
+def sizes(plans):
+    """The number of nodes in each step."""
+    return [len(step.members) for steps in plans for step in steps]
+
+
+def test_a_layer_with_its_norm_and_activation_is_one_step():
     (plain, model), x = twins(blocks()), flat(1, 2, 12, 14)
-    model(x)  # the first call checks torch with a pass of its own
-    with spy(sequences.Run, "_call") as calls, spy(passes.Pass, "adopt") as tensors:
-        found = model(x)
-    assert_same(found, plain(x))
-    assert calls.call_count <= 1 and tensors.call_count <= 2  # where it gives up
+    with however_light(), planning() as plans:
+        assert_same(model(x), plain(x))
+    assert sizes(plans) == [3, 3, 1, 1] and len(plans) == 1
+
+
+class Branching(nn.Conv2d):
+    def __init__(self, then):
+        super().__init__(8, 16, 3)
+        self.then = then
+
+    def forward(self, x):
+        return self.then(super().forward(x))
+
+
+def with_a_dead_reader(y):
+    F.conv2d(y, torch.ones(16, 16, 3, 3)).relu()
+    return y.relu()
+
+
+BRANCHES = {
+    "one reader": (lambda y: y.relu().sigmoid(), [3]),
+    "in place": (lambda y: y.relu_().sigmoid_(), [3]),
+    "two readers": (lambda y: (y.relu(), y.sigmoid()), [1, 1, 1]),
+    "one reader twice": (lambda y: y * y, [1, 1]),
+    "a live placeholder": (lambda y: (y.relu().sigmoid(), y), [1, 2]),
+    "a dead reader": (with_a_dead_reader, [2]),
+    "nothing live": (lambda y: y.relu().shape, []),
+}
+
+
+@pytest.mark.parametrize("name", BRANCHES)
+def test_only_a_node_with_one_reader_and_no_placeholder_is_fused(name):
+    then, expected = BRANCHES[name]
+    (plain, model), x = twins(Branching(then)), torch.randn(1, 8, 9, 9)
+    with planning() as plans, spy(kernels, "multiply") as products:
+        assert_same(model(x), plain(x))
+    assert sizes(plans) == expected and products.call_count == bool(expected)
+
+
+def test_a_plan_is_made_once_for_each_size():
+    model = boxconv.accelerate(Branching(torch.relu))
+    with planning() as plans:
+        for side in 9, 10, 9, 10:
+            model.weight.add_(1)
+            model(torch.randn(1, 8, side, side))
+    assert plans[0] is plans[2] and plans[1] is plans[3] and plans[0] is not plans[1]
+
+
+def test_report_runs_the_plan_that_a_call_runs(monkeypatch):
+    def run_each_once(rivals, *_):
+        return {name: (rival(), Timing(1, 0))[1] for name, rival in rivals.items()}
+
+    monkeypatch.setattr(reporting, "time_in_turns", run_each_once)
+    model, x = boxconv.accelerate(blocks()), flat(1, 2, 64, 64)
+    with planning() as plans:
+        model(x)
+        with watching():
+            model(x)
+        assert boxconv.report(model, x).steps
+    assert len(plans) > 3 and sizes(plans[:1]) and all(own is plans[0] for own in plans)
 
 
 class Doubled(nn.Module):
@@ -134,29 +206,6 @@ def test_random_sequences(any_costs, memory):
         for _ in range(1 + bool(memory)):
             ours, theirs = x.clone(), x.clone()
             assert_same((model(ours), ours), (plain(theirs), theirs))
-
-
-def test_each_known_layer_calls_what_we_say():
-    class Recording(TorchFunctionMode):
-        def __torch_function__(self, func, types, args=(), kwargs=None):
-            if func is not torch.Tensor.dim:
-                called.append(func)
-            return func(*args, **kwargs or {})
-
-    examples = [
-        nn.Conv2d(2, 4, 3, 2, 1, 2, 2),
-        norm(2, eps=0.1).eval(),
-        nn.MaxPool2d(3, 2, 1, 1, ceil_mode=True),
-    ]
-    examples += [nn.ReLU(), nn.ReLU6(), nn.LeakyReLU(0.3), nn.SiLU(), nn.Hardswish()]
-    assert set(map(type, examples)) == set(layers.KINDS)
-    for layer in examples:
-        x, called = torch.randn(1, 2, 8, 8) * 5, []
-        with Recording():
-            expected = layer(x)
-        kind = layers.KINDS[type(layer)]
-        func, (args, _) = kind.function, kind.call_of(vars(layer))
-        assert called == [func] and torch.equal(func(x, *args), expected)
 
 
 def plus_one(function):
@@ -258,7 +307,7 @@ MEDDLING = {
 }
 
 
-@pytest.mark.parametrize("side", [4, 64])  # the weight is copied only for a large map
+@pytest.mark.parametrize("side", [4, 64])
 @pytest.mark.parametrize("pools", [False, True])
 @pytest.mark.parametrize("name", MEDDLING)
 def test_a_part_may_meddle_with_the_others(any_costs, name, pools, side):
@@ -297,17 +346,6 @@ def test_errors_are_torchs_own(any_costs, name):
     assert errors[0] == errors[1]
 
 
-def test_a_pass_gives_up_at_the_same_layer_while_one_watches():
-    block = nn.Conv2d(8, 8, 1), nn.BatchNorm2d(8), nn.ReLU()
-    model = boxconv.accelerate(nn.Sequential(*block * 30).eval())
-    counts = []
-    for context in contextlib.nullcontext(), watching():
-        with context, spy(kernels, "multiply") as products:
-            model(torch.rand(1, 8, 8, 8))
-        counts.append(products.call_count)
-    assert 1 < counts[0] == counts[1] < 30
-
-
 @pytest.mark.parametrize("pool", [nn.MaxPool2d(2), nn.MaxPool2d(3, 2, 1, ceil_mode=True)])
 @pytest.mark.parametrize("is_read_twice", [False, True])
 @pytest.mark.parametrize("side", [1, 5])
@@ -329,21 +367,7 @@ def test_a_map_that_only_pooling_reads_is_never_stored(pool, is_read_twice, side
     assert steps[0].ways == ["by window"] and steps[0].work_left == steps[0].work
 
 
-@pytest.mark.parametrize(
-    ("side", "memory", "is_taken"), [(64, 0, False), (512, 0, True), (64, 2**24, True)]
-)
-def test_a_deep_network_with_a_thin_stem_needs_a_large_input(side, memory, is_taken):
-    plain = nn.Sequential(nn.Conv2d(3, 8, 3, 2), *(nn.ReLU() for _ in range(100)))
-    model, x = boxconv.accelerate(copy.deepcopy(plain), memory=memory), torch.rand(1, 3, side, side)
-    with spy(kernels, "multiply") as products:
-        assert_same(model(x), plain(x))
-    assert products.called == is_taken
-    with watching() as steps:
-        model(x)
-    assert is_taken or "12288 values, and the limit is 393216" in steps[0].reason
-
-
-def test_a_long_chain_of_pools_does_not_wait_all_at_once():
+def test_a_long_chain_of_pools():
     plain = nn.Sequential(nn.Conv2d(1, 8, 3), *[nn.MaxPool2d(3, 1, 1), nn.ReLU()] * 400)
     x = torch.randn(1, 1, 12, 12)
     assert_same(boxconv.accelerate(copy.deepcopy(plain))(x), plain(x))
