@@ -105,8 +105,10 @@ def _convolution(
 
 
 _transposed = partial(_convolution, layer=nn.ConvTranspose2d)
-_ACTIVATIONS = F.relu, F.leaky_relu, F.silu, F.gelu, F.hardswish, F.elu, F.mish, torch.sigmoid
-_FUNCTIONS = torch.tanh, torch.exp, torch.abs, torch.sin, Tensor.relu_, _residual, _where
+_POINTWISE: list[Callable[..., Tensor]] = [
+    *(F.relu, F.leaky_relu, F.silu, F.gelu, F.hardswish, F.elu, F.mish, torch.sigmoid),
+    *(torch.tanh, torch.exp, torch.abs, torch.sin, Tensor.relu_, _residual, _where),
+]
 _POOLS = F.max_pool2d, F.avg_pool2d
 _AXES = 1, (2, 3)
 
@@ -149,10 +151,11 @@ KINDS: dict[str, list[Variant]] = {
         lambda c, _: nn.BatchNorm2d(c, track_running_stats=False),
         lambda c, pick: nn.InstanceNorm2d(c, affine=pick(True, False)),
         lambda c, pick: nn.GroupNorm(math.gcd(c, pick(8, 1, 32)), c),
-        *map(_call, (_layer_norm, F.normalize)),
+        _call(_layer_norm),
+        _call(F.normalize),
     ],
     "pointwise": [
-        *map(_call, (*_ACTIVATIONS, *_FUNCTIONS)),
+        *map(_call, _POINTWISE),
         _call(torch.clamp, (0,), (1,)),
         _call(torch.pow, (2, 3)),
         lambda c, _: nn.PReLU(c),

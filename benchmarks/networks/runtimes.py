@@ -87,7 +87,8 @@ def rivals(
     # Two report home as they are imported. OpenVINO does not if this package fails to import.
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     sys.modules["openvino_telemetry"] = None  # type: ignore[assignment]
-    found, notes, graph, threads = {}, [], b"", torch.get_num_threads()
+    found: dict[str, Rival] = {}
+    notes, graph, threads = [], b"", torch.get_num_threads()
     for package in filter(_is_installed, packages):
         name = NAMES[package]
         try:
