@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 # The core's property tests, for pytest.
 CORE_TESTS = -k '(cpu or core or _kernels.py) and not reference and not triton and not failed_allocation' \
-	$(foreach name,contract core core_samples numerics quantize paper choice kernels lasting_kernels,\
+	$(foreach name,contract core core_samples numerics quantize paper choice kernels memory_kernels,\
 		$(shell find $(CURDIR)/tests -name test_$(name).py))
 
 demo: $(INSTALLED)

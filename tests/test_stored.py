@@ -36,9 +36,20 @@ def test_pickled_models_still_have_their_memory():
     sample = torch.load(STORED / "remembering_v3.pt", weights_only=False)
     for name, model in sample["models"].items():
         memory = memory_of(model)
-        assert memory.budget == 2**20 and not memory.kept and memory_of(model[0]) is memory
+        assert memory.budget == 2**20 and not memory.size() and memory_of(model[0]) is memory
         torch.testing.assert_close(model(sample["x"]), sample["outputs"][name])
-        assert memory.kept
+        assert memory.size() and memory.tolerance == 0
+
+
+@torch.no_grad()
+def test_pickled_models_still_have_their_tolerance():
+    sample = torch.load(STORED / "tolerating_v4.pt", weights_only=False)
+    for name, model in sample["models"].items():
+        memory = memory_of(model)
+        assert (memory.budget, memory.tolerance, memory.size()) == (2**20, 0.1, 0)
+        assert memory_of(model[0]) is memory
+        torch.testing.assert_close(first := model(sample["x"]), sample["outputs"][name])
+        assert torch.equal(model(sample["x"] + 1e-3), first)
 
 
 def test_pickled_boxlets(sample):

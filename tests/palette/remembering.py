@@ -65,6 +65,6 @@ class Twins:
         assert kept(self.fast) <= self.memory
         return sum(step.work_left for step in self.steps) / sum(step.work for step in self.steps)
 
-    def remembered(self):
-        """For each convolution of the last call."""
-        return [step.new is not None for step in self.steps if step.work]
+    def computed(self):
+        """The share of its work that each convolution of the last call did."""
+        return [step.work_left / step.work for step in self.steps if step.work]

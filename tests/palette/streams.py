@@ -4,7 +4,6 @@
 """
 
 import contextlib
-import math
 import random
 import sys
 import warnings
@@ -15,11 +14,12 @@ import torch
 from passes import Calling, assert_same, watching
 from programs import SPECIAL, Kind, Program
 from remembering import kept
+from torch.utils._pytree import tree_map_only
 
 import boxconv
-from boxconv.palette import costs
+from boxconv.palette.step import Step
 
-BUDGETS = 1, 30_000, 100_000, 400_000, 2**28, 2**28, 2**28
+BUDGETS = 1, 30_000, 100_000, 400_000, *[2**28] * 6
 
 
 class EditedProgram(Program):
@@ -48,7 +48,7 @@ class EditedProgram(Program):
 
 def next_frame(choose, frames, kind):
     x = choose.choice([frames[-1], frames[-1], choose.choice(frames)]).clone()
-    event = choose.choice(["patch", "patch", "scroll", "crop", "batch", "other", "old"])
+    event = choose.choice(["patch"] * 6 + ["scroll", "crop", "batch", "other", "old"])
     if event == "patch":
         top, left = map(choose.randrange, x.shape[2:])
         x[-1, :, top : top + 2, left : left + 2] = choose.choice(
@@ -65,23 +65,57 @@ def next_frame(choose, frames, kind):
     return x
 
 
-def check(seed, calls=8):
+def costs_of(kind):
+    """Nothing at all is patched where the costs are to be the real ones."""
+    return contextlib.nullcontext() if kind.real_costs else kind.costs()
+
+
+@contextlib.contextmanager
+def counting_updates(counts):
+    """Counts the class of each op that computes listed positions."""
+    run_at = Step.run_at
+
+    def counted(step, *args):
+        counts[type(step.op)] += 1
+        return run_at(step, *args)
+
+    with mock.patch.object(Step, "run_at", counted):
+        yield
+
+
+def first_frame(seed, kind):
+    """Large enough that a small change leaves most positions of a deep layer alone."""
+    return Program(seed, kind._replace(large=True)).input()[:2, :, :30, :35]
+
+
+def without_rounding(outputs):
+    """A result that cancels, as a mean does after a norm, has no size to judge its error by."""
+
+    def cleaned(x):
+        has_cancelled = x.dtype == torch.float64 and x.numel() and x.abs().max() < 1e-12
+        return torch.zeros_like(x) if has_cancelled else x
+
+    return tree_map_only(torch.Tensor, cleaned, outputs)
+
+
+def check(seed, calls=6):
     """Counts the kinds of call that it saw."""
     choose, kind = random.Random(f"stream {seed}"), Kind.of(seed, training=False)
-    kind = kind._replace(large=False, values=choose.choice(["usual", "usual", "not finite"]))
-    budget, may_rest = choose.choice(BUDGETS), choose.random() < 0.3
+    kind = kind._replace(values=choose.choice(["usual", "usual", "not finite"]))
+    budget = choose.choice(BUDGETS)
     model = boxconv.accelerate(Calling(), memory=budget)
-    frames, edits, counts = [Program(seed, kind).input()], [], Counter()
+    frames, edits, counts = [first_frame(seed, kind)], [], Counter()
 
-    def call():
-        plain, fast = (EditedProgram(seed, kind, frames[-1].clone(), edits) for _ in range(2))
+    def call(is_watched):
         with choose.choice([torch.no_grad, torch.inference_mode])():
+            plain, fast = (EditedProgram(seed, kind, frames[-1].clone(), edits) for _ in range(2))
             torch.manual_seed(seed)
             expected = plain.run()
             torch.manual_seed(seed)
-            with watching() as steps:
+            with watching() if is_watched else contextlib.nullcontext([]) as steps:
                 found = model(fast.run)
         try:
+            found, expected = map(without_rounding, (found, expected))
             assert_same(found, expected, 1e-8 if kind.dtype == torch.float64 else 2e-3)
             assert kept(model) <= budget
         except AssertionError as error:
@@ -89,24 +123,18 @@ def check(seed, calls=8):
             raise AssertionError(f"check({seed}), call {len(frames)}: {error}\n{story}") from None
         return [step for step in steps if step.work and not step.reason]
 
-    never_resting = (
-        contextlib.nullcontext() if may_rest else mock.patch.object(costs, "MISSES", math.inf)
-    )
-    with warnings.catch_warnings(), kind.costs(), never_resting:
+    with warnings.catch_warnings(), costs_of(kind), counting_updates(counts):
         warnings.simplefilter("ignore")
         for _ in range(calls):
-            steps = call()
             counts["partly new"] += any(
-                step.new is not None and 0 < step.new.float().mean() < 1 for step in steps
+                step.new is not None and 0 < step.new.float().mean() < 1
+                for step in call(choose.random() < 0.5)
             )
-            counts["resting"] += any(step.new is None and step.ways for step in steps)
             if choose.random() < 0.3:
-                products = [step.ways for step in call() if step.ways]
-                assert not products or may_rest or budget < max(BUDGETS), (
-                    f"check({seed}): {products}"
-                )
+                products = [step.ways for step in call(True) if step.ways]
+                assert not products or budget < max(BUDGETS), f"check({seed}): {products}"
                 counts["repeats that forgot" if products else "free repeats"] += 1
-            if choose.random() < 0.3:
+            if choose.random() < 0.2:
                 edits.append((choose.randint(1, 6), choose.randrange(1000), choose.random()))
                 counts["edits"] += 1
             frames.append(next_frame(choose, frames, kind))

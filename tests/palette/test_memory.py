@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from passes import assert_same, loss_of, however_light, watching
+from passes import assert_same, however_light, loss_of, watching
 from remembering import PLENTY, Residual, Twins, kept, noise, touched
 from torch import nn
 
@@ -26,20 +26,30 @@ def test_the_work_follows_the_change():
     assert twins(FRAME) == 1
     assert twins(FRAME) == 0
     assert 0 < twins(touched(FRAME, 1)) < 0.04
-    assert int(twins.steps[0].new.sum()) == 4 * 4
-    assert twins(FRAME) == 0
+    expected = torch.zeros(1, 40, 52, dtype=torch.bool)
+    expected[0, 11:15, 15:19] = True  # the windows that hold one of the four pixels
+    assert torch.equal(twins.steps[0].new, expected)
+    assert twins(touched(FRAME, 1)) == 0
+    assert 0 < twins(FRAME) < 0.04
 
 
-def test_windows_are_found_by_content():
+def test_a_frame_that_has_moved_is_computed_as_without_a_memory():
     twins, page = Twins(Residual()), noise(0, 1, 2, 120, 60)
     twins(page[..., :100, :])
-    assert 0.05 < twins(page[..., 6:106, :]) < 0.15  # a scroll
-    assert twins(page[..., 10:90, 4:50]) < 0.25  # another size, which has other borders
-    assert twins(torch.cat([page[..., :100, :], page[..., 6:106, :]])) == 0
-    assert twins(page[..., :100, :].contiguous(memory_format=torch.channels_last)) == 0
+    assert twins(page[..., 6:106, :]) == 1  # a scroll
+    assert twins(page[..., 10:90, 4:50]) == 1  # another size
+    assert twins(torch.cat([page[..., :100, :], page[..., 6:106, :]])) == 1
+    assert twins(page[..., :100, :]) == 0
 
 
-def test_a_skip_connection_pays_only_for_its_own_change():
+def test_sizes_and_layouts_take_turns():
+    last = FRAME.contiguous(memory_format=torch.channels_last)
+    twins, frames = Twins(Residual()), [FRAME, FRAME[..., 2:], FRAME.repeat(2, 1, 1, 1), last]
+    shares = [twins(touched(frames[i % 4], i)) for i in range(12)]
+    assert min(shares) > 0 and max(shares[4:]) < 0.1
+
+
+def test_a_skip_connection_is_computed_where_either_part_changed():
     class Skipping(nn.Module):
         def __init__(self):
             super().__init__()
@@ -52,7 +62,7 @@ def test_a_skip_connection_pays_only_for_its_own_change():
     twins = Twins(Skipping().double())
     twins(FRAME), twins(touched(FRAME, 1))
     step = twins.steps[-1]
-    assert step.new.sum() == 9 * 16 and step.work_left == 32 * 9 * (16 * 9 * 16 + 48 * 16)
+    assert step.new.sum() == 9 * 16 and step.work_left == 9 * 16 * (32 * 64 * 9)
 
 
 def test_two_sources_take_turns():
@@ -73,6 +83,9 @@ BETWEEN = {
     "transposed": lambda m, x: F.conv_transpose2d(x, noise(1, 16, 16, 3, 3), None, 2, 1),
     "shuffle": lambda m, x: F.pixel_shuffle(torch.cat([x, -x, x * x, x], 1), 2),
     "shifted sum": lambda m, x: x[..., 1:] + x[..., :-1],
+    "uneven means": lambda m, x: F.adaptive_avg_pool2d(x, (27, 31)),
+    "unshuffle": lambda m, x: F.pixel_unshuffle(x[:, :4], 2),
+    "rows of two maps": lambda m, x: torch.maximum(x, x.flip(3)[:, :1] - 9),
     "dense": lambda m, x: torch.roll(x, 1, 1),
 }
 
@@ -82,7 +95,7 @@ def test_the_layers_after_an_operation_remember_too(name):
     twins = Twins(Residual(BETWEEN[name]))
     twins(FRAME)
     assert 0 < twins(touched(FRAME, 1)) < 0.06
-    assert twins(FRAME) == 0
+    assert twins(touched(FRAME, 1)) == 0
 
 
 def _through_numpy(model):
@@ -226,7 +239,9 @@ def test_a_copy_has_the_setting_and_nothing_that_was_remembered(make, duplicate)
 def test_it_is_freed(way):
     twins = Twins(Residual())
     twins(FRAME)
-    things = [weakref.ref(thing) for thing in memory_of(twins.fast).kept.values()]
+    things = [
+        weakref.ref(x) for frame in memory_of(twins.fast).frames for x in frame.steps.values()
+    ]
     if way == "drop":
         del twins
         gc.collect()

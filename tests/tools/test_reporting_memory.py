@@ -1,6 +1,8 @@
 """`report` on a model with a memory."""
 
 import pickle
+import sys
+import threading
 
 import pytest
 import torch
@@ -61,13 +63,41 @@ def test_it_times_no_repeat(model, timed):
 
 def test_it_leaves_the_memory_as_it_was(model, timed):
     def state():
-        uses = [(thing.serial, thing.used, thing.size()) for thing in memory.kept.values()]
-        return memory.clock, uses, repr(memory.records), list(memory.patches)
+        results = [x for frame in memory.frames for x in (frame.source, *frame.steps.values())]
+        return [(x.serial, x.version, x.palette.table.tolist()) for x in results], memory.size()
 
     memory = memory_of(model)
     before, first = state(), boxconv.report(model, EDITED)
     assert memory_of(model) is memory and state() == before
     assert boxconv.report(model, EDITED).share_new == first.share_new > 0
+
+
+def test_it_may_run_beside_callers(model, timed):
+    expected, done, outcomes = boxconv.revert(pickle.loads(pickle.dumps(model))), [], []
+
+    def serve():
+        while not done:
+            for x in FRAME, EDITED:
+                try:
+                    outcomes.append(torch.allclose(model(x), expected(x), atol=1e-5))
+                except Exception as error:
+                    outcomes.append(error)
+
+    def inspect():
+        done.extend([boxconv.report(model, FRAME) for _ in range(3)])
+
+    threads = [threading.Thread(target=f, daemon=True) for f in (serve, serve, inspect)]
+    memory, interval = memory_of(model), sys.getswitchinterval()
+    sys.setswitchinterval(1e-4)
+    try:
+        [thread.start() for thread in threads]
+        threads[-1].join(120)
+    finally:
+        done.append(None)
+        sys.setswitchinterval(interval)
+    [thread.join(60) for thread in threads]
+    assert len(done) == 4 and not any(thread.is_alive() for thread in threads)
+    assert set(outcomes) == {True} and memory_of(model) is memory
 
 
 def test_a_model_without_one_has_no_such_figures(model, timed):
