@@ -14,6 +14,7 @@ from .tools.conversion import convert, revert, thresholds
 from .tools.flatness import FlatTraining, impulse_penalty
 from .tools.plot import draw
 from .tools.reporting import report
+from .tools.tolerances import try_tolerances
 
 __version__ = "0.1.0"
 
@@ -41,4 +42,5 @@ __all__ = [
     "revert",
     "run_length_distance",
     "thresholds",
+    "try_tolerances",
 ]

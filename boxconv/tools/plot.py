@@ -1,4 +1,4 @@
-"""Pictures of boxes, impulses and ids. Needs matplotlib."""
+"""Pictures of boxes, impulses, ids and tolerances. Needs matplotlib."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import torch
 
 from ..boxlets import Boxlets
 from .steps import StepReport
+from .tolerances import Trials
 
 
 def _colours(step: StepReport) -> torch.Tensor:
@@ -20,20 +21,41 @@ def _colours(step: StepReport) -> torch.Tensor:
     return colours[ids]
 
 
+def _draw_trials(trials: Trials, ax: Any) -> Any:
+    rows = sorted(trials.rows, key=lambda row: row.tolerance)
+    ax.plot([row.speedup for row in rows], [row.score for row in rows], "o-", label="tolerance")
+    for row in rows:
+        label = f"{row.tolerance:g} ({row.share_left:.0%} left)"
+        ax.annotate(label, (row.speedup, row.score), (4, 4), textcoords="offset points", size=8)
+    speedups, scores = zip(*sorted((row.speedup, row.skipping_score) for row in rows), strict=True)
+    ax.plot(speedups, scores, "s--", color="grey", label="skipping frames")
+    ax.margins(0.15)  # for the labels
+    ax.set(xlabel="speed, x torch", ylabel="score")
+    ax.legend()
+    return ax
+
+
 def draw(
-    boxlets: Boxlets | StepReport, ax: Any = None, *, boxes: bool = True, impulses: bool = True
+    boxlets: Boxlets | StepReport | Trials,
+    ax: Any = None,
+    *,
+    boxes: bool = True,
+    impulses: bool = True,
 ) -> Any:
     """Draws one quantized plane, or one of a report's `steps`, on matplotlib axes. Returns them.
 
     Positive impulses are red and negative ones blue. For a feature map, pick a plane first:
     `draw(quantize(x[0, 3], threshold))`. Of a step it draws the ids: positions of one colour were
     computed once. Of one of its `memory_steps`, it draws in red what would be computed anew.
+    Of the result of `try_tolerances`, it draws score against speed.
     """
     try:
         from matplotlib import pyplot
         from matplotlib.collections import PolyCollection
     except ImportError as error:
         raise ImportError("draw needs matplotlib: pip install matplotlib") from error
+    if isinstance(boxlets, Trials):
+        return _draw_trials(boxlets, ax or pyplot.gca())
     if isinstance(boxlets, StepReport) and boxlets.new is not None:
         new, ax = boxlets.new[0], ax or pyplot.gca()
         red = torch.tensor([0.9, 0.1, 0.1], device="cpu")
@@ -49,7 +71,9 @@ def draw(
         return ax
     if not isinstance(boxlets, Boxlets):
         kind = type(boxlets).__name__
-        raise TypeError(f"boxlets must come from quantize() or a report's steps, got {kind}")
+        raise TypeError(
+            f"boxlets must come from quantize(), a report's steps or try_tolerances(), got {kind}"
+        )
     if boxlets.shape[:-2].numel() != 1 or boxlets.shape.numel() == 0:
         raise ValueError(f"boxlets must hold one plane, got shape {tuple(boxlets.shape)}")
     image = boxlets.to_dense().detach().reshape(-1, boxlets.shape[-1]).double().cpu()

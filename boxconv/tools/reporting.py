@@ -64,6 +64,7 @@ class Report:
     work: int = 0  # the multiply-adds of all convolutions, if they ran dense
     remarks: tuple[str, ...] = ()  # on the kinds of convolution that `accelerate` leaves alone
     memory_steps: tuple[StepReport, ...] = ()  # of this call, given what the model remembers now
+    tolerance: float = 0.0  # that `accelerate` was given; the largest, if the model's parts differ
 
     @property
     def share_new(self) -> float | None:
@@ -119,6 +120,11 @@ class Report:
             yield (
                 "Both figures are without its memory. With what it remembers now,"
                 f" {self.share_new:.1%} of the work is new."
+            )
+        if self.tolerance:
+            yield (
+                f"Its tolerance is {self.tolerance:g}, so its outputs are approximate, and depend"
+                " on earlier frames."
             )
         yield from self.remarks
         if self.steps:
@@ -268,7 +274,7 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
             whole, accelerated = _time_passes(model, forward, device)
             steps = trace(model, forward)
         memory_steps: tuple[StepReport, ...] = ()
-        if any(map(acceleration.memory_of, model.modules())):
+        if memories := list(filter(None, map(acceleration.memory_of, model.modules()))):
             with acceleration.accelerated(model, rehearsing=True):
                 memory_steps = trace(model, forward)
     inside = sum(
@@ -279,4 +285,5 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
     # Boxlet layers have changed `whole` already, and both speedups are against torch alone.
     dense = whole * (other + sum(row.dense_seconds for row in rows)) / (other + inside)
     about_accelerate = steps, dense / accelerated, work.total(), left_alone(work), memory_steps
-    return Report(rows, other, list(causes), tuple(causes.values()), *about_accelerate)
+    tolerance = max((memory.tolerance for memory in memories), default=0.0)
+    return Report(rows, other, list(causes), tuple(causes.values()), *about_accelerate, tolerance)
