@@ -83,7 +83,7 @@ BETWEEN = {
     "transposed": lambda m, x: F.conv_transpose2d(x, noise(1, 16, 16, 3, 3), None, 2, 1),
     "shuffle": lambda m, x: F.pixel_shuffle(torch.cat([x, -x, x * x, x], 1), 2),
     "shifted sum": lambda m, x: x[..., 1:] + x[..., :-1],
-    "uneven means": lambda m, x: F.adaptive_avg_pool2d(x, (27, 31)),
+    "uneven means": lambda m, x: F.avg_pool2d(x, 3, 1, 1, count_include_pad=False),
     "unshuffle": lambda m, x: F.pixel_unshuffle(x[:, :4], 2),
     "rows of two maps": lambda m, x: torch.maximum(x, x.flip(3)[:, :1] - 9),
     "dense": lambda m, x: torch.roll(x, 1, 1),

@@ -182,10 +182,10 @@ def test_a_fork_while_another_thread_is_inside(function):
     x = noise(2) if function == "_keep" else touched(FRAME, 1)
 
     def pause(frame, event, _):
-        if event == "call" and frame.f_code.co_name == function:
-            if MEMORY_FOLDER in frame.f_code.co_filename:
-                inside.set()
-                done.wait()
+        code = frame.f_code
+        if event == "call" and code.co_name == function and MEMORY_FOLDER in code.co_filename:
+            inside.set()
+            done.wait()
 
     @torch.no_grad()
     def call():

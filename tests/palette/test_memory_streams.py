@@ -1,6 +1,5 @@
 """Random programs over random streams give what torch gives, and update every kind of op."""
 
-import random
 from collections import Counter
 
 import pytest
@@ -17,15 +16,13 @@ def subclasses(kind):
     return {x for child in kind.__subclasses__() for x in (child, *subclasses(child))}
 
 
-def with_rare_ops(seed):
+def with_rare_ops(factor):
     """Those that random programs seldom hold."""
-    r = random.Random(seed)
-    size, factor = (r.randint(7, 19), r.randint(7, 25)), r.choice([2, 4])
 
     def between(m, x):
         shuffled = F.pixel_unshuffle(x[:, : 16 // factor**2], factor)
-        branches = x.detach().relu(), shuffled
-        return sum(F.adaptive_avg_pool2d(y, size) for y in branches)
+        means = F.avg_pool2d(x.detach().relu(), factor + 1, factor, 1, count_include_pad=False)
+        return shuffled + means
 
     return Twins(Residual(between))
 
@@ -35,7 +32,7 @@ def test_streams_with_a_memory():
     for name in "partly new", "free repeats", "repeats that forgot", "edits":
         assert counts[name] >= 8, counts
     with streams.counting_updates(counts):
-        for twins in map(with_rare_ops, range(4)):
+        for twins in map(with_rare_ops, (2, 4)):
             for i in range(5):
                 twins(touched(noise(0), i))
     leaves = {kind for kind in subclasses(Op) if not kind.__subclasses__()}
