@@ -1,9 +1,10 @@
 """Runs an upscaler on one frame after another, with and without `memory`.
 
 It prints the time for each frame, and saves a picture of what was computed anew. Without a folder,
-it draws an editor in which someone types and then scrolls. The weights are random, as speed does
-not depend on them. A folder's pictures are taken by name, with 9 before 10. Files that cannot be
-read are named and skipped.
+it draws an editor in which someone types and then scrolls. The memory goes by position, so typing
+leaves little to compute, while scrolling moves everything and gains only what it would without one.
+The weights are random, as speed does not depend on them. A folder's pictures are taken by name,
+with 9 before 10. Files that cannot be read are named and skipped.
 
     python examples/watch_screen.py [FOLDER]
 """
@@ -12,17 +13,18 @@ import argparse
 import copy
 import random
 import string
-import time
 from pathlib import Path
 
 import numpy as np
 import pictures
 import torch
+import videos
+import watching
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont
 from PIL import Image, ImageDraw, ImageFont
 from tabulate import tabulate
-from torch import Tensor, nn
+from torch import nn
 
 import boxconv
 
@@ -61,26 +63,11 @@ def read_frames(folder: Path) -> dict[str, np.ndarray]:
     return {raster.name: raster.rgb for raster in pictures.read_folder(folder)}
 
 
-def as_tensor(image: np.ndarray) -> Tensor:
-    return torch.from_numpy(image).permute(2, 0, 1)[None] / 255
-
-
 def print_times(model: nn.Module, frames: dict[str, np.ndarray], memory: int) -> None:
-    """Each frame runs once. A second run of it would find all in the memory."""
-    rivals = {
-        "torch": copy.deepcopy(model).to(memory_format=torch.channels_last),
-        "accelerate": boxconv.accelerate(copy.deepcopy(model)),
-        "with memory": boxconv.accelerate(copy.deepcopy(model), memory=memory),
-    }
-    for rival in rivals.values():  # the first call of all is slow, whatever its input
-        rival(torch.zeros(1, 3, 64, 64))
+    rivals = watching.rivals(model, {"accelerate": {}, "with memory": {"memory": memory}})
     rows = []
     for name, image in frames.items():
-        x, outputs, times = as_tensor(image), [], []
-        for rival in rivals.values():
-            start = time.perf_counter()
-            outputs.append(rival(x))
-            times.append(1e3 * (time.perf_counter() - start))
+        outputs, times = watching.run_once(rivals, videos.as_frame(image))
         error = (outputs[2] - outputs[0]).abs().max() / outputs[0].abs().max()
         rows.append((name, *times, times[0] / times[2], float(error)))
     header = "frame", *(f"{name}, ms" for name in rivals), "x torch", "difference"
@@ -91,40 +78,29 @@ def print_times(model: nn.Module, frames: dict[str, np.ndarray], memory: int) ->
 def draw_what_is_new(
     model: nn.Module, frames: dict[str, np.ndarray], memory: int, path: Path
 ) -> None:
-    """For a few frames, in the last convolution that is remembered. `report` disturbs no memory."""
+    """For a few frames, in the last convolution that is remembered."""
     model = boxconv.accelerate(copy.deepcopy(model), memory=memory)
     places = np.unique(np.linspace(0, len(frames) - 1, MOST_PICTURED).round()).tolist()
     figure = Figure((4 * len(places), 6), layout="constrained")
     columns = iter(figure.subplots(2, len(places), squeeze=False).T)
     for place, (name, image) in enumerate(frames.items()):
+        frame = videos.as_frame(image)
         if place in places:
             above, below = next(columns)
-            above.imshow(image / 255)
-            above.set(xticks=[], yticks=[])
-            above.set_title(name, parse_math=False)  # a file's name may hold "$"
-            steps = boxconv.report(model, as_tensor(image)).memory_steps
-            if remembered := [step for step in steps if step.work and step.new is not None]:
+            watching.show(frame, name, above)
+            steps = watching.convolutions(model, frame)
+            if remembered := [step for step in steps if step.new is not None]:
                 boxconv.draw(remembered[-1], below)
             else:
                 below.set(xticks=[], yticks=[], title="not remembered: all is new")
-        model(as_tensor(image))
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=100)
-    print(f"\nWrote {path}. Red positions were computed anew.")
+        model(frame)
+    watching.save(figure, path)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?", help="of pictures, taken by name")
-    parser.add_argument("--memory", type=int, default=2**30, help="in bytes; default: 2**30")
-    parser.add_argument("--out", type=Path, default=Path("results"), help="for the picture")
-    args = parser.parse_args()
-    if args.memory <= 0:
-        parser.error(f"--memory needs a positive number of bytes, got {args.memory}")
-    if args.out.is_file():
-        parser.error(f"--out needs a folder, and {args.out} is a file")
+    args = watching.parse_arguments(parser)
     try:
         frames = drawn_frames() if args.folder is None else read_frames(args.folder)
     except pictures.Unreadable as error:

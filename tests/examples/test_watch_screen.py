@@ -31,8 +31,8 @@ def test_it_draws_its_own_frames(monkeypatch):
     monkeypatch.setattr(watch_screen, "drawn_frames", lambda: frames)
     output = run(watch_screen)
     assert column(output, 0) == list(frames) and max(map(float, column(output, 5))) < 1e-5
-    opened, typed, *_ = red_in_each_column(4)
-    assert 0 < typed < opened / 10
+    opened, typed, _, scrolled = red_in_each_column(4)
+    assert 0 < typed < opened / 10 and scrolled > opened / 2
 
 
 def test_it_takes_a_folder_in_the_order_of_the_numbers():
