@@ -24,6 +24,7 @@ class Kept:
     """
 
     palette: Palette
+    _room: Tensor | None  # a longer table that begins with the palette's, for new entries
 
     def __init__(self, frame: Any, palette: Palette, tolerance: float) -> None:
         """With a `tolerance`, it keeps its spread current."""
