@@ -62,10 +62,11 @@ class Learner(Net):
 
 def test_a_training_step():
     def use(model):
-        optimizer = torch.optim.SGD(model.train().parameters(), lr=0.1)
+        # Before a norm, most of a gradient cancels, and float32 would leave few digits of it.
+        optimizer = torch.optim.SGD(model.double().train().parameters(), lr=0.1)
         for _ in range(2):
             optimizer.zero_grad()
-            result = model.training_step((MASK, MASK[:, 0].long()), batch_idx=1)
+            result = model.training_step((MASK.double(), MASK[:, 0].long()), batch_idx=1)
             result["loss"].backward()
             optimizer.step()
         return result, learned(model), model.state_dict()

@@ -151,7 +151,7 @@ def _by_rule(own: "Pass", rule: Rule, call: Call) -> Any:
         first = operands.tensors[0]
         if type(op) is Argument:
             return first
-        writes = rule.writes or (kwargs and kwargs.get("inplace"))
+        writes = rule.writes or bool(kwargs.get("inplace"))
         if writes or rule.views:
             views.check_aliasing(first, bool(args) and args[0] is first, writes)
         learns = grad_is_on and _learns(operands.tensors)

@@ -60,7 +60,9 @@ def _as_convolution(
     if options.threshold and (pixels is not None or options.degree):
         raise Fallback("the layer's threshold applies to pixels")
     if is_large:
-        choice = foresee(2, input if pixels is None else pixels, weight, bias, geometry, options)
+        # The layer reads the values of no subclass, and so would never choose impulses for one.
+        plain = Tensor.as_subclass(input, Tensor) if pixels is None else pixels
+        choice = foresee(2, plain, weight, bias, geometry, options)
         if choice.backend == "cpu" and kernels < costs.FEW_KERNELS:
             raise Fallback("impulses are faster for this layer")
         if choice.backend == "cpu" and choice.nanoseconds:

@@ -48,7 +48,8 @@ class Maxima(Sliding):
         ):
             return self.run([output.palette()], operands)
         pooling = Reading(None, output.ids.shape, self.y, self.x)
-        fused = partial(products.convolve_and_pool, *fill.args, output.stages, pooling)
+        given, weight = fill.args
+        fused = partial(products.convolve_and_pool, given, weight, output.stages, pooling)
         return Output(output.ids.unnumbered_at(self.shape), fused)
 
 
@@ -103,7 +104,8 @@ class UnevenMeans(Op):
     @cached
     def divisors(self) -> Palette:
         ones = torch.ones(1, 1, *self.size, dtype=self.dtype, device="cpu")
-        counts = (F.avg_pool2d(ones, *self.layer, 1) / F.avg_pool2d(ones, *self.layer)).round_()
+        average = partial(F.avg_pool2d, ones, *self.layer)
+        counts = (average(divisor_override=1) / average()).round_()
         ids = number_positions(kernels.words_of(counts), 1)
         return Palette(ids, ids.windows.view(self.dtype))
 

@@ -91,7 +91,8 @@ def _alike(
     weight: Tensor, bias: Tensor | None, groups: int, steps: Pair, gaps: Pair
 ) -> list[_Alike]:
     down, across = map(_taps_of_phases, weight.shape[2:], steps, gaps)
-    width, found = 1 + max(max(own, default=0) for own in across), {}
+    width = 1 + max(max(own, default=0) for own in across)
+    found: dict[tuple[tuple[int, ...], int], dict[int, list[int]]] = {}
     for phase, (rows, cols) in enumerate(itertools.product(down, across)):
         places = tuple(i * width + j for i in rows for j in cols)
         taps = [i * weight.shape[3] + j for i in rows.values() for j in cols.values()]
