@@ -52,7 +52,7 @@ def convolutions(model: nn.Module, frame: Tensor) -> list[Any]:
 
 
 def show(frame: Tensor, title: str, ax: Any) -> None:
-    ax.imshow(frame[0].permute(1, 2, 0))
+    ax.imshow(frame[0].permute(1, 2, 0).numpy())
     ax.set(xticks=[], yticks=[])
     ax.set_title(title, parse_math=False)  # a file's name may hold "$"
 

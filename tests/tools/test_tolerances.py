@@ -11,7 +11,6 @@ from torch import nn
 import boxconv
 from boxconv.palette import profiling
 from boxconv.palette.acceleration import is_accelerated, memory_of
-from boxconv.palette.entry import passes
 from boxconv.tools import reporting, tolerances
 from boxconv.tools.timing import Timing
 
@@ -154,8 +153,10 @@ def test_the_exact_outputs_ignore_the_models_own_tolerance(model):
 
 def test_it_says_why_all_the_work_is_left(model):
     class Wrapper(nn.Module):
+        """Prepares its own input, for a network that is not among its modules."""
+
         def forward(self, x):
-            return passes.densely(model, x)
+            return model(torch.tensor(x.numpy()))
 
     for network, frames, remark in [
         (model, torch.cat(clip()), "unbatched"),
