@@ -157,6 +157,23 @@ def test_easyocr(tmp_path: Path) -> None:
     check(make, use, lambda reader: boxconv.accelerate(reader.detector))
 
 
+def yolo() -> Any:
+    from ultralytics import YOLO, settings
+
+    settings.update(sync=False)
+    torch.manual_seed(0)
+    model = YOLO("yolo11n.yaml")
+    settled(model.model)
+    return model
+
+
+def detections(model: Any, image: np.ndarray, method: str = "predict") -> Any:
+    options = {"imgsz": 320, "conf": 1e-6, "max_det": 5, "device": "cpu", "verbose": False}
+    (result,) = getattr(model, method)(image, **options)
+    assert len(result.boxes) == 5
+    return result.boxes.xyxy, result.boxes.conf.log(), result.boxes.cls
+
+
 @pytest.mark.parametrize(
     ("line", "method"),
     [
@@ -169,22 +186,67 @@ def test_easyocr(tmp_path: Path) -> None:
     ids=["call", "predict", "the network inside", "fused before", "fused after"],
 )
 def test_ultralytics(line: Callable[[Any], object], method: str) -> None:
-    from ultralytics import YOLO, settings
+    check(yolo, lambda model, image: detections(model, image, method), line)
 
-    settings.update(sync=False)
 
-    def make() -> Any:
-        model = YOLO("yolo11n.yaml")
-        settled(model.model)
-        return model
+def test_ultralytics_with_a_tolerance() -> None:
+    def filmed(scene: int, noise: int) -> np.ndarray:
+        """With a grey level of camera noise."""
+        image = picture(seed=scene).clip(1, 254)
+        return (image + np.random.default_rng(noise).integers(-1, 2, image.shape)).astype(np.uint8)
 
-    def use(model: Any, image: np.ndarray) -> Any:
-        options = {"imgsz": 320, "conf": 1e-6, "max_det": 5, "device": "cpu", "verbose": False}
-        (result,) = getattr(model, method)(image, **options)
-        assert len(result.boxes) == 5
-        return result.boxes.xyxy, result.boxes.conf.log(), result.boxes.cls
+    def share_left(model: Any, image: np.ndarray) -> float:
+        with watching() as steps:
+            detections(model, image)
+        return sum(step.work_left for step in steps) / sum(step.work for step in steps)
 
-    check(make, use, line)
+    plain, exact, tolerant = yolo(), yolo(), yolo()
+    boxconv.accelerate(exact, memory=2**30)
+    boxconv.accelerate(tolerant, memory=2**30, tolerance=0.1)
+    for model in exact, tolerant:
+        assert_same(detections(model, filmed(0, 0)), detections(plain, filmed(0, 0)))
+    assert share_left(exact, filmed(0, 1)) > 0.9
+    assert share_left(tolerant, filmed(0, 1)) < 0.1
+    assert share_left(tolerant, filmed(1, 2)) > 0.5  # the boxes have moved
+
+
+def test_ultralytics_training(tmp_path: Path) -> None:
+    from PIL import Image
+    from ultralytics.utils import USER_CONFIG_DIR
+
+    (USER_CONFIG_DIR / "Arial.ttf").touch()  # or it downloads that font, for plots that are off
+    for folder in "images", "labels":
+        (tmp_path / folder).mkdir()
+    for seed in range(2):
+        Image.fromarray(picture(seed=seed)).save(tmp_path / f"images/{seed}.png")
+        (tmp_path / f"labels/{seed}.txt").write_text("0 0.5 0.5 0.4 0.3")
+    data = tmp_path / "boxes.yaml"
+    data.write_text(f"path: {tmp_path}\ntrain: images\nval: images\nnames: [box]")
+
+    def train(model: Any) -> tuple[Any, list[Any]]:
+        """The loss and the gradients of its only step, and what `accelerate` did."""
+        learned = []
+
+        def note_gradient(trainer: Any) -> None:
+            next(trainer.model.parameters()).register_hook(lambda x: learned.append(x.clone()))
+
+        model.add_callback("on_train_start", note_gradient)
+        model.add_callback("on_train_batch_end", lambda run: learned.append(run.loss.detach()))
+        options = {"epochs": 1, "batch": 2, "imgsz": 320, "workers": 0, "device": "cpu"}
+        with watching() as steps:
+            model.train(data=str(data), project=str(tmp_path), plots=False, amp=False, **options)
+        assert len(learned) == 2 and learned[0].any()
+        return learned, steps
+
+    expected, steps = train(boxconv.accelerate(yolo()))
+    assert not steps  # the trainer builds a network of its own
+    model = yolo()
+    model.add_callback("on_train_start", lambda trainer: boxconv.accelerate(trainer.model))
+    found, steps = train(model)
+    assert_close(found, expected, 1e-2)  # batch norms of flat maps magnify rounding
+    assert_compressed(steps, 2)
+    # The trainer saves an average that it copied before the callback, so the file needs no boxconv.
+    assert b"boxconv.palette" not in model.trainer.last.read_bytes()
 
 
 @pytest.mark.parametrize("method", ["encode", "decode"])
