@@ -73,7 +73,7 @@ def _by_rule(own: "Pass", rule: Rule, func: Any, args: Any, kwargs: dict[str, An
         kind, first = _check_owner(own, tensors, inference), tensors[0]
         if type(op) is Argument:
             return first
-        writes = rule.writes or kwargs.get("inplace", False)
+        writes = rule.writes or bool(kwargs.get("inplace"))
         if writes or rule.views:
             views.check_aliasing(first, bool(args) and args[0] is first, writes)
         learns = torch.is_grad_enabled() and _learns(tensors)
