@@ -303,9 +303,10 @@ def test_lightning(tmp_path: Path) -> None:
             super().__init__()
             self.save_hyperparameters()
             self.layers = nn.Sequential(
-                *(nn.Conv2d(3, width, 5, padding=2), nn.BatchNorm2d(width), nn.ReLU()),
+                # The gradient of a bias before a norm would be rounding alone.
+                *(nn.Conv2d(3, width, 5, padding=2, bias=False), nn.BatchNorm2d(width), nn.ReLU()),
                 *(nn.Conv2d(width, width, 3, padding=1), nn.ReLU(), nn.Conv2d(width, 2, 1)),
-            )
+            ).double()  # or loading a checkpoint would round it
             self.gradients: list[list[Tensor]] = []
 
         def training_step(self, pair: list[Tensor], batch_idx: int) -> Tensor:
@@ -330,6 +331,7 @@ def test_lightning(tmp_path: Path) -> None:
         model = line(Segmenter(16))
         trainer = lightning.Trainer(
             accelerator="cpu",
+            precision="64-true",  # in float32, torch's own gradients on flat images are off by 4e-4
             max_epochs=epochs,
             logger=False,
             enable_checkpointing=False,
