@@ -18,6 +18,7 @@ SMALLEST_IMAGE = 2  # positions of a plain tensor that is worth making a map of
 LEAST_POSITIONS = 2048  # of a dense map that is worth a search for repeats
 # Deeper layers see wider windows. So few small windows are distinct, or some wide ones repeat.
 PROBED_SIDES = {5: 0.42, 15: 0.8}
+PROBED_IN_SMALL_MAPS = 0.12  # in training, see `is_batch_of_small_maps`
 _PROBED_IN_TRAINING = 0.7  # where a map without ids is left to torch
 MOST_DISTINCT = 0.85  # past this share, ids are dropped
 
@@ -62,6 +63,11 @@ def most_at_entry(work: float, channels: int, side: int, strict: bool = False) -
     saving = _saving(work)
     share = max(PROBED_SIDES[side], _PROBED_IN_TRAINING * strict)
     return share * saving / (saving + _HASHING + _HASHING_A_WORD * channels)
+
+
+def is_batch_of_small_maps(shape: tuple[int, ...]) -> bool:
+    """As in MNIST. `BoxletConv2d` learns fast on those, and their later windows seldom repeat."""
+    return shape[0] > 1 and shape[2] * shape[3] <= 40 * 40
 
 
 def least_positions(work: float, channels: int) -> int | None:
@@ -170,6 +176,7 @@ MOST_RECOMPUTED = 0.7  # of a step's entries, past which running all of it is fa
 NEARLY_ALL = 0.9  # of a step's positions, past which later steps are not told which changed
 MOST_KEPT_DISTINCT = 0.6  # the share of entries at which a kept map that is updated drops its ids
 VERY_FLAT = 0.25  # the share of entries below which repeats gain more than a tolerance would
+
 
 
 def box_of_input(channels: int) -> int:

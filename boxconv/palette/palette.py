@@ -116,6 +116,8 @@ def search(
     words, reasons = kernels.words_of(x), []
     for least_side in costs.PROBED_SIDES:
         limit = costs.most_at_entry(work, x.shape[1], least_side, strict)
+        if strict and costs.is_batch_of_small_maps(x.shape):
+            limit = min(limit, costs.PROBED_IN_SMALL_MAPS)
         probed = max(min(side, 10), least_side)
         share = kernels.probe(words, probed, stride, least_side < 10)
         if share <= limit:

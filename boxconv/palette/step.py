@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from . import workspace
 from .graph import Node
 from .op import Op
 from .palette import Palette
@@ -34,7 +35,8 @@ class Step:
         self.inputs, self.reads = concatenation.inputs, list(concatenation.inputs)
         self.members.insert(0, concatenation.first)
 
-    def run(self, nodes: Sequence[Node]) -> Palette:
+    def run(self, nodes: Sequence[Node], may_grow: bool = False) -> Palette:
+        """If it `may_grow`, a table with ids gets room for more entries."""
         for place in self.reads:
             if not (node := nodes[place]).palette.ids.is_complete:
                 node.palette = node.palette.trimmed()
@@ -45,7 +47,11 @@ class Step:
                 node.record.result = output.ids
             node, second = nodes[place], None if other is None else nodes[other].palette
             output = node.op.follow(output, second, node.operands)
-        table = output.table()
+        if may_grow and output.ids.numbers is not None:
+            with workspace.room_to_grow():
+                table = output.table()
+        else:
+            table = output.table()
         # An op may hand on the table of a map that has a history.
         return Palette(output.ids, table.detach() if table.requires_grad else table)
 

@@ -1,7 +1,8 @@
 """What an accelerated model keeps from call to call, besides a memory: operands and buffers."""
 
+import contextlib
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -97,9 +98,27 @@ class Workspace:
 
 class _Thread(threading.local):
     arena: Any = None  # of the model whose steps this thread is running
+    leaves_room = False
 
 
 thread = _Thread()
+
+
+@contextlib.contextmanager
+def room_to_grow() -> Iterator[None]:
+    """Each large table that is made inside is the start of a longer one, which `room_of` gives."""
+    try:
+        thread.leaves_room = True
+        yield
+    finally:
+        thread.leaves_room = False
+
+
+def room_of(table: Tensor) -> Tensor:
+    """With the rows that follow it in its storage."""
+    start, (_, channels) = table.storage_offset(), table.shape
+    rows = (table.untyped_storage().nbytes() // table.itemsize - start) // channels
+    return table.as_strided((int(rows), channels), (channels, 1))
 
 
 def new_table(entries: int, channels: int, dtype: torch.dtype) -> Tensor:
@@ -107,4 +126,7 @@ def new_table(entries: int, channels: int, dtype: torch.dtype) -> Tensor:
     arena = thread.arena
     if arena is None or entries * channels * dtype.itemsize < _SMALL_TABLE:
         return torch.empty(entries, channels, dtype=dtype, device="cpu")
+    if thread.leaves_room:
+        rows = entries + entries // 2
+        return torch.from_numpy(arena.new_table(rows, channels, dtype is torch.float64))[:entries]
     return torch.from_numpy(arena.new_table(entries, channels, dtype is torch.float64))

@@ -64,7 +64,7 @@ def _by_rule(own: "Pass", rule: Rule, func: Any, args: Any, kwargs: dict[str, An
     try:
         if rule.enters:
             own.since_convolution = 0
-            if memory is not None and args:
+            if memory is not None and args and type(args[0]) is LazyTensor:
                 _enter_memory(args[0], memory)
             if rule.rewrite is not None:
                 func, args = rule.rewrite(own.pixels_of, *args, **kwargs)
@@ -103,11 +103,8 @@ def _by_rule(own: "Pass", rule: Rule, func: Any, args: Any, kwargs: dict[str, An
 
 def _enter_memory(input: Any, memory: Any) -> None:
     """A map that the running module's memory does not keep has to come in as pixels."""
-    if (
-        is_compressed(input)
-        and input._boxconv.node.memory is not memory
-        and input._boxconv.kind is None
-    ):
+    state = input._boxconv
+    if state.node is not None and state.node.memory is not memory and state.kind is None:
         make_plain(input)
 
 

@@ -21,10 +21,11 @@ BAD_ARGUMENTS = (
     RuntimeError, TypeError, ValueError, LookupError, ArithmeticError, BufferError, AttributeError
 )  # fmt: skip
 _PLAIN_VALUES = torch.dtype, torch.device, torch.memory_format, torch.layout, type(...)
+_EXACT_VALUES = frozenset([int, bool, str, type(None)])
 _MOST_CACHED = 2**14
 
 _OF_SLICE = operator.attrgetter("start", "stop", "step")
-_KIND_OF_PLAIN = operator.attrgetter("shape", "dtype", "layout", "is_cpu")
+_KIND_OF_PLAIN = operator.attrgetter("shape", "dtype", "is_cpu")
 
 _ops: dict[tuple[Any, ...], Any] = {}  # or why there is none
 
@@ -36,18 +37,20 @@ def describe(values: Iterable[Any], key: list[Any], tensors: list[Any]) -> None:
     """
     for value in values:
         kind = type(value)
-        if kind is LazyTensor and (state := value._boxconv).node is not None:
-            key += state.layout, state.node.op.channel_axis
-            tensors.append(value)
-        elif kind is Parameter or kind is Tensor or kind is LazyTensor:
+        if kind is Parameter or kind is Tensor:
             key += _KIND_OF_PLAIN(value), value.stride(), value.is_neg()
             tensors.append(value)
-            if kind is LazyTensor:
-                key.append(state.lineage is None)
+        elif kind is LazyTensor:
+            state = value._boxconv
+            if state.node is None:
+                key += _KIND_OF_PLAIN(value), value.stride(), value.is_neg(), state.lineage is None
+            else:
+                key += state.layout, state.node.op.channel_axis
+            tensors.append(value)
+        elif kind in _EXACT_VALUES:
+            key += kind, value
         elif kind is tuple and len(value) == 2 and type(value[0]) is type(value[1]) is int:
             key.append(value)
-        elif kind is int or kind is bool or value is None or kind is str:
-            key += kind, value
         elif kind is float:
             key += kind, value.hex()  # so that -0 differs from 0, and NaN equals itself
         elif isinstance(value, list | tuple):

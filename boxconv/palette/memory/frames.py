@@ -4,6 +4,7 @@ import copy
 import functools
 import math
 import numbers
+from collections import deque
 from collections.abc import Hashable
 from typing import Any
 
@@ -14,6 +15,8 @@ from torch import Tensor
 from .kept import Kept
 
 _MOST_FRAMES = 256  # each call looks at them all
+_MOST_EVICTED = 64  # frames whose glances are remembered
+_FIRST_ALLOWANCE = 16 << 20  # bytes
 _GLANCE = 512  # values of an input by which the most similar frame is found
 
 
@@ -68,6 +71,10 @@ class Memory:
     def __init__(self, budget: int, tolerance: float = 0.0) -> None:
         self.budget, self.tolerance = budget, tolerance
         self.frames: dict[Frame, Frame] = {}  # the latest last
+        # Fresh pages cost as much as a light network does. So frames of scenes that may never come
+        # back share this many bytes, and the memory grows past that only for one that has.
+        self.allowance = min(_FIRST_ALLOWANCE, budget)
+        self._evicted: deque[tuple[Hashable, Any]] = deque(maxlen=_MOST_EVICTED)  # kinds and glances
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, (self.budget, self.tolerance) if self.tolerance else (self.budget,)
@@ -82,6 +89,7 @@ class Memory:
     def rehearsal(self) -> "Memory":
         """A copy with all that is kept, for a call that must leave no trace."""
         twin = Memory(self.budget, self.tolerance)
+        twin.allowance = self.allowance
         for frame in self.frames.copy():
             if self.frames.pop(frame, None) is not None:
                 own = copy.deepcopy(frame)
@@ -89,21 +97,15 @@ class Memory:
         return twin
 
     def take_most_like(self, kind: Hashable, glance: Any, is_gate: bool) -> Frame | None:
-        """None if all show another scene. Starting from one would save nothing, and lose it.
-
-        A gate has one position, so it is measured against its own length.
-        """
+        """None if all show another scene. Starting from one would save nothing, and lose it."""
         frames = [frame for frame in self.frames.copy() if frame.kind == kind][::-1]
-        if not frames:
-            return None
-        differences = np.stack([frame.glance for frame in frames]) - glance
-        distances = np.square(differences).mean(1)
-        variance = np.square(glance).mean() if is_gate else glance.var()
-        for i in np.argsort(distances, kind="stable"):
-            is_alike = distances[i] <= variance or np.count_nonzero(differences[i]) < _GLANCE / 20
-            if is_alike and self.frames.pop(frames[i], None) is not None:
+        for i in _alike([frame.glance for frame in frames], glance, is_gate):
+            if self.frames.pop(frames[i], None) is not None:
                 return frames[i]
         return None
+
+    def has_evicted(self, kind: Hashable, glance: Any, is_gate: bool) -> bool:
+        return bool(_alike([own for key, own in self._evicted.copy() if key == kind], glance, is_gate))
 
     def evict_to(self, nbytes: float) -> int:
         """What was used least lately goes first. Gives the bytes that remain."""
@@ -113,6 +115,7 @@ class Memory:
             if size <= nbytes and len(frames) - i <= _MOST_FRAMES:
                 break
             if self.frames.pop(frame, None) is not None:
+                self._evicted.append((frame.kind, frame.glance))
                 frame.empty()
             size -= frame.nbytes
         return size
@@ -124,6 +127,7 @@ class Checkout:
     def __init__(self, memory: Memory) -> None:
         self.memory, self.tolerance = memory, memory.tolerance
         self.frames: list[Frame] = []
+        self.may_grow = True  # past the memory's allowance
         self._held = 0  # bytes, of these frames
         self._others = math.inf  # at least the bytes of those that stayed in the memory
 
@@ -143,14 +147,16 @@ class Checkout:
             if self._held + nbytes > budget:
                 return False
         self._held += nbytes
-        if self._held + self._others > budget:
-            self._others = self.memory.evict_to(budget - self._held)
+        room = budget if self.may_grow else self.memory.allowance
+        if self._others and self._held + self._others > room:
+            self._others = self.memory.evict_to(room - self._held)
         return True
 
     def close(self) -> None:
         """Returns the frames. No node may use their results after this."""
         room, frames = self.memory.budget, self.frames
         self.frames, self._held, self._others = [], 0, math.inf
+        self.may_grow = True
         for frame in frames:
             frame.earlier = {}
             frame.count_bytes()
@@ -161,7 +167,21 @@ class Checkout:
                 self.memory.frames[frame] = frame
             else:
                 frame.empty()
-        self.memory.evict_to(self.memory.budget)
+        self.memory.allowance = max(self.memory.allowance, self.memory.evict_to(self.memory.budget))
+
+
+def _alike(glances: list[Any], glance: Any, is_gate: bool) -> list[int]:
+    """The indices of those that show the same scene, the most similar first.
+
+    A gate has one position, so it is measured against its own length.
+    """
+    if not glances:
+        return []
+    differences = np.array(glances) - glance
+    distances = np.square(differences).mean(1)
+    variance = np.square(glance).mean() if is_gate else glance.var()
+    is_alike = (distances <= variance) | ((differences != 0).mean(1) < 0.05)
+    return [i for i in np.argsort(distances, kind="stable") if is_alike[i]]
 
 
 @functools.lru_cache(maxsize=64)

@@ -11,7 +11,7 @@ from .. import kernels as palette_kernels
 from ..ids import Ids, Refusal, unnumbered
 from ..kernels import TABLE_TYPES, Rows
 from ..palette import Palette
-from ..workspace import new_table
+from ..workspace import new_table, room_of
 from . import kernels
 
 _stamps = itertools.count(1)
@@ -42,7 +42,8 @@ class Kept:
         # Other ids hold on to their windows.
         own = Ids(ids.shape, ids.count, ids.numbers, ids.is_complete)
         own.reason, own.least_share = ids.reason, ids.least_share
-        self.palette, self._room = Palette(own, table.contiguous()), None
+        self.palette = Palette(own, table.contiguous())
+        self._room = None if ids.numbers is None else room_of(self.palette.table)
         self.entries = min(ids.count, ids.positions)  # that computing all of it takes
         if self.tolerance:
             self.statistics = kernels.new_statistics(ids.shape[0], table.shape[1])

@@ -26,11 +26,16 @@ def enter_with_memory(node: Node, x: Tensor, kind: Hashable) -> None:
     last = not x.is_contiguous() and x.is_contiguous(memory_format=torch.channels_last)
     x = x.detach() if last else x.detach().contiguous()
     glance = glance_at(x)
-    frame = checkout.memory.take_most_like(kind, glance, x.shape[2:] == (1, 1))
+    scene = kind, glance, x.shape[2:] == (1, 1)
+    frame = checkout.memory.take_most_like(*scene)
     if frame is None:
+        if not checkout.frames:
+            checkout.may_grow = checkout.memory.has_evicted(*scene)
+        # Before its table is made, so that this can take the room of what is evicted.
+        is_admitted = checkout.admit(x.nbytes)
         node.palette = source.compress(x)
         kept = Kept(None, node.palette, checkout.tolerance)
-        if checkout.admit(x.nbytes + kept.nbytes):
+        if is_admitted and checkout.admit(kept.nbytes):
             node.kept, kept.frame = kept, Frame(kind, x.clone())
             kept.frame.source = kept
             checkout.frames.append(kept.frame)
@@ -95,7 +100,7 @@ def _keep(step: Step, nodes: Sequence[Node], frame: Frame) -> Kept | None:
 
 def _own(step: Step, nodes: Sequence[Node]) -> Palette:
     """The whole result, in a table that no input has too: each is overwritten by itself."""
-    palette = step.run(nodes)
+    palette = step.run(nodes, may_grow=True)
     storage = palette.table.untyped_storage().data_ptr()
     for place in step.reads:
         if nodes[place].palette.table.untyped_storage().data_ptr() == storage:
