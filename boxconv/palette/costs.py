@@ -12,6 +12,7 @@ _CALL = 1e7  # what Python takes to number a map
 _LATER_LAYERS = 4  # a repeat that is found saves this many times a layer's own work
 _LEAST_SAVING = 8000  # for each repeat, as even a thin layer is followed by others
 _READING_A_WEIGHT = 4  # of a packed weight, which seldom stays in the cache from call to call
+_PICTURE = 4  # the most channels that one has
 _LANES = 16  # fewer outputs take as long as this many
 
 SMALLEST_IMAGE = 2  # positions of a plain tensor that is worth making a map of
@@ -128,10 +129,10 @@ def by_tap(outputs: int, inputs: int, taps: int, entries: int, windows: int) -> 
 def by_torch(inputs: int, outputs: int, groups: int, share_of_real_taps: float) -> bool:
     """For a layer in which nothing repeats.
 
-    torch has kernels for narrow groups, and skips the taps that lie in the padding.
+    torch has kernels for narrow groups and very few channels, and skips the taps that lie in the padding.
     """
     is_narrow = groups > 1 and outputs < _LANES * groups and (inputs, outputs) != (1, groups)
-    return is_narrow or share_of_real_taps < 0.5
+    return is_narrow or max(inputs * groups, outputs) <= _PICTURE or share_of_real_taps < 0.5
 
 
 def by_parts(saved: float, parts: int, positions: int, values: int) -> bool:
@@ -141,15 +142,16 @@ def by_parts(saved: float, parts: int, positions: int, values: int) -> bool:
 
 def leaves_to_torch(channels: int, area: int) -> bool:
     """A large, thin map that meets a plain image or is blended, as at the end of a model."""
-    return channels <= 4 and area >= 2**15
+    return channels <= _PICTURE and area >= 2**15
 
 
 def pays_to_copy(multiply_adds: float, channels: int) -> bool:
     """Whether a convolution repays making a map of a plain input in which nothing repeats.
 
-    `multiply_adds` are those for one of the input's positions.
+    `multiply_adds` are those for one of the input's positions. A picture is small beside the maps
+    that follow it, so its copy is repaid by later layers too.
     """
-    return multiply_adds >= 16 * channels
+    return multiply_adds >= (16 if channels <= _PICTURE else 128) * channels
 
 
 def fuses_with_pooling(weights: int, shape: tuple[int, int, int], outputs: int) -> bool:
@@ -178,7 +180,6 @@ MOST_KEPT_DISTINCT = 0.6  # the share of entries at which a kept map that is upd
 VERY_FLAT = 0.25  # the share of entries below which repeats gain more than a tolerance would
 
 
-
 def box_of_input(channels: int) -> int:
     """The side of the squares in which an input is compared. A picture's noise evens out in one."""
-    return 4 if channels <= 4 else 1
+    return 4 if channels <= _PICTURE else 1

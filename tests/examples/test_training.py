@@ -20,10 +20,11 @@ import torch
 import train_mnist
 import train_pages
 import twins
-from boxconv.palette.acceleration import is_accelerated
 from scripts import column, run
 from stopwatch import median_seconds
 from torch.multiprocessing import start_processes
+
+from boxconv.palette.acceleration import is_accelerated
 
 bundled_digits = functools.cache(digits.bundled_digits)  # parsing them takes seconds
 

@@ -74,7 +74,9 @@ class Memory:
         # Fresh pages cost as much as a light network does. So frames of scenes that may never come
         # back share this many bytes, and the memory grows past that only for one that has.
         self.allowance = min(_FIRST_ALLOWANCE, budget)
-        self._evicted: deque[tuple[Hashable, Any]] = deque(maxlen=_MOST_EVICTED)  # kinds and glances
+        self._evicted: deque[tuple[Hashable, Any]] = deque(
+            maxlen=_MOST_EVICTED
+        )  # kinds and glances
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, (self.budget, self.tolerance) if self.tolerance else (self.budget,)
@@ -105,7 +107,9 @@ class Memory:
         return None
 
     def has_evicted(self, kind: Hashable, glance: Any, is_gate: bool) -> bool:
-        return bool(_alike([own for key, own in self._evicted.copy() if key == kind], glance, is_gate))
+        return bool(
+            _alike([own for key, own in self._evicted.copy() if key == kind], glance, is_gate)
+        )
 
     def evict_to(self, nbytes: float) -> int:
         """What was used least lately goes first. Gives the bytes that remain."""

@@ -76,14 +76,16 @@ class Convolution(Sliding):
         y = Slide(shape[2], rows, g.stride_y, g.dilation_y, g.top)
         x = Slide(shape[3], columns, g.stride_x, g.dilation_x, g.left)
         work = costs.of_product(inputs, outputs, rows * columns)
-        source = input if input.is_map else InputSource(input, weight, work, g.stride)
+        real = _share_of_real_taps(y, input.shape[1]) * _share_of_real_taps(x, input.shape[2])
+        self._by_torch = costs.by_torch(inputs, outputs, g.groups, real)
+        source = (
+            input if input.is_map else InputSource(input, weight, work, g.stride, self._by_torch)
+        )
         layout = layouts.like(shape, input.dtype, input.layout, weight.layout)
         super().__init__(layout, source, y, x, work, (weight, bias))
         self.geometry, self.groups = g, g.groups
         self.takes_parts = self.can_pool = g.groups == 1
         self._search = work / (y.stride * x.stride), max(rows, columns), g.stride
-        real = _share_of_real_taps(y, input.shape[1]) * _share_of_real_taps(x, input.shape[2])
-        self._sizes = inputs, outputs, g.groups, real
 
     def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
         if learns(inputs, operands):
@@ -105,7 +107,7 @@ class Convolution(Sliding):
         )
         ids: Any = windows.ids
         g = self.geometry
-        if ids.numbers is None and costs.by_torch(*self._sizes) and (g.top, g.left) == g[-2:]:
+        if ids.numbers is None and self._by_torch and (g.top, g.left) == g[-2:]:
             profiling.note_product("by torch", ids.count, weight.tensor)
             layer = g.stride, (g.top, g.left), g.dilation, g.groups
             pixels = torch.conv2d(source.pixels(), weight.channels_last, weight.bias, *layer)

@@ -127,7 +127,8 @@ class Phases(Sliding):
     ) -> None:
         (y, x), (groups, steps, _), kernel = slides, layer, weight.layout.shape
         work = costs.of_product(kernel[0] // groups, outputs, kernel[2:].numel())
-        source = input if input.is_map else InputSource(input, weight, work, (1, 1))
+        by_torch = costs.by_torch(kernel[0] // groups, outputs, groups, 1)
+        source = input if input.is_map else InputSource(input, weight, work, (1, 1), by_torch)
         shape = input.shape[0], outputs * steps[0] * steps[1], y.outputs, x.outputs
         super().__init__(layouts.like(shape, input.dtype), source, y, x, work, (weight, bias))
         self.layer, self.outputs, self._search = layer, outputs, (work, max(kernel[2:]), (1, 1))

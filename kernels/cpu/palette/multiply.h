@@ -34,9 +34,9 @@ __attribute__((noinline)) void fill_blocks(Block<T> b, const T* earlier, Index p
 template <class T>
 class Multiplier {
   static constexpr int N = kLanes<T>;
-  static constexpr Index kLongestSum = 512;  // of one run in registers, which bounds its error
+  static constexpr Index kLongestSum = 512;       // of one run in registers, which bounds its error
   static constexpr Index kLongestRunInputs = 32;  // past which a tap alone repays its pointers
-  static constexpr Index kShallow = 160;     // inputs of a window
+  static constexpr Index kShallow = 160;          // inputs of a window
 
  public:
   explicit Multiplier(const palette::Product<T>& product)
@@ -44,7 +44,8 @@ class Multiplier {
         inputs_(p_.inputs()),
         taps_(p_.reading.taps()),
         gathers_(taps_ > 1 && inputs_ <= std::min(N, 6)),
-        in_runs_(taps_ > 1 && inputs_ <= kLongestRunInputs && !p_.reading.grid && p_.reading.x.dilation == 1 && p_.groups == 1),
+        in_runs_(taps_ > 1 && inputs_ <= kLongestRunInputs && !p_.reading.grid &&
+                 p_.reading.x.dilation == 1 && p_.groups == 1),
         lister_(p_.reading),
         by_entry_(p_) {
     zeros_.zeros(inputs_);
