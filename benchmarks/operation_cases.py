@@ -199,8 +199,9 @@ KINDS: dict[str, list[Variant]] = {
 }
 
 
-def _lightest_convolution(outputs: int, inputs: int = 3) -> nn.Conv2d:
+def _lightest_convolution(outputs: int) -> nn.Conv2d:
     """Of those that `accelerate` takes on noise. A heavier one would hide what follows it."""
+    inputs = next(n for n in itertools.count(3) if not costs.by_torch(n, outputs, 1, 1))
     sides = itertools.count(1, 2)
     side = next(s for s in sides if costs.pays_to_copy(inputs * outputs * s * s, inputs))
     return nn.Conv2d(inputs, outputs, side, padding=side // 2)

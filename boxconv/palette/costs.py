@@ -11,7 +11,7 @@ _COMPARING_A_WORD = 10  # at any position
 _CALL = 1e7  # what Python takes to number a map
 _LATER_LAYERS = 4  # a repeat that is found saves this many times a layer's own work
 _LEAST_SAVING = 8000  # for each repeat, as even a thin layer is followed by others
-_READING_A_WEIGHT = 4  # of a packed weight, which seldom stays in the cache from call to call
+_READING_A_WEIGHT = 36  # from memory, as packed weights seldom stay in the cache from call to call
 _PICTURE = 4  # the most channels that one has
 _LANES = 16  # fewer outputs take as long as this many
 
@@ -113,7 +113,7 @@ def by_tile(tiles: float, positions: int, inputs: int, outputs: int, products: i
     outputs, depth = max(outputs, _LANES), max(inputs, 8)
     slowness = 1.1 if products <= 16 else 1.45  # a kernel in pieces outgrows the cache sooner
     each = products * (slowness * depth * outputs + 5 * max(inputs, _LANES)) + 80 * outputs + 2000
-    return tiles * each + 100 * positions + _READING_A_WEIGHT * products * inputs * outputs
+    return max(tiles * each + 100 * positions, _READING_A_WEIGHT * products * inputs * outputs)
 
 
 def by_tap(outputs: int, inputs: int, taps: int, entries: int, windows: int) -> bool:
@@ -129,7 +129,7 @@ def by_tap(outputs: int, inputs: int, taps: int, entries: int, windows: int) -> 
 def by_torch(inputs: int, outputs: int, groups: int, share_of_real_taps: float) -> bool:
     """For a layer in which nothing repeats.
 
-    torch has kernels for narrow groups and very few channels, and skips the taps that lie in the padding.
+    torch has kernels for narrow groups and very few channels, and skips the taps in the padding.
     """
     is_narrow = groups > 1 and outputs < _LANES * groups and (inputs, outputs) != (1, groups)
     return is_narrow or max(inputs * groups, outputs) <= _PICTURE or share_of_real_taps < 0.5

@@ -14,15 +14,16 @@ class Node:
     """One use of an op. It is *pending* until its step has run, and then has its `palette`."""
 
     palette: Any = None  # None again once nothing can read it any more
-    is_private = False  # whether its table is torch's own, and nothing else has read it
+    # Whether its table is outside the arena and unshared, and so can become the user's tensor.
+    is_private = False
     kept: Any = None  # what a memory has for it, if there was room
     record: Record | None = None  # while a profiler listens
 
     def __init__(
-        self, op: Op, inputs: Sequence["Node"], operands: Operands, memory: Any = None
+        self, op: Op, inputs: Sequence["Node"], operands: Operands, checkout: Any = None
     ) -> None:
         self.op, self.inputs, self.operands = op, inputs, operands
-        self.memory = memory  # that is to keep its result
+        self.checkout = checkout  # of the memory that is to keep its result, if any
         self.holder: Callable[[], Any] = Node.nobody  # a weak reference to a placeholder's state
 
     @staticmethod
@@ -32,7 +33,7 @@ class Node:
     @property
     def lineage(self) -> int | None:
         """Of its pixels, as `entry/lineage.py` defines it."""
-        if self.memory is None:
+        if self.checkout is None:
             return None
         return UNKNOWN_LINEAGE if self.kept is None else hash((self.kept.serial, "map"))
 

@@ -120,12 +120,6 @@ def _weight(weight: Tensor) -> object:
     return share(weight.contiguous())
 
 
-def fingerprint(tensors: Sequence[Tensor]) -> bytes:
-    """A 128-bit hash of all bytes from each tensor's first element to its last."""
-    shared = [to_dlpack(x) for x in tensors]
-    return core.library.palette.fingerprint(core.isa, torch.get_num_threads(), shared)
-
-
 def _new_packed(rows: int, outputs: int, groups: int, like: Tensor) -> Tensor:
     lanes = core.library.vector_bytes(core.isa) // like.itemsize
     return like.new_empty(rows, -(-outputs // groups // lanes) * lanes * groups)

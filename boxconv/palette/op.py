@@ -171,7 +171,7 @@ class Op(Value):
         raise NotImplementedError
 
     def run_at(self, inputs: Sequence[Palette], operands: Operands, places: Tensor) -> Output:
-        """Only those positions of the result, for a memory. An input may have unheld entries."""
+        """Only those positions of the result, for a memory. Inputs need not be complete."""
         raise NotImplementedError
 
     def follow(self, output: Output, other: Palette | None, operands: Operands) -> Output:

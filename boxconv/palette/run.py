@@ -19,17 +19,17 @@ def run_pending(pending: Sequence[Node]) -> None:
             _run_step(step, nodes)
         else:
             profiling.charge(record, _run_step, step, nodes)
-            _note_results([nodes[place] for place in step.members])
-        for place in step.members:
-            node = nodes[place]
+            _note_results([nodes[slot] for slot in step.members])
+        for slot in reversed(step.members):  # its result first, in case this is interrupted
+            node = nodes[slot]
             node.inputs, node.operands = (), NO_OPERANDS
-        for place in step.frees:
-            nodes[place].palette = None
+        for slot in step.frees:
+            nodes[slot].palette = None
 
 
 def _run_step(step: Step, nodes: Sequence[Node]) -> None:
     result = nodes[step.result]
-    if result.memory is not None:
+    if result.checkout is not None:
         run_with_memory(step, nodes)
     elif step.is_output and result.op.is_channels_last and not step.op.only_copies:
         # The table is laid out as the user's tensor will be, so it may as well become that tensor.
@@ -39,9 +39,9 @@ def _run_step(step: Step, nodes: Sequence[Node]) -> None:
             result.palette = step.run(nodes)
         finally:
             workspace.thread.arena = arena
-        storage = result.palette.table.untyped_storage().data_ptr()
-        given = (nodes[place].palette.table.untyped_storage() for place in step.reads)
-        result.is_private = all(storage != own.data_ptr() for own in given)
+        result.is_private = not step.shares_table(nodes, result.palette)
+    elif step.op.only_copies and any([nodes[slot].kept for slot in step.reads]):
+        result.palette = step.unshared(nodes, step.run(nodes))
     else:
         result.palette = step.run(nodes)
 

@@ -11,23 +11,23 @@ from .palette import Palette
 
 
 class Step:
-    """Part of a cached plan. So it holds no nodes, only their places in the plan's list."""
+    """Part of a cached plan. So it holds no nodes, only their slots: indices in the plan's list."""
 
-    def __init__(self, place: int, op: Op, inputs: Sequence[int]) -> None:
-        self.first = self.result = place
+    def __init__(self, slot: int, op: Op, inputs: Sequence[int]) -> None:
+        self.first = self.result = slot
         self.op, self.inputs = op, inputs
         self.followers: list[tuple[int, int | None]] = []  # each with its second input
         self.ops: tuple[Op, ...] = (op,)
-        self.members = [place]  # all nodes that it stands for
+        self.members = [slot]  # all nodes that it stands for
         self.reads = list(inputs)
         self.frees: list[int] = []  # the results that no later step reads, and nobody holds
         self.is_output = False  # whether no step of its plan reads it
         self._reaches: dict[int, Tensor | None] = {}
 
-    def add_follower(self, place: int, op: Op, other: int | None = None) -> None:
-        self.followers.append((place, other))
-        self.members.append(place)
-        self.ops, self.result = (*self.ops, op), place
+    def add_follower(self, slot: int, op: Op, other: int | None = None) -> None:
+        self.followers.append((slot, other))
+        self.members.append(slot)
+        self.ops, self.result = (*self.ops, op), slot
         if other is not None:
             self.reads.append(other)
 
@@ -35,19 +35,19 @@ class Step:
         self.inputs, self.reads = concatenation.inputs, list(concatenation.inputs)
         self.members.insert(0, concatenation.first)
 
-    def run(self, nodes: Sequence[Node], may_grow: bool = False) -> Palette:
-        """If it `may_grow`, a table with ids gets room for more entries."""
-        for place in self.reads:
-            if not (node := nodes[place]).palette.ids.is_complete:
+    def run(self, nodes: Sequence[Node], leaves_room: bool = False) -> Palette:
+        """If it `leaves_room`, a table with ids gets room for more entries."""
+        for slot in self.reads:
+            if not (node := nodes[slot]).palette.ids.is_complete:
                 node.palette = node.palette.trimmed()
         node = nodes[self.first]
-        output = self.op.run([nodes[place].palette for place in self.inputs], node.operands)
-        for place, other in self.followers:
+        output = self.op.run([nodes[slot].palette for slot in self.inputs], node.operands)
+        for slot, other in self.followers:
             if node.record is not None:
                 node.record.result = output.ids
-            node, second = nodes[place], None if other is None else nodes[other].palette
+            node, second = nodes[slot], None if other is None else nodes[other].palette
             output = node.op.follow(output, second, node.operands)
-        if may_grow and output.ids.numbers is not None:
+        if leaves_room and output.ids.numbers is not None:
             with workspace.room_to_grow():
                 table = output.table()
         else:
@@ -55,17 +55,29 @@ class Step:
         # An op may hand on the table of a map that has a history.
         return Palette(output.ids, table.detach() if table.requires_grad else table)
 
+    def shares_table(self, nodes: Sequence[Node], result: Palette) -> bool:
+        """Whether its result has an input's table, as after a crop or a copy."""
+        storage = result.table.untyped_storage().data_ptr()
+        given = (nodes[slot].palette.table.untyped_storage() for slot in self.reads)
+        return any(storage == own.data_ptr() for own in given)
+
+    def unshared(self, nodes: Sequence[Node], result: Palette) -> Palette:
+        """For where a memory overwrites that table, or the input's."""
+        return (
+            result.with_table(result.table.clone()) if self.shares_table(nodes, result) else result
+        )
+
     def run_at(self, nodes: Sequence[Node], places: Tensor) -> Tensor:
         """A row for each of those positions of the result."""
-        inputs = [nodes[place].palette for place in self.inputs]
+        inputs = [nodes[slot].palette for slot in self.inputs]
         output = self.op.run_at(inputs, nodes[self.first].operands, places)
-        for place, other in self.followers:
-            node, second = nodes[place], None if other is None else nodes[other].palette
+        for slot, other in self.followers:
+            node, second = nodes[slot], None if other is None else nodes[other].palette
             output = node.op.follow(output, second, node.operands)
         return output.table()
 
     def reach_of(self, nodes: Sequence[Node], index: int) -> Tensor | None:
-        """Of the input at that index of `reads`. Only a memory asks, so it is made on demand."""
+        """Which of the result's positions read each position of the input `reads[index]`."""
         if index not in self._reaches:
             input, reach = nodes[self.reads[index]].op, self.op.reach
             self._reaches[index] = (

@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -40,6 +40,12 @@ class Operands:
 NO_OPERANDS = Operands(())
 
 
+def fingerprint_of(tensors: Iterable[Tensor]) -> bytes:
+    """A 128-bit hash of all bytes from each tensor's first element to its last."""
+    shared = list(map(to_dlpack, tensors))
+    return core.library.palette.fingerprint(core.isa, torch.get_num_threads(), shared)
+
+
 def _copy(x: Tensor) -> Tensor:
     """An expanded tensor stays expanded."""
     once = x.detach()[tuple(slice(None) if step else slice(1) for step in x.stride())]
@@ -63,17 +69,17 @@ class Workspace:
         self._model_bytes = max(self._model_bytes, sum(x.numel() * x.itemsize for x in tensors))
 
     def copy_of(self, op: Any, given: Sequence[Tensor]) -> Operands:
-        """Of an op's operands among a call's tensors, which the user may overwrite before it runs."""
-        shared = [to_dlpack(given[index]) for index in op.operand_indices]
-        fingerprint = core.library.palette.fingerprint(core.isa, torch.get_num_threads(), shared)
-        key = fingerprint, op.operand_layouts
-        found = self._operands.get(key)
+        """Of an op's operands, which the user may overwrite before it runs. `given` has them."""
+        fingerprint = fingerprint_of(map(given.__getitem__, op.operand_indices))
+        found = self._operands.get((fingerprint, op.operand_layouts))
         if found is None:
             found = Operands([x and _copy(given[x.index]) for x in op.operands], fingerprint)
             copies = (x.untyped_storage() for x in found.tensors if x is not None)
             found.nbytes = _OPERANDS_OVERHEAD + sum(storage.nbytes() for storage in copies)
-            self._make_room(found.nbytes)
-            self._operands[key] = found
+            # Another thread may have written to them meanwhile.
+            if fingerprint_of(map(given.__getitem__, op.operand_indices)) == fingerprint:
+                self._make_room(found.nbytes)
+                self._operands[fingerprint, op.operand_layouts] = found
         found.last_call = self._calls
         return found
 

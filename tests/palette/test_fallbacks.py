@@ -56,8 +56,9 @@ def steps_of(plain, x):
 
 @pytest.mark.parametrize(("channels", "refused"), [(1, ["interpolate"]), (8, [])])
 def test_torch_blends_a_large_thin_map(channels, refused):
-    model = nn.Sequential(nn.Conv2d(8, channels, 5), nn.Upsample(scale_factor=4, mode="bilinear"))
-    assert [name for name, _ in refusals(steps_of(model, torch.rand(1, 8, 52, 52)))] == refused
+    resize = nn.Upsample(scale_factor=4, mode="bilinear")
+    model = nn.Sequential(nn.Conv2d(3, 8, 5), nn.Conv2d(8, channels, 1), resize)
+    assert [name for name, _ in refusals(steps_of(model, torch.rand(1, 3, 52, 52)))] == refused
 
 
 @pytest.mark.parametrize(
@@ -69,5 +70,6 @@ def test_torch_blends_a_large_thin_map(channels, refused):
     ],
 )
 def test_torch_convolves_where_most_taps_meet_the_padding(layer, by_torch):
-    (step,) = steps_of(nn.Conv2d(32, 32, **layer), torch.rand(1, 32, 11, 11))
+    model = nn.Sequential(nn.Conv2d(3, 32, 1), nn.Conv2d(32, 32, **layer))
+    _, step = steps_of(model, torch.rand(1, 3, 11, 11))
     assert (step.ways == ["by torch"]) == by_torch

@@ -273,3 +273,27 @@ def test_a_bad_budget_changes_nothing(memory, error):
 @pytest.mark.parametrize("memory", [1e9, np.int64(10**9)])
 def test_a_budget_is_any_kind_of_number(memory):
     assert memory_of(boxconv.accelerate(Residual(), memory=memory)).budget == 10**9
+
+
+def test_autograd_saves_no_table_that_the_memory_overwrites():
+    class Scaled(nn.Conv2d):
+        def forward(self, x):
+            with torch.no_grad():
+                frozen = super().forward(x)
+            return frozen.detach() * self.bias[:, None, None]
+
+    twins, first = Twins(Scaled(2, 16, 3).double()), noise(0)
+    for model in twins:
+        (model(first).sum() + model(touched(first, 1)).sum()).backward()
+    assert kept(twins.fast) > 0
+    assert_same(twins.fast.bias.grad, twins.plain.bias.grad)
+
+
+def test_a_memory_grows_past_its_allowance_only_for_scenes_that_come_back(monkeypatch):
+    monkeypatch.setattr("boxconv.palette.memory.frames._FIRST_ALLOWANCE", 0)
+    twins, scenes = Twins(Residual()), [noise(seed) for seed in range(3)]
+    sizes = [twins(x) and kept(twins.fast) for x in scenes]
+    assert max(sizes) < 1.5 * sizes[0]
+    for x in scenes:
+        twins(x)
+    assert [twins(x) for x in scenes] == [0, 0, 0] and kept(twins.fast) > 2.5 * sizes[0]

@@ -10,7 +10,7 @@ from torch.autograd.graph import get_gradient_edge
 from torch.profiler import profile
 
 import boxconv
-from boxconv.palette import ids, kernels, workspace
+from boxconv.palette import costs, ids, kernels, workspace
 from boxconv.palette.entry.tensor import is_compressed
 from boxconv.palette.op import Op
 
@@ -342,3 +342,26 @@ def test_a_norm_with_strided_operands_has_torchs_gradient(small_maps, norm):
 def test_unshuffling_pixels(small_maps, learns):
     x = flat(2, 3, 6, 9)
     assert_same(*compressed_and_plain(lambda: F.pixel_unshuffle(as_map(x, learns), 3)))
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("keeps_the_view", [False, True])
+def test_a_view_of_a_view_that_was_written_to(small_maps, keeps_the_view):
+    def run():
+        y = F.conv2d(seen(flat(1, 4, 9, 9)), weight)[:, :, 1:, 2:]
+        y.relu_()
+        return y[:, 1:3, 1:], y if keeps_the_view else None
+
+    weight = torch.randn(4, 4, 2, 2, dtype=torch.float64)
+    assert_same(logged(run)[0], run())
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("most", range(1, 5))
+def test_all_parts_of_a_split_survive_the_bound_on_pending_nodes(small_maps, monkeypatch, most):
+    def run():
+        return sum(F.conv2d(seen(flat(1, 4, 9, 9)), weight).chunk(4, 1))
+
+    weight = torch.randn(8, 4, 2, 2, dtype=torch.float64)
+    monkeypatch.setattr(costs, "MOST_PENDING_NODES", most)
+    assert_same(logged(run)[0], run())

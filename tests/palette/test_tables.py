@@ -227,7 +227,7 @@ def test_a_picture_that_is_added_to_a_thin_map_is_not_searched():
     assert 0 < steps[-1].entries < x[0, 0].numel() / 20
 
 
-@pytest.mark.parametrize(("width", "last_way"), [(8, "by window"), (64, "by tile")])
+@pytest.mark.parametrize(("width", "last_way"), [(16, "by window"), (64, "by tile")])
 def test_light_layers_are_left_to_torch_until_one_repays_a_copy(width, last_way):
     light = [x for _ in range(6) for x in (nn.Conv2d(4, 4, 1), nn.Tanh())]
     model = nn.Sequential(*light, nn.Conv2d(4, width, 1), convolution(width, width))

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from boxconv import core
-from boxconv.palette.kernels import fingerprint
+from boxconv.palette.workspace import fingerprint_of
 
 BLOCK, PIECE = 4096, 32 * 4096  # bytes that are hashed under one key, and by one thread
 
@@ -21,13 +21,13 @@ def random_bytes(count):
 def test_each_byte_counts_in_both_halves_and_none_beyond(threads, size):
     room, r = random_bytes(size + 128), random.Random(0)
     x = room[61 : 61 + size]
-    before = fingerprint([x])
+    before = fingerprint_of([x])
     room[:61] += 1
     room[61 + size :] += 1
-    assert len(before) == 16 and fingerprint([x]) == before == fingerprint([x.clone()])
+    assert len(before) == 16 and fingerprint_of([x]) == before == fingerprint_of([x.clone()])
     for place in {0, size - 1, *r.choices(range(size), k=100)}:
         x[place] ^= (bit := 1 << r.randrange(8))
-        after = fingerprint([x])
+        after = fingerprint_of([x])
         x[place] ^= bit
         assert after[:8] != before[:8] and after[8:] != before[8:], place
 
@@ -36,28 +36,28 @@ def test_each_byte_counts_in_both_halves_and_none_beyond(threads, size):
 def test_the_order_of_stretches_and_of_tensors_counts(threads, size):
     a, b = random_bytes(size), random_bytes(size)
     orders = [a, b], [b, a], [torch.cat([a, b])], [torch.cat([b, a])], [a, a], [b, b], [a]
-    assert len(set(map(fingerprint, orders))) == len(orders)
+    assert len(set(map(fingerprint_of, orders))) == len(orders)
 
 
 def test_the_number_of_threads_does_not_count(threads, monkeypatch):
     x, found = random_bytes(9 * PIECE + 7), set()
     for count in 1, 2, 3:
         monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
-        found.add(fingerprint([x]))
+        found.add(fingerprint_of([x]))
     assert len(found) == 1
 
 
 def test_a_strided_tensor_is_read_to_its_last_element(threads):
     x = torch.zeros(6, 10, dtype=torch.float64)
     views = x.T, x[:, 9], x[1::2, ::3], x[5].expand(1000, -1)
-    before = [fingerprint([view]) for view in views]
+    before = [fingerprint_of([view]) for view in views]
     x[5, 9] = -0.0
-    assert all(fingerprint([view]) != own for view, own in zip(views, before, strict=True))
+    assert all(fingerprint_of([view]) != own for view, own in zip(views, before, strict=True))
 
 
 def test_what_has_no_span_is_refused():
     with pytest.raises(ValueError, match="negative"):
-        core.library.palette.fingerprint(core.isa, 1, [np.zeros(9)[::-1]])
+        core.library.palette.fingerprint_of(core.isa, 1, [np.zeros(9)[::-1]])
 
 
 def test_tables_of_an_arena_never_overlap():

@@ -81,7 +81,7 @@ def by_torch(own: "Pass", call: Call) -> Any:
 
 def _with_our_gradients(call: Call) -> Call:
     """A convolution that learns, and gains nothing from repeats, may still from `BoxletConv2d`."""
-    tensors = tensors_in(call.args, call.kwargs) if call.func is torch.conv2d else ()
+    tensors = tensors_in(call.args, call.kwargs) if call.func is torch.conv2d else []
     is_usual = needs_gradient(*tensors) and all(type(x) in PLAIN_TYPES for x in tensors)
     if is_usual and is_image(tensors[0]) and costs.is_batch_of_small_maps(tensors[0].shape):
         return call._replace(func=boxlet_conv2d)

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import kernels
 from ..graph import UNKNOWN_LINEAGE as UNKNOWN
 from ..ids import Fallback
+from ..workspace import fingerprint_of
 from .calls import Call
 from .signatures import BAD_ARGUMENTS, describe
 
@@ -22,7 +22,7 @@ INPUT = 0  # of the model's own input
 def of_constant(x: Tensor) -> int:
     if not x.is_cpu or x.layout != torch.strided or x.is_nested or x.is_quantized:
         return UNKNOWN
-    return hash((x.shape, x.stride(), x.dtype, x.is_neg(), kernels.fingerprint([x])))
+    return hash((x.shape, x.stride(), x.dtype, x.is_neg(), fingerprint_of([x])))
 
 
 def of_results(call: Call, lineages: dict[int, int]) -> int:

@@ -42,16 +42,16 @@ class Recorder:
     def __init__(self, own: Workspace) -> None:
         self.workspace = own
         self.lock = threading.RLock()  # a model may hand a map to another thread
-        self._pending: list[Node] = []
-        self._pending_bytes = 0  # of the sources that they read
+        self.pending: list[Node] = []
+        self._copied_bytes = 0  # of the sources that they read
 
     def flush(self) -> None:
         """Runs all pending nodes."""
         with self.lock:
-            if self._pending:
+            if self.pending:
                 with unwatched(), torch.no_grad():
-                    self._in_arena(run_pending, self._pending)
-                self._pending, self._pending_bytes = [], 0
+                    self._in_arena(run_pending, self.pending)
+                self.pending, self._copied_bytes = [], 0
 
     def _in_arena(self, work: Any, *args: Any) -> Any:
         outer = workspace.thread.arena
@@ -61,13 +61,8 @@ class Recorder:
         finally:
             workspace.thread.arena = outer
 
-    def record(self, op: Op, given: Given, memory: Checkout | None) -> Node:
+    def record(self, op: Any, given: Given, memory: Checkout | None) -> Node:
         """Without gradients. `memory` is that of the module which is running. Hold `lock`."""
-        if len(self._pending) >= costs.MOST_PENDING_NODES:
-            self.flush()
-        return self._record(op, given, memory)
-
-    def _record(self, op: Any, given: Given, memory: Checkout | None) -> Node:
         operands = self.workspace.copy_of(op, given) if op.operands else NO_OPERANDS
         inputs, keeper = [], memory
         for value in op.inputs:
@@ -77,14 +72,14 @@ class Recorder:
             elif value.is_source:
                 node = self._enter(value, given[value.operands[0].index], memory, operands)
             else:
-                node = self._record(value, given, memory)
-            if node.memory is not memory:
+                node = self.record(value, given, memory)
+            if node.checkout is not memory:
                 keeper = None
             inputs.append(node)
         node = Node(op, inputs, operands, keeper)
         if profiling.listeners:
             node.record = profiling.current()
-        self._pending.append(node)
+        self.pending.append(node)
         return node
 
     def _enter(self, source: Any, x: Any, memory: Any, reader: Operands) -> Node:
@@ -93,7 +88,7 @@ class Recorder:
         if type(x) is LazyTensor and (state := x._boxconv).lineage is not None:
             origin = lineage.after(state.lineage, state.owner.writes)
         x = _original(x)
-        if self._pending_bytes > costs.MOST_PENDING_BYTES:
+        if self._copied_bytes > costs.MOST_PENDING_BYTES:
             self.flush()
         if source.dtype not in TABLE_TYPES or origin == lineage.UNKNOWN:
             memory = None
@@ -105,7 +100,7 @@ class Recorder:
                 is_input = source.is_input and not isinstance(x, torch.nn.Parameter)
                 origin = lineage.INPUT if is_input else lineage.of_constant(x)
             self._in_arena(enter_with_memory, node, planes, (source, reader.fingerprint, origin))
-        self._pending_bytes += node.palette.table.nbytes + 4 * source.positions
+        self._copied_bytes += node.palette.table.nbytes + 4 * source.positions
         return node
 
     def computed(self, node: Node) -> Palette:
@@ -144,5 +139,5 @@ class Recorder:
         # The result may share the table, and autograd may save it. A memory would overwrite it.
         if node.kept is not None or (learns and node.palette.table.is_inference()):
             node.palette = node.palette.with_table(node.palette.table.clone())
-            node.kept = node.memory = None
+            node.kept = node.checkout = None
         return node.palette

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from ... import internals
-from .. import profiling
-from ..graph import Node
+from .. import costs, profiling
 from ..ids import Fallback
-from ..op import Argument, Op
+from ..op import Argument
 from ..ops import RULES, TEMPLATES, Rule, rule_for
 from . import gradients, lineage, placeholders, subclasses, views
 from .calls import Call
@@ -61,6 +60,9 @@ def _take(
 def _by_rule(own: "Pass", rule: Rule, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     memory, inference = own.memory and own.checkout(), torch.is_inference_mode_enabled()
     tensors: list[Any] = []
+    recorder = own.recorder
+    if len(recorder.pending) >= costs.MOST_PENDING_NODES:  # now, while all nodes have their holders
+        recorder.flush()
     try:
         if rule.enters:
             own.since_convolution = 0
@@ -78,11 +80,18 @@ def _by_rule(own: "Pass", rule: Rule, func: Any, args: Any, kwargs: dict[str, An
             views.check_aliasing(first, bool(args) and args[0] is first, writes)
         learns = torch.is_grad_enabled() and _learns(tensors)
         if rule.views:
-            nodes = [
-                _node(own, x, tensors, learns, memory) for x in (op if type(op) is list else [op])
-            ]
+            ops = op if type(op) is list else [op]
+            if learns:
+                nodes = [recorder.run_at_once(view, tensors, learns) for view in ops]
+            else:
+                nodes = [recorder.record(view, tensors, memory) for view in ops]
             return views.take(Call(func, args, kwargs), first, nodes)
-        node = _node(own, op, tensors, learns, memory)
+        if not (learns or op.runs_at_once):
+            node = recorder.record(op, tensors, memory)
+        elif learns or memory is None or not memory.tolerance:
+            node = recorder.run_at_once(op, tensors, learns)
+        else:
+            raise Fallback("a memory cannot keep it")
     except BAD_ARGUMENTS as error:
         raise Fallback(f"the rule does not take these arguments: {error}") from None
     if op.then is not None:
@@ -104,7 +113,7 @@ def _by_rule(own: "Pass", rule: Rule, func: Any, args: Any, kwargs: dict[str, An
 def _enter_memory(input: Any, memory: Any) -> None:
     """A map that the running module's memory does not keep has to come in as pixels."""
     state = input._boxconv
-    if state.node is not None and state.node.memory is not memory and state.kind is None:
+    if state.node is not None and state.node.checkout is not memory and state.kind is None:
         make_plain(input)
 
 
@@ -130,14 +139,6 @@ def _learns(tensors: list[Tensor]) -> bool:
     if any([tensor.is_leaf and 0 in tensor.stride() for tensor in learning]):
         raise Fallback("an expanded leaf needs a gradient for each of its copies")
     return bool(learning)
-
-
-def _node(own: "Pass", op: Op, tensors: list[Any], learns: bool, memory: Any) -> Node:
-    if not (learns or op.runs_at_once):
-        return own.recorder.record(op, tensors, memory)
-    if memory is not None and memory.tolerance and not learns:
-        raise Fallback("a memory cannot keep it")
-    return own.recorder.run_at_once(op, tensors, learns)
 
 
 def _plain_result(

@@ -50,6 +50,7 @@ class Family:
         state = vars(base)[STATE]
         self.node, self.layout, self.bypassed = state.node, state.layout, state.bypassed
         self.node.holder = weakref.ref(self)
+        self.offset = base.storage_offset()  # which a view keeps after it was written to
         self.members = [weakref.ref(base)]
         self.pixels: Tensor | None = None
 
@@ -171,11 +172,11 @@ def _fill(tensor: Tensor, state: State) -> None:
     else:
         if family.pixels is None:
             family.pixels = _pixels(family.node, family.layout, inference)
-        place = tensor.shape, tensor.stride(), tensor.storage_offset()
+        place = tensor.shape, tensor.stride(), tensor.storage_offset() - family.offset
         tensor.data = family.pixels.as_strided(*place)
     if (family or state).bypassed and tensor.requires_grad:
         state.owner.exposed.add(tensor)
-    if state.node.memory is not None and state.node.memory.tolerance:
+    if state.node.checkout is not None and state.node.checkout.tolerance:
         state.lineage = state.node.lineage
     state.node = state.family = state.history = None
 

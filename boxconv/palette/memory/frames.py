@@ -98,17 +98,19 @@ class Memory:
                 twin.frames[own], self.frames[frame] = own, frame
         return twin
 
-    def take_most_like(self, kind: Hashable, glance: Any, is_gate: bool) -> Frame | None:
+    def take_most_like(self, kind: Hashable, glance: Any, is_one_position: bool) -> Frame | None:
         """None if all show another scene. Starting from one would save nothing, and lose it."""
         frames = [frame for frame in self.frames.copy() if frame.kind == kind][::-1]
-        for i in _alike([frame.glance for frame in frames], glance, is_gate):
+        for i in _alike([frame.glance for frame in frames], glance, is_one_position):
             if self.frames.pop(frames[i], None) is not None:
                 return frames[i]
         return None
 
-    def has_evicted(self, kind: Hashable, glance: Any, is_gate: bool) -> bool:
+    def has_evicted(self, kind: Hashable, glance: Any, is_one_position: bool) -> bool:
         return bool(
-            _alike([own for key, own in self._evicted.copy() if key == kind], glance, is_gate)
+            _alike(
+                [own for key, own in self._evicted.copy() if key == kind], glance, is_one_position
+            )
         )
 
     def evict_to(self, nbytes: float) -> int:
@@ -174,16 +176,16 @@ class Checkout:
         self.memory.allowance = max(self.memory.allowance, self.memory.evict_to(self.memory.budget))
 
 
-def _alike(glances: list[Any], glance: Any, is_gate: bool) -> list[int]:
+def _alike(glances: list[Any], glance: Any, is_one_position: bool) -> list[int]:
     """The indices of those that show the same scene, the most similar first.
 
-    A gate has one position, so it is measured against its own length.
+    A map of one position, such as a gate, is measured against its own length.
     """
     if not glances:
         return []
     differences = np.array(glances) - glance
     distances = np.square(differences).mean(1)
-    variance = np.square(glance).mean() if is_gate else glance.var()
+    variance = np.square(glance).mean() if is_one_position else glance.var()
     is_alike = (distances <= variance) | ((differences != 0).mean(1) < 0.05)
     return [i for i in np.argsort(distances, kind="stable") if is_alike[i]]
 

@@ -21,7 +21,7 @@ _NO_PLACES = torch.empty(0, dtype=torch.int32, device="cpu")
 
 def enter_with_memory(node: Node, x: Tensor, kind: Hashable) -> None:
     """Makes a source's palette of (N, C, H, W) pixels, starting from the most similar frame."""
-    checkout: Checkout = node.memory
+    checkout: Checkout = node.checkout
     source: Any = node.op
     last = not x.is_contiguous() and x.is_contiguous(memory_format=torch.channels_last)
     x = x.detach() if last else x.detach().contiguous()
@@ -66,7 +66,7 @@ def _refresh(frame: Frame, x: Tensor, source: Any) -> bool:
 
 
 def run_with_memory(step: Step, nodes: Sequence[Node]) -> None:
-    result, inputs = nodes[step.result], [nodes[place].kept for place in step.reads]
+    result, inputs = nodes[step.result], [nodes[slot].kept for slot in step.reads]
     if None in inputs:  # the budget ran out before this step
         result.palette = step.run(nodes)
         return
@@ -75,7 +75,7 @@ def run_with_memory(step: Step, nodes: Sequence[Node]) -> None:
         return
     frame: Frame = inputs[0].frame
     # A changed weight or argument gives another key, and so do the serials of all steps after it.
-    operands = [nodes[place].operands.fingerprint for place in step.members]
+    operands = [nodes[slot].operands.fingerprint for slot in step.members]
     key = step.ops, step.is_output, *operands, *[input.serial for input in inputs]
     kept = frame.steps.pop(key, None) or frame.earlier.pop(key, None)
     if kept is None:
@@ -91,21 +91,11 @@ def run_with_memory(step: Step, nodes: Sequence[Node]) -> None:
 
 def _keep(step: Step, nodes: Sequence[Node], frame: Frame) -> Kept | None:
     result = nodes[step.result]
-    result.palette = _own(step, nodes)
-    # The model's last layers hold nothing back: no later step would gain from it.
+    result.palette = step.unshared(nodes, step.run(nodes, leaves_room=True))
+    # A result that no step of its plan reads holds nothing back, as none would gain from that.
     tolerates = not (step.is_output or all([op.only_copies for op in step.ops]))
-    kept = Kept(frame, result.palette, result.memory.tolerance * tolerates)
-    return kept if result.memory.admit(kept.nbytes) else None
-
-
-def _own(step: Step, nodes: Sequence[Node]) -> Palette:
-    """The whole result, in a table that no input has too: each is overwritten by itself."""
-    palette = step.run(nodes, may_grow=True)
-    storage = palette.table.untyped_storage().data_ptr()
-    for place in step.reads:
-        if nodes[place].palette.table.untyped_storage().data_ptr() == storage:
-            return palette.with_table(palette.table.clone())
-    return palette
+    kept = Kept(frame, result.palette, result.checkout.tolerance * tolerates)
+    return kept if result.checkout.admit(kept.nbytes) else None
 
 
 def _places_to_compute(
@@ -148,7 +138,7 @@ def _bring_up_to_date(
             kept.changed_anywhere_since(version)
     else:
         kept.release()
-        result.palette = _own(step, nodes)
+        result.palette = step.unshared(nodes, step.run(nodes, leaves_room=True))
         kept.replace(result.palette, None if kept.tolerance else places)
         return None
     result.palette = kept.palette

@@ -104,7 +104,7 @@ class UnevenMeans(Op):
     @cached
     def divisors(self) -> Palette:
         ones = torch.ones(1, 1, *self.size, dtype=self.dtype, device="cpu")
-        average = partial(F.avg_pool2d, ones, *self.layer)
+        average: Any = partial(F.avg_pool2d, ones, *self.layer)
         counts = (average(divisor_override=1) / average()).round_()
         ids = number_positions(kernels.words_of(counts), 1)
         return Palette(ids, ids.windows.view(self.dtype))

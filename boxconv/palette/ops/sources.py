@@ -45,13 +45,13 @@ class InputSource(Source):
     is_input = True
 
     def __init__(
-        self, input: Argument, kernel: Value, work: float, stride: tuple[int, int], is_torchs: bool
+        self, input: Argument, kernel: Value, work: float, stride: tuple[int, int], by_torch: bool
     ) -> None:
-        """`work` is that of one window, as in `costs`. `is_torchs` is its `by_torch`."""
+        """`work` is one window's. `by_torch` is whether torch convolves it if nothing repeats."""
         super().__init__(input.layout, (), [input])
         area, weight = stride[0] * stride[1], kernel.layout
         self.search = work / area, max(weight.shape[2:]), stride
-        self.multiply_adds = 0 if is_torchs else weight.numel() / area  # that would be ours
+        self.multiply_adds = 0 if by_torch else weight.numel() / area  # that would be ours
 
     def compress(self, x: Tensor, strict: bool = False, may_refuse: bool = False) -> Palette:
         _check_pixels(x)

@@ -16,7 +16,7 @@ __attribute__((noinline)) void fill_blocks(Block<T> b, const T* earlier, Index p
                                            const palette::Output<T>& output, Index row, Index end,
                                            Index first, Index cols) {
   constexpr int N = kLanes<T>;
-  for (const Index step = b.ahead - b.rows; row < end;
+  for (const Index step = b.taps * kBlockRows; row < end;
        row += kBlockRows, b.rows += step, b.ahead += step) {
     prefetch_output(output, row, std::min(row + kBlockRows, end), first, Vectors * N);
     Sums<T, kBlockRows, Vectors> block;
@@ -69,7 +69,8 @@ class Multiplier {
     const Index stretch = kBlockRows * (depth > kLongestSum && !gathers_ ? 16
                                         : depth <= 64                    ? 8
                                                                          : 4);
-    for (Index i = begin; i < end; i += stretch) by_window(i, std::min(i + stretch, end));
+    for (Index i = begin; i < end; i += stretch)
+      by_window(i, std::min(i + stretch, end), i == begin && is_large_);
   }
 
  private:
@@ -138,7 +139,8 @@ class Multiplier {
     return rows;
   }
 
-  void by_window(Index begin, Index end) {
+  // If it `fetches_weights`, its first blocks share the work of fetching those that are read next.
+  void by_window(Index begin, Index end, bool fetches_weights) {
     const Index taps = in_runs_ ? p_.reading.y.taps : gathers_ ? 1 : taps_;
     const Index inputs = taps_ * inputs_ / taps, width = panels_.width;
     const Panels<const T> panels{panels_.data, taps, inputs, width};
@@ -155,15 +157,24 @@ class Multiplier {
         for (Index i = begin; i < end; i += at_once)
           for (Index column = 0; column < width; column += kPanel<T>) {
             const T** const own = rows + (i - begin) * taps + tap * kBlockRows;
-            const Block<T> block{own,
-                                 input,
-                                 panels.at(column, tap, input),
-                                 std::min(taps_at_once, taps - tap),
-                                 inputs,
-                                 std::min(depth, inputs - input),
-                                 own + taps * kBlockRows};
+            Block<T> block{own,
+                           input,
+                           panels.at(column, tap, input),
+                           std::min(taps_at_once, taps - tap),
+                           inputs,
+                           std::min(depth, inputs - input),
+                           own + taps * kBlockRows};
             T* const earlier = in_parts ? sums + (i - begin) * width + column : nullptr;
             const Index cols = panels.cols(column);
+            if (const Index turn = (i - begin) / kBlockRows;
+                fetches_weights && at_once == kBlockRows && turn < 8) {
+              const T* const next = is_last ? panels.at(column, 0, 0) + taps * inputs * width
+                                            : block.panel + block.taps * block.depth * cols;
+              const T** const ahead = weights_ahead_.reserve(block.taps * kBlockRows);
+              for (Index t = 0; t < block.taps; ++t)
+                ahead[t * kBlockRows] = next + (turn * block.taps + t) * block.depth * cols / 8;
+              block.ahead = ahead;
+            }
             if (!is_last) multiply_block<T>(block, cols, tap || input, earlier, width);
             else
               with_constant<kPanelVectors>(cols / N, [&](auto vectors) BOXCONV_INLINED {
@@ -178,13 +189,15 @@ class Multiplier {
   const palette::Product<T>& p_;
   const Index inputs_, taps_;
   const bool gathers_, in_runs_;
+  // Whether the weight is unlikely to have stayed in the cache since the last call.
+  const bool is_large_ = taps_ * inputs_ * p_.output.table.cols * sizeof(T) >= 256 << 10;
   WindowLister lister_;
   ByEntry<T> by_entry_;
   const T* table_ = nullptr;
   Index first_ = 0, outputs_ = 0;  // of the slab
   Panels<const T> panels_{};
   Buffer<T> zeros_, gathered_, sums_;
-  Buffer<const T*> rows_;
+  Buffer<const T*> rows_, weights_ahead_;
 };
 
 template <class T>
