@@ -140,6 +140,8 @@ parse_dispatch_key = _find("torch:_C._dispatch_key_parse", ACCELERATE)
 dispatch_key_set = _find("torch:_C.DispatchKeySet", ACCELERATE)
 without_dispatch_keys = _find("torch:_C._ExcludeDispatchKeyGuard", ACCELERATE)
 without_dispatch_modes = _find("torch:_C._DisableTorchDispatch", ACCELERATE)
+# Ctrl-C cannot come between this guard and its `with`, as it can in `torch.inference_mode`.
+inference_mode = _find("torch:_C._InferenceMode", otherwise=torch.inference_mode)
 without_transforms = _find(
     "torch._functorch.pyfunctorch:temporarily_clear_interpreter_stack", ACCELERATE
 )

@@ -252,6 +252,32 @@ def test_ctrl_c_at_any_moment_leaves_nothing_behind(mode, monkeypatch, request):
     assert interrupted and set(unraisable) <= {KeyboardInterrupt}
 
 
+def test_ctrl_c_as_any_context_manager_ends_leaves_no_dispatch_key_behind():
+    model = boxconv.accelerate(seeded(Net))
+    expected, before = model(MASK), repr(global_state())
+
+    def interrupt(frame, event, _):
+        nonlocal exits_left
+        if event == "call" and frame.f_code.co_name == "__exit__":
+            exits_left -= frame.f_globals["__name__"] == "contextlib"
+            if exits_left < 0:
+                raise KeyboardInterrupt
+
+    for exits in range(1000):
+        exits_left = exits
+        sys.setprofile(interrupt)
+        try:
+            result = model(MASK)
+            break
+        except KeyboardInterrupt:
+            pass
+        finally:
+            sys.setprofile(None)
+        assert repr(global_state()) == before
+    assert exits > 0
+    assert_same(result, expected)
+
+
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*use of fork")
 def test_a_fork_while_another_thread_is_in_a_pass():

@@ -57,7 +57,7 @@ def test_a_strided_tensor_is_read_to_its_last_element(threads):
 
 def test_what_has_no_span_is_refused():
     with pytest.raises(ValueError, match="negative"):
-        core.library.palette.fingerprint_of(core.isa, 1, [np.zeros(9)[::-1]])
+        core.library.palette.fingerprint(core.isa, 1, [np.zeros(9)[::-1]])
 
 
 def test_tables_of_an_arena_never_overlap():

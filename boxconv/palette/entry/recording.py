@@ -17,7 +17,7 @@ from ..run import run_pending
 from ..workspace import NO_OPERANDS, Operands, Workspace
 from . import lineage
 from .tensor import LazyTensor
-from .unwatched import unwatched
+from .unwatched import run_unwatched
 
 Given = Sequence[Any]  # a call's tensors
 
@@ -49,8 +49,8 @@ class Recorder:
         """Runs all pending nodes."""
         with self.lock:
             if self.pending:
-                with unwatched(), torch.no_grad():
-                    self._in_arena(run_pending, self.pending)
+                with torch.no_grad():
+                    run_unwatched(self._in_arena, run_pending, self.pending)
                 self.pending, self._copied_bytes = [], 0
 
     def _in_arena(self, work: Any, *args: Any) -> Any:

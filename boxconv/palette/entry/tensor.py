@@ -11,7 +11,7 @@ from ... import internals
 from .. import costs
 from ..graph import Node
 from . import placeholders, subclasses
-from .unwatched import unwatched
+from .unwatched import run_unwatched
 
 STATE = "_boxconv"  # the tensor's attribute
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
@@ -156,7 +156,7 @@ def is_image(x: Tensor) -> bool:
 
 def _pixels(node: Node, layout: Tensor, inference: bool) -> Tensor:
     if inference != torch.is_inference_mode_enabled():
-        with torch.inference_mode(inference):
+        with internals.inference_mode(inference):
             return _pixels(node, layout, inference)
     ids, table = node.palette
     is_laid_out = layout is node.op.layout and ids.numbers is None and table.is_contiguous()
@@ -181,15 +181,19 @@ def _fill(tensor: Tensor, state: State) -> None:
     state.node = state.family = state.history = None
 
 
+def _fill_all(tensors: Iterable[Tensor]) -> None:
+    for tensor in tensors:
+        state = vars(tensor).get(STATE)
+        if state is not None and state.node is not None:
+            _fill(tensor, state)
+
+
 def expand(tensor: Tensor, state: State) -> None:
     """Gives it its pixels, and its base and its views too."""
     recorder = state.owner.recorder
-    with recorder.lock, placeholders.unintercepted(), unwatched():
+    with recorder.lock, placeholders.unintercepted():
         recorder.flush()
-        for member in state.family.living() if state.family else [tensor]:
-            own = vars(member).get(STATE)
-            if own is not None and own.node is not None:
-                _fill(member, own)
+        run_unwatched(_fill_all, state.family.living() if state.family else [tensor])
 
 
 def make_plain(tensor: Tensor) -> Tensor:

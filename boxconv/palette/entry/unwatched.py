@@ -1,7 +1,8 @@
 """Nodes run long after they were recorded, under whatever the user's code has turned on since."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 
@@ -18,9 +19,12 @@ def untransformed() -> Iterator[None]:
         yield
 
 
-@contextlib.contextmanager
-def unwatched() -> Iterator[None]:
-    """No subclass, dispatch mode, transform or autocast sees what torch does inside."""
+def run_unwatched(work: Callable[..., None], *args: Any) -> None:
+    """No subclass, dispatch mode, transform or autocast sees what torch does in `work`.
+
+    This is no context manager, as Ctrl-C can leave one that is written in Python half entered.
+    torch's guards in it would then end late, and bring back the dispatch keys of that moment.
+    """
     is_casting = torch.is_autocast_enabled("cpu")
     with (
         internals.without_subclasses(),
@@ -28,4 +32,4 @@ def unwatched() -> Iterator[None]:
         untransformed(),
         torch.autocast("cpu", enabled=False) if is_casting else contextlib.nullcontext(),
     ):
-        yield
+        work(*args)
