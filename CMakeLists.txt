@@ -24,7 +24,8 @@ endif()
 include_directories(kernels/cpu)
 nanobind_add_module(_core NOMINSIZE NB_DOMAIN boxconv
   kernels/cpu/boxlets/bindings.cpp kernels/cpu/palette/bindings.cpp
-  kernels/cpu/palette/workspace_bindings.cpp kernels/cpu/palette/memory/bindings.cpp)
+  kernels/cpu/palette/signature_bindings.cpp kernels/cpu/palette/workspace_bindings.cpp
+  kernels/cpu/palette/memory/bindings.cpp)
 target_compile_options(_core PRIVATE ${flags})
 
 # Add these from the oldest set to the newest. Of an inline function that several of them emit, the

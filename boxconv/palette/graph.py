@@ -10,25 +10,36 @@ from .workspace import Operands
 UNKNOWN_LINEAGE = -1  # which no hash is. What is made from such a tensor is not kept.
 
 
+def nobody() -> None:
+    return None
+
+
 class Node:
     """One use of an op. It is *pending* until its step has run, and then has its `palette`."""
 
-    palette: Any = None  # None again once nothing can read it any more
-    # Whether its table is outside the arena and unshared, and so can become the user's tensor.
-    is_private = False
-    kept: Any = None  # what a memory has for it, if there was room
-    record: Record | None = None  # while a profiler listens
+    __slots__ = (
+        "checkout",
+        "holder",
+        "inputs",
+        "is_private",
+        "kept",
+        "op",
+        "operands",
+        "palette",
+        "record",
+    )
 
     def __init__(
         self, op: Op, inputs: Sequence["Node"], operands: Operands, checkout: Any = None
     ) -> None:
         self.op, self.inputs, self.operands = op, inputs, operands
         self.checkout = checkout  # of the memory that is to keep its result, if any
-        self.holder: Callable[[], Any] = Node.nobody  # a weak reference to a placeholder's state
-
-    @staticmethod
-    def nobody() -> None:
-        return None
+        self.kept: Any = None  # what that memory has for it, if there was room
+        self.holder: Callable[[], Any] = nobody  # a weak reference to a placeholder's state
+        self.palette: Any = None  # None again once nothing can read it any more
+        # Whether its table is outside the arena and unshared, and so can become the user's tensor.
+        self.is_private = False
+        self.record: Record | None = None  # while a profiler listens
 
     @property
     def lineage(self) -> int | None:

@@ -1,12 +1,14 @@
-"""Launches the core's palette kernels. A table is (entries, channels), and id -1 is padding."""
+"""Launches the core's palette kernels. A table is (entries, channels), and id -1 is padding.
+
+The core takes our own tensors as they are. Those that come from the user go through `share`.
+"""
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.dlpack import to_dlpack
 
 from .. import core
 from ..core import share
@@ -66,7 +68,7 @@ class Reading(NamedTuple):
             self.outputs, self.y.taps * self.x.taps, dtype=torch.int32, device="cpu"
         )
         core.library.palette.list_windows(
-            core.isa, threads_for(windows.numel()), _reading(self), share(windows)
+            core.isa, threads_for(windows.numel()), self, share(windows)
         )
         return windows
 
@@ -76,12 +78,12 @@ def placing(table: Tensor, rows: Tensor) -> Stage:
     return Stage(Operation.PLACE, b"", (table, rows))
 
 
-def _is_placed(stages: Stages) -> bool:
+def is_placed(stages: Stages) -> bool:
     return bool(stages) and stages[-1].operation is Operation.PLACE
 
 
 def _output(entries: int, channels: int, dtype: torch.dtype, stages: Stages) -> Tensor:
-    if stages and (target := stages[-1].other) and _is_placed(stages):
+    if stages and (target := stages[-1].other) and is_placed(stages):
         return target[0]
     return new_table(entries, channels, dtype)
 
@@ -91,27 +93,8 @@ def threads_for(work: int) -> int:
     return torch.get_num_threads() if work > 32768 else 1
 
 
-def shared_rows(tensor: Tensor | None) -> object:
-    """Of a table or a grid. They are our own, so they need none of `share`'s checks."""
-    return None if tensor is None else to_dlpack(tensor.contiguous())
-
-
 def _given(tensor: Tensor | None) -> object:
     return None if tensor is None else share(tensor.contiguous())
-
-
-def _reading(reading: Reading) -> tuple[Any, ...]:
-    grid, shape, y, x, places = reading
-    if grid is None and places is None:
-        return reading
-    return shared_rows(grid), shape, y, x, shared_rows(places)
-
-
-def _stages(stages: Stages) -> Any:
-    for stage in stages:
-        if stage.other is not None:
-            return [(*own[:2], own.other and tuple(map(shared_rows, own.other))) for own in stages]
-    return stages
 
 
 def _weight(weight: Tensor) -> object:
@@ -129,14 +112,14 @@ def pack(weight: Tensor, groups: int) -> Tensor:
     """A convolution's weight, in the order in which `multiply` reads it."""
     packed = _new_packed(weight.shape[1:].numel(), weight.shape[0], groups, weight)
     threads = threads_for(weight.numel())
-    core.library.palette.pack(core.isa, threads, _weight(weight), groups, to_dlpack(packed))
+    core.library.palette.pack(core.isa, threads, _weight(weight), groups, packed)
     return packed
 
 
 def pack_for_tiles(weight: Tensor, stride: tuple[int, int], products: int) -> Tensor:
     """Winograd's transform of it, for `multiply_tiles`. `products` are those of one tile."""
     packed = _new_packed(products * weight.shape[1], weight.shape[0], 1, weight)
-    operands = _weight(weight), stride, to_dlpack(packed)
+    operands = _weight(weight), stride, packed
     core.library.palette.pack_for_tiles(core.isa, threads_for(weight.numel()), *operands)
     return packed
 
@@ -149,9 +132,7 @@ def fold_norm(
     mean: Tensor, variance: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float
 ) -> Stage:
     """A batch norm with fixed statistics."""
-    operands = [
-        x if x is None else to_dlpack(x.resolve_neg()) for x in (mean, variance, weight, bias)
-    ]
+    operands = [x if x is None else x.resolve_neg() for x in (mean, variance, weight, bias)]
     return Stage(Operation.SCALE_SHIFT, core.library.palette.fold_norm(*operands, eps))
 
 
@@ -178,23 +159,17 @@ def number(words: Tensor, y: Slide, x: Slide, limit: int) -> tuple[Tensor, Tenso
 def refine(fine: Tensor, entries: int, coarse: Tensor) -> Tensor | None:
     """For each id of one grid, the id that another has at its positions. None if it has several."""
     index = fine.new_empty(entries)
-    return (
-        index
-        if core.library.palette.refine(shared_rows(fine), shared_rows(coarse), share(index))
-        else None
-    )
+    return index if core.library.palette.refine(fine, coarse, index) else None
 
 
 def cover(grid: Tensor | None, shape: Shape, entries: int, dilation: tuple[int, int]) -> Tensor:
     """Tiles that hold each entry once. A row is a position, and the entries of 2x2 outputs."""
-    return torch.from_numpy(
-        core.library.palette.cover(shared_rows(grid), shape, entries, *dilation)
-    )
+    return torch.from_numpy(core.library.palette.cover(grid, shape, entries, *dilation))
 
 
 def cover_places(places: Tensor, shape: Shape, dilation: tuple[int, int]) -> Tensor:
     """Likewise for some positions, whose entries are their indices in that list."""
-    return torch.from_numpy(core.library.palette.cover_places(to_dlpack(places), shape, *dilation))
+    return torch.from_numpy(core.library.palette.cover_places(places, shape, *dilation))
 
 
 @functools.lru_cache(maxsize=256)
@@ -209,8 +184,8 @@ def move_ids(
 ) -> Tensor:
     """The grid of that shape, or only some of its places, as `Movement` in grids.h defines it."""
     moved = sources.new_empty(shape if places is None else places.shape)
-    given = shared_rows(ids.numbers), ids.shape, ids.count, steps, to_dlpack(sources)
-    core.library.palette.move_ids(*given, shape, shared_rows(places), to_dlpack(moved))
+    given = ids.numbers, ids.shape, ids.count, steps, sources
+    core.library.palette.move_ids(*given, shape, places, moved)
     return moved
 
 
@@ -221,8 +196,8 @@ def multiply(
     count = reading.outputs
     output = _output(count, outputs, table.dtype, stages)
     threads = threads_for((count + 16) * packed.numel() // 16)
-    operands = shared_rows(table), _reading(reading), to_dlpack(packed), groups, _stages(stages)
-    return output, core.library.palette.multiply(core.isa, threads, *operands, to_dlpack(output))
+    launch = core.library.palette.multiply
+    return output, launch(core.isa, threads, table, reading, packed, groups, stages, output)
 
 
 def multiply_tiles(
@@ -239,10 +214,8 @@ def multiply_tiles(
     """
     output = _output(*shape, table.dtype, stages)
     threads = threads_for((shape[0] + 16) * packed.numel() // 32)
-    operands = shared_rows(table), _reading(reading), to_dlpack(tiles), to_dlpack(packed)
-    redo = core.library.palette.multiply_tiles(
-        core.isa, threads, *operands, _stages(stages), to_dlpack(output)
-    )
+    launch = core.library.palette.multiply_tiles
+    redo = launch(core.isa, threads, table, reading, tiles, packed, stages, output)
     return output, None if redo is None else torch.from_numpy(redo)
 
 
@@ -258,10 +231,8 @@ def multiply_and_pool(
     """The maxima of windows over all of a convolution's outputs, after the stages `between`."""
     output = _output(pooling.outputs, outputs, table.dtype, stages)
     threads = threads_for(reading.outputs * packed.numel() // 16)
-    product = shared_rows(table), _reading(reading), to_dlpack(packed), _stages(between)
-    core.library.palette.multiply_and_pool(
-        core.isa, threads, *product, _reading(pooling), _stages(stages), to_dlpack(output)
-    )
+    launch = core.library.palette.multiply_and_pool
+    launch(core.isa, threads, table, reading, packed, between, pooling, stages, output)
     return output
 
 
@@ -291,8 +262,8 @@ def multiply_gradient(
     core.library.palette.multiply_gradient(
         core.isa,
         threads_for(len(windows) * weight.numel() // 16 + weight.numel()),
-        shared_rows(table),
-        shared_rows(windows),
+        table,
+        windows,
         share(weight),
         groups,
         _given(upstream),
@@ -309,14 +280,9 @@ def sum_windows(
     count, channels = reading.outputs, table.shape[1]
     output = _output(count, channels, table.dtype, stages)
     threads = threads_for(count * channels * reading.y.taps * reading.x.taps // 4)
-    operands = (
-        shared_rows(table),
-        _reading(reading),
-        _given(weights),
-        _stages(stages),
-        to_dlpack(output),
+    core.library.palette.sum_windows(
+        core.isa, threads, table, reading, _given(weights), stages, output
     )
-    core.library.palette.sum_windows(core.isa, threads, *operands)
     return output
 
 
@@ -327,14 +293,9 @@ def max_windows(
     count, channels = reading.outputs, table.shape[1]
     output = _output(count, channels, table.dtype, stages)
     threads = threads_for(count * channels * reading.y.taps * reading.x.taps // 4)
-    operands = (
-        shared_rows(table),
-        _reading(reading),
-        share(winners),
-        _stages(stages),
-        to_dlpack(output),
+    core.library.palette.max_windows(
+        core.isa, threads, table, reading, share(winners), stages, output
     )
-    core.library.palette.max_windows(core.isa, threads, *operands)
     return output
 
 
@@ -342,9 +303,7 @@ def join(parts: Sequence[Rows], entries: int, stages: Stages = ()) -> Tensor:
     """The parts' rows side by side."""
     channels = sum([table.shape[1] for table, _ in parts])
     output = _output(entries, channels, parts[0][0].dtype, stages)
-    given = [(shared_rows(table), shared_rows(index)) for table, index in parts]
-    threads = threads_for(entries * channels)
-    core.library.palette.join(core.isa, threads, given, _stages(stages), to_dlpack(output))
+    core.library.palette.join(core.isa, threads_for(entries * channels), parts, stages, output)
     return output
 
 
@@ -371,21 +330,13 @@ def blend(
     places: Tensor | None = None,
 ) -> Tensor:
     """Bilinear resizing from one shape to the other. `rows` has a row for each position."""
-    (table, grid), (samples, height, width) = rows, shapes[1]
+    table, (samples, height, width) = rows[0], shapes[1]
     count = samples * height * width if places is None else len(places)
     output = _output(count, table.shape[1], table.dtype, stages)
     sides = zip(shapes[0][1:], shapes[1][1:], steps, strict=True)
-    axes = [tuple(map(share, between(*side, corners, table.dtype))) for side in sides]
-    operands = (
-        (shared_rows(table), shared_rows(grid)),
-        *shapes,
-        axes,
-        shared_rows(places),
-        _stages(stages),
-    )
-    core.library.palette.blend(
-        core.isa, threads_for(count * table.shape[1]), *operands, to_dlpack(output)
-    )
+    axes = [between(*side, corners, table.dtype) for side in sides]
+    threads = threads_for(count * table.shape[1])
+    core.library.palette.blend(core.isa, threads, rows, *shapes, axes, places, stages, output)
     return output
 
 
@@ -393,16 +344,9 @@ def sum_positions(
     rows: Rows, shape: Shape, centres: Tensor | None = None, divisor: int = 1
 ) -> Tensor:
     """For each sample. With `centres`, of the squared distances from the sample's."""
-    (table, grid), threads = rows, threads_for(rows[0].numel())
-    sums = new_table(shape[0], table.shape[1], table.dtype)
-    operands = (
-        (shared_rows(table), shared_rows(grid)),
-        shape,
-        shared_rows(centres),
-        divisor,
-        to_dlpack(sums),
-    )
-    core.library.palette.sum_positions(core.isa, threads, *operands)
+    table = rows[0]
+    sums, threads = new_table(shape[0], table.shape[1], table.dtype), threads_for(table.numel())
+    core.library.palette.sum_positions(core.isa, threads, rows, shape, centres, divisor, sums)
     return sums
 
 
@@ -412,20 +356,17 @@ def collect(x: Tensor, places: Tensor | None = None) -> Tensor:
     count = samples * height * width if places is None else places.numel()
     table = new_table(count, channels, x.dtype)
     if places is not None or (channels > 1 and x.stride(3) == 1 and x.stride(2) == width):
-        operands = share(x.flatten(2).unsqueeze(2)), shared_rows(places), to_dlpack(table)
+        operands = share(x.flatten(2).unsqueeze(2)), places, table
         core.library.palette.collect(core.isa, threads_for(table.numel()), *operands)
     else:
         table.view(samples, height, width, channels).copy_(x.permute(0, 2, 3, 1))
     return table
 
 
-def expand(table: Tensor, ids: Tensor, output: Tensor) -> None:
+def expand(table: Tensor, grid: Tensor | None, output: Tensor) -> None:
     """Fills an (N, C, H, W) output that is contiguous or channels_last."""
     pixels = share(output.view(*output.shape[:2], 1, -1))
-    threads = threads_for(output.numel())
-    core.library.palette.expand(
-        core.isa, threads, shared_rows(table), shared_rows(ids.flatten(1)), pixels
-    )
+    core.library.palette.expand(core.isa, threads_for(output.numel()), table, grid, pixels)
 
 
 def sum_by_id(values: Tensor, ids: Tensor, entries: int) -> Tensor:
@@ -434,11 +375,7 @@ def sum_by_id(values: Tensor, ids: Tensor, entries: int) -> Tensor:
         values = values.movedim(1, -1).flatten(0, 2)
     pixels = values.T[None] if values.dim() == 2 else values.flatten(2)
     output = values.new_empty((entries, values.shape[1]))
-    operands = (
-        share(pixels.unsqueeze(2)),
-        shared_rows(ids.reshape(len(pixels), -1)),
-        to_dlpack(output),
-    )
+    operands = share(pixels.unsqueeze(2)), ids, output
     core.library.palette.sum_by_id(core.isa, threads_for(values.numel()), *operands)
     return output
 
@@ -453,6 +390,6 @@ def sum_by_window(
     output = new_table(entries, rows.shape[1], rows.dtype)
     threads = threads_for(windows.numel() * rows.shape[1] // 4)
     core.library.palette.sum_by_window(
-        core.isa, threads, _given(rows), shared_rows(windows), _given(winners), to_dlpack(output)
+        core.isa, threads, _given(rows), windows, _given(winners), output
     )
     return output

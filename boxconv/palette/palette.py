@@ -94,7 +94,7 @@ class Palette:
         if grid is None and (last or table.dtype not in TABLE_TYPES):
             output.copy_(table.unflatten(0, self.ids.shape).movedim(-1, 1))
         elif table.dtype in TABLE_TYPES and (last or output.is_contiguous()):
-            kernels.expand(table, self.ids.grid, output)
+            kernels.expand(table, grid, output)
         else:
             output.copy_(table[self.ids.grid].movedim(-1, 1))
         return pixels

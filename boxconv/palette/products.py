@@ -109,7 +109,8 @@ def _by_tile(given: Inputs, tiles: Tensor, weight: Weight, stages: Stages) -> Te
     output, redo = kernels.multiply_tiles(table, reading, tiles, packed, size, stages)
     if redo is not None:  # they are not finite, and only their own window can say how
         rows, places = redo.T
-        own = [*(kernels.for_rows(stage, rows) for stage in stages), kernels.placing(output, rows)]
+        own = [kernels.for_rows(stage, rows) for stage in stages]
+        own += [] if kernels.is_placed(stages) else [kernels.placing(output, rows)]
         kernels.multiply(table, reading._replace(places=places), weight.packed(), size[1], 1, own)
     return output
 

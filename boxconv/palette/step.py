@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from . import workspace
+from .caching import cached
 from .graph import Node
-from .op import Op
+from .op import Op, Output
 from .palette import Palette
 
 
@@ -31,6 +32,11 @@ class Step:
         if other is not None:
             self.reads.append(other)
 
+    @cached
+    def holds_nothing_back(self) -> bool:
+        """Whether a memory passes all its changes on, as holding some back would save no work."""
+        return self.is_output or all([op.only_copies for op in self.ops])
+
     def take_parts_of(self, concatenation: "Step") -> None:
         self.inputs, self.reads = concatenation.inputs, list(concatenation.inputs)
         self.members.insert(0, concatenation.first)
@@ -40,13 +46,8 @@ class Step:
         for slot in self.reads:
             if not (node := nodes[slot]).palette.ids.is_complete:
                 node.palette = node.palette.trimmed()
-        node = nodes[self.first]
-        output = self.op.run([nodes[slot].palette for slot in self.inputs], node.operands)
-        for slot, other in self.followers:
-            if node.record is not None:
-                node.record.result = output.ids
-            node, second = nodes[slot], None if other is None else nodes[other].palette
-            output = node.op.follow(output, second, node.operands)
+        inputs = [nodes[slot].palette for slot in self.inputs]
+        output = self._followed(self.op.run(inputs, nodes[self.first].operands), nodes)
         if leaves_room and output.ids.numbers is not None:
             with workspace.room_to_grow():
                 table = output.table()
@@ -67,14 +68,19 @@ class Step:
             result.with_table(result.table.clone()) if self.shares_table(nodes, result) else result
         )
 
-    def run_at(self, nodes: Sequence[Node], places: Tensor) -> Tensor:
-        """A row for each of those positions of the result."""
+    def run_at(self, nodes: Sequence[Node], places: Tensor) -> Output:
+        """With a row for each of those positions of the result."""
         inputs = [nodes[slot].palette for slot in self.inputs]
-        output = self.op.run_at(inputs, nodes[self.first].operands, places)
+        return self._followed(self.op.run_at(inputs, nodes[self.first].operands, places), nodes)
+
+    def _followed(self, output: Output, nodes: Sequence[Node]) -> Output:
+        node = nodes[self.first]
         for slot, other in self.followers:
+            if node.record is not None:
+                node.record.result = output.ids
             node, second = nodes[slot], None if other is None else nodes[other].palette
             output = node.op.follow(output, second, node.operands)
-        return output.table()
+        return output
 
     def reach_of(self, nodes: Sequence[Node], index: int) -> Tensor | None:
         """Which of the result's positions read each position of the input `reads[index]`."""

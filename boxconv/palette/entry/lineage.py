@@ -5,8 +5,6 @@ it becomes a map again, as after attention, it is compared only with what has th
 changes of the input are tolerated there too, and no others.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -27,14 +25,12 @@ def of_constant(x: Tensor) -> int:
 
 def of_results(call: Call, lineages: dict[int, int]) -> int:
     """`lineages` has those of the call's tensors that have one, by their `id`."""
-    key, tensors = [call.func, *call.kwargs], list[Any]()
     try:
-        describe((*call.args, *call.kwargs.values()), key, tensors)
+        signature, tensors = describe(*call)
         of_tensors = [lineages[id(x)] if id(x) in lineages else of_constant(x) for x in tensors]
     except (Fallback, *BAD_ARGUMENTS):  # something in it cannot be hashed
         return UNKNOWN
-    integers = repr([x for x in key if type(x) in (int, tuple)])  # as -1 and -2 have one hash
-    return UNKNOWN if UNKNOWN in of_tensors else hash((*key, *of_tensors, integers))
+    return UNKNOWN if UNKNOWN in of_tensors else hash((signature, *of_tensors))
 
 
 def after(lineage: int, writes: int | None) -> int:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ... import internals
+from ..graph import Node
 from ..memory.frames import Checkout, Memory
 from ..workspace import Workspace
 from . import fallback, gradients, lineage, routing, subclasses
@@ -105,24 +106,28 @@ class Pass:
     def has_frames(self) -> bool:
         return any(checkout.frames for checkout in self._checkouts.values())
 
-    def why_closed(self) -> str | None:
-        """Why nothing can be recorded now."""
-        if not self.body.gi_running or (torch.is_grad_enabled() and self.is_in_checkpoint()):
-            return "it is in a checkpoint, or the pass has ended"
-        return None
-
     def is_in_checkpoint(self) -> bool:
         """What runs there is repeated after this pass, and must then save the same tensors."""
         learning = not self.dense and torch.is_grad_enabled()
         return learning and internals.saving_hooks(True) != self._saving_hooks
 
-    def adopt(self, tensor: Tensor, kind: Tensor | None) -> State:
-        """From now on, this pass sees every torch function that the tensor meets."""
+    def adopt(
+        self,
+        tensor: Tensor,
+        kind: Tensor | None,
+        node: Node | None = None,
+        layout: Tensor | None = None,
+        is_inference: bool = False,
+    ) -> State:
+        """From now on, this pass sees every torch function that the tensor meets.
+
+        The other arguments are its `State`'s.
+        """
         if len(self._tensors) > self._room:  # a method may hold a whole training loop
             self._tensors = [reference for reference in self._tensors if reference() is not None]
             self._room = 2 * len(self._tensors) + 1024
         self._tensors.append(weakref.ref(tensor))
-        state = tensor._boxconv = State(self, kind)  # type: ignore[attr-defined]
+        state = tensor._boxconv = State(self, kind, node, layout, is_inference)  # type: ignore[attr-defined]
         tensor.__class__ = LazyTensor
         return state
 
@@ -157,15 +162,15 @@ class Pass:
 
     def checkout(self) -> Checkout | None:
         """Of the running module's memory. A call that needs gradients runs as it would without."""
-        memory, module = self.memory, self.module
-        if memory is None or module is None:
+        memory = self.memory
+        if memory is None or self.module is None or (torch.is_grad_enabled() and self._learns()):
             return None
-        if torch.is_grad_enabled():
-            if self._model_learns is None:
-                self._model_learns = any(x.requires_grad for x in module.parameters())
-            if self._model_learns or self.input_learns:
-                return None
         return self._checkouts.get(memory) or self._checkouts.setdefault(memory, Checkout(memory))
+
+    def _learns(self) -> bool:
+        if self._model_learns is None and self.module is not None:
+            self._model_learns = any(x.requires_grad for x in self.module.parameters())
+        return self._model_learns or self.input_learns
 
     @property
     def tolerance(self) -> float:

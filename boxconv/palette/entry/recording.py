@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from .. import costs, profiling, workspace
-from ..graph import Node
+from ..graph import Node, nobody
 from ..kernels import TABLE_TYPES
 from ..memory.frames import Checkout
 from ..memory.updating import enter_with_memory
@@ -107,7 +107,7 @@ class Recorder:
         """For a node that the caller alone holds."""
         node.holder = _Holder(node)
         self.flush()
-        node.holder = Node.nobody
+        node.holder = nobody
         return node.palette
 
     def run_at_once(self, op: Op, given: Given, learns: bool) -> Node:

@@ -10,6 +10,7 @@ from .. import costs, profiling
 from ..ids import Fallback
 from ..op import Argument
 from ..ops import RULES, TEMPLATES, Rule, rule_for
+from ..profiling import Record
 from . import gradients, lineage, placeholders, subclasses, views
 from .calls import Call
 from .fallback import AUTOCAST, by_torch, obstacle
@@ -20,7 +21,10 @@ if TYPE_CHECKING:
     from .passes import Pass
 
 
-def route(own: "Pass", func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+def route(
+    own: "Pass", func: Any, args: Any, kwargs: dict[str, Any], record: Record | None = None
+) -> Any:
+    """A profiler's `record` is told why torch gave the result, if it did."""
     rule = RULES.get(func)
     if rule is None:
         if func in DESCRIBING:
@@ -36,30 +40,29 @@ def route(own: "Pass", func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         template = torch.empty((), dtype=args[place].dtype, device="cpu")
         args = *args[:place], template.expand(args[place].shape), *args[place + 1 :]
         return func(*args, **kwargs)
-    if profiling.listeners and own.is_open and own.module is not None:
+    if profiling.listeners and record is None and own.is_open and own.module is not None:
         return _profiled(own, rule, Call(func, args, kwargs))
-    return _take(own, rule, func, args, kwargs)[0]
-
-
-def _take(
-    own: "Pass", rule: Rule | None, func: Any, args: Any, kwargs: Any
-) -> tuple[Any, str | None]:
-    """The result, and why torch gave it if it did."""
-    reason = "there is no rule for it"
-    if rule is not None and not (reason := obstacle() or own.why_closed() or ""):
+    if rule is None:
+        reason = "there is no rule for it"
+    elif blocked := obstacle():
+        reason = blocked
+        if reason is AUTOCAST and rule.enters:
+            own.warn_of_dense("under autocast")
+    elif not own.body.gi_running or (torch.is_grad_enabled() and own.is_in_checkpoint()):
+        reason = "it is in a checkpoint, or the pass has ended"
+    else:
         try:
             with own.recorder.lock, internals.without_subclasses():
-                return _by_rule(own, rule, func, args, kwargs), None
+                return _by_rule(own, rule, func, args, kwargs)
         except Fallback as refusal:
             reason = refusal.args[0]
-    if reason is AUTOCAST and rule is not None and rule.enters:
-        own.warn_of_dense("under autocast")
-    return by_torch(own, Call(func, args, kwargs)), reason
+    if record is not None:
+        record.reason = reason
+    return by_torch(own, Call(func, args, kwargs))
 
 
 def _by_rule(own: "Pass", rule: Rule, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     memory, inference = own.memory and own.checkout(), torch.is_inference_mode_enabled()
-    tensors: list[Any] = []
     recorder = own.recorder
     if len(recorder.pending) >= costs.MOST_PENDING_NODES:  # now, while all nodes have their holders
         recorder.flush()
@@ -71,11 +74,11 @@ def _by_rule(own: "Pass", rule: Rule, func: Any, args: Any, kwargs: dict[str, An
             if rule.rewrite is not None:
                 func, args = rule.rewrite(own.pixels_of, *args, **kwargs)
                 rule, kwargs = RULES[func], {}
-        op = op_for(rule, func, args, kwargs, tensors)
+        op, tensors = op_for(rule, func, args, kwargs)
         kind, first = _check_owner(own, tensors, inference), tensors[0]
         if type(op) is Argument:
             return first
-        writes = rule.writes or bool(kwargs.get("inplace"))
+        writes = rule.writes or ("inplace" in kwargs and bool(kwargs["inplace"]))
         if writes or rule.views:
             views.check_aliasing(first, bool(args) and args[0] is first, writes)
         learns = torch.is_grad_enabled() and _learns(tensors)
@@ -104,7 +107,7 @@ def _by_rule(own: "Pass", rule: Rule, func: Any, args: Any, kwargs: dict[str, An
     if writes:
         first._boxconv.rewrite(node)
         return first
-    own.adopt(output, kind).hold(node, op.layout, inference)
+    own.adopt(output, kind, node, op.layout, inference)
     if rule.empty_results:
         return output, *(op.layout.new_empty(0, device="cpu"),) * rule.empty_results
     return output
@@ -159,9 +162,9 @@ def _profiled(own: "Pass", rule: Rule | None, call: Call) -> Any:
     name = getattr(call.func, "__name__", str(call.func))
     if name in ("__get__", "__set__"):
         name = getattr(call.func.__self__, "__name__", name)
-    record, tensors = profiling.Record(name.partition(".")[0].strip("_")), tensors_in(*call[1:])
+    record, tensors = Record(name.partition(".")[0].strip("_")), tensors_in(*call[1:])
     meets_a_map, convolves = any(map(is_compressed, tensors)), rule is not None and rule.enters
-    result, record.reason = profiling.charge(record, _take, own, rule, *call)
+    result = profiling.charge(record, route, own, *call, record)
     if convolves and len(tensors) > 1 and (output := tensors_in([result], {})[0]).dim() == 4:
         input, weight = tensors[:2]
         transposed = "transpose" in record.operation or len(weight) != output.shape[1]

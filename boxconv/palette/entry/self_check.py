@@ -28,7 +28,7 @@ def passes_work() -> bool:
     def new_map() -> Tensor:
         map, node = placeholders.like(layout, inference), Node(Op(layout, ()), (), NO_OPERANDS)
         node.palette = spelled_out(pixels)
-        own.adopt(map, None).hold(node, layout, inference)
+        own.adopt(map, None, node, layout, inference)
         return map
 
     results = own.run(lambda: [new_map()[:], Tensor.as_subclass(new_map(), Tensor)])

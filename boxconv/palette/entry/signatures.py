@@ -2,74 +2,63 @@
 
 import numbers
 import operator
-from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import Parameter
 
+from ... import core
 from .. import layouts
 from ..ids import Fallback
 from ..op import Argument, Op
 from ..ops import Rule
 from .calls import Call
-from .tensor import LazyTensor
+from .tensor import PLAIN_TYPES, LazyTensor
+
+Signature = tuple[Any, ...]
 
 # What a rule raises if torch would refuse the arguments too, or if only torch takes them.
 BAD_ARGUMENTS = (
     RuntimeError, TypeError, ValueError, LookupError, ArithmeticError, BufferError, AttributeError
 )  # fmt: skip
-_PLAIN_VALUES = torch.dtype, torch.device, torch.memory_format, torch.layout, type(...)
-_EXACT_VALUES = frozenset([int, bool, str, type(None)])
+_SETTINGS = numbers.Number, torch.dtype, torch.device, torch.memory_format, torch.layout, type(...)
 _MOST_CACHED = 2**14
-
 _OF_SLICE = operator.attrgetter("start", "stop", "step")
-_KIND_OF_PLAIN = operator.attrgetter("shape", "dtype", "is_cpu")
 
-_ops: dict[tuple[Any, ...], Any] = {}  # or why there is none
+_ops: dict[Signature, Any] = {}  # or why there is none
 
 
-def describe(values: Iterable[Any], key: list[Any], tensors: list[Any]) -> None:
-    """Adds to `key` what tells these arguments from all others that torch might treat otherwise.
+def describe(func: Any, args: Any, kwargs: dict[str, Any]) -> tuple[Signature, list[Any]]:
+    """What tells a call from all others that torch might treat otherwise, and its tensors.
 
-    It leaves out the values of tensors, and lists those in `tensors`.
+    It leaves out the values of tensors. It raises one of `BAD_ARGUMENTS` for some of them.
     """
-    for value in values:
-        kind = type(value)
-        if kind is Parameter or kind is Tensor:
-            key += _KIND_OF_PLAIN(value), value.stride(), value.is_neg()
-            tensors.append(value)
-        elif kind is LazyTensor:
-            state = value._boxconv
-            if state.node is None:
-                key += _KIND_OF_PLAIN(value), value.stride(), value.is_neg(), state.lineage is None
-            else:
-                key += state.layout, state.node.op.channel_axis
-            tensors.append(value)
-        elif kind in _EXACT_VALUES:
-            key += kind, value
-        elif kind is tuple and len(value) == 2 and type(value[0]) is type(value[1]) is int:
-            key.append(value)
-        elif kind is float:
-            key += kind, value.hex()  # so that -0 differs from 0, and NaN equals itself
-        elif isinstance(value, list | tuple):
-            key += kind, len(value)
-            describe(value, key, tensors)
-        elif kind is slice and not any(map(torch.is_tensor, parts := _OF_SLICE(value))):
-            key.append(kind)
-            describe(parts, key, tensors)
-        elif isinstance(value, (numbers.Number, *_PLAIN_VALUES)):
-            key += kind, repr(value)
+    text, tensors, others = core.library.palette.describe(PLAIN_TYPES, args, kwargs)
+    signature = func, text, torch.get_default_dtype(), *kwargs
+    for value in others:
+        if type(value) is LazyTensor and (state := value._boxconv).node is not None:
+            signature += state.layout, state.node.op.channel_axis
         else:
-            raise Fallback(f"an operand is a {kind.__name__}")
+            signature += _described(value)
+    return signature, tensors
 
 
-def op_for(rule: Rule, func: Any, args: Any, kwargs: dict[str, Any], tensors: list[Any]) -> Any:
-    """What the rule gives. It also lists the call's tensors in `tensors`."""
-    key = [func, torch.get_default_dtype(), *kwargs]
-    describe((*args, *kwargs.values()), key, tensors)
-    found = _ops.get(signature := tuple(key))
+def _described(value: Any) -> Signature:
+    if type(value) is LazyTensor:
+        layout = value.shape, value.stride(), value.dtype, value.is_cpu, value.is_neg()
+        return layout, value._boxconv.lineage is None
+    if type(value) is str:
+        return (value,)
+    parts = _OF_SLICE(value) if type(value) is slice else (value,)
+    if not all([part is None or isinstance(part, _SETTINGS) for part in parts]):
+        raise Fallback(f"an operand is a {type(value).__name__}")
+    return (*map(type, parts), repr(value))
+
+
+def op_for(rule: Rule, func: Any, args: Any, kwargs: dict[str, Any]) -> tuple[Any, list[Any]]:
+    """What the rule gives, and the call's tensors."""
+    signature, tensors = describe(func, args, kwargs)
+    found = _ops.get(signature)
     if found is None:
         try:
             found = _apply(rule, Call(func, args, kwargs), tensors)
@@ -82,7 +71,7 @@ def op_for(rule: Rule, func: Any, args: Any, kwargs: dict[str, Any], tensors: li
         _ops[signature] = found
     if type(found) is str:
         raise Fallback(found)
-    return found
+    return found, tensors
 
 
 def forget_ops() -> None:

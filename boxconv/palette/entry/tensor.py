@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
 
 from ... import internals
 from .. import costs
@@ -20,22 +21,35 @@ PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 class State:
     """What a `LazyTensor` knows besides its shape. Only this folder writes it."""
 
-    node: Any = None  # if it is a placeholder. Otherwise it has pixels, and awaits a convolution.
-    layout: Any = None  # of a placeholder
-    is_inference = False  # whether that was made in inference mode
-    original: Tensor | None = None  # the caller's tensor, of which it is an alias
-    lineage: int | None = None  # see `lineage`
-    family: "Family | None" = None
-    history: Tensor | None = None  # see `gradients`
-    bypassed = False  # whether a gradient can reach its table without passing it
+    __slots__ = (
+        "__weakref__",
+        "bypassed",
+        "family",
+        "history",
+        "is_inference",
+        "kind",
+        "layout",
+        "lineage",
+        "node",
+        "original",
+        "owner",
+    )
 
-    def __init__(self, owner: Any, kind: Tensor | None) -> None:
+    def __init__(
+        self, owner: Any, kind: Tensor | None, node: Any, layout: Any, is_inference: bool
+    ) -> None:
         self.owner = owner  # the pass
         self.kind = kind  # an example of the subclass that it would have been
-
-    def hold(self, node: Node, layout: Tensor, is_inference: bool) -> None:
-        self.node, self.layout, self.is_inference = node, layout, is_inference
-        node.holder = weakref.ref(self)
+        # Of a placeholder. A tensor without a node has pixels, and awaits a convolution.
+        self.node, self.layout = node, layout
+        self.is_inference = is_inference  # whether it was made in inference mode
+        self.original: Tensor | None = None  # the caller's tensor, of which it is an alias
+        self.lineage: int | None = None  # see `lineage`
+        self.family: Family | None = None
+        self.history: Tensor | None = None  # see `gradients`
+        self.bypassed = False  # whether a gradient can reach its table without passing it
+        if node is not None:
+            node.holder = weakref.ref(self)
 
     def rewrite(self, node: Node) -> None:
         """After an operation in place."""
@@ -77,7 +91,7 @@ class LazyTensor(Tensor):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if torch.compiler.is_dynamo_compiling():
+        if is_dynamo_compiling():
             internals.break_graph()
         kwargs = kwargs or {}
         if args and type(args[0]) is LazyTensor:

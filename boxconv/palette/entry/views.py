@@ -39,8 +39,7 @@ def take(call: Call, base: Tensor, nodes: Sequence[Node]) -> Any:
     family = state.family = state.family or Family(base)
     for view, node in pairs:
         if view is not base:
-            own = state.owner.adopt(view, state.kind)
-            own.hold(node, layouts.of(view), state.is_inference)
+            own = state.owner.adopt(view, state.kind, node, layouts.of(view), state.is_inference)
             own.family = family
             family.members.append(weakref.ref(view))
     return views

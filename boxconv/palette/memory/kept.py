@@ -10,6 +10,7 @@ from .. import costs
 from .. import kernels as palette_kernels
 from ..ids import Ids, Refusal, unnumbered
 from ..kernels import TABLE_TYPES, Rows
+from ..op import Output
 from ..palette import Palette
 from ..workspace import new_table, room_of
 from . import kernels
@@ -49,6 +50,7 @@ class Kept:
             self.statistics = kernels.new_statistics(ids.shape[0], table.shape[1])
             kernels.measure((*self.palette.rows, ids.shape, self.statistics, self.tolerance))
         self._advance(changed)
+        self._count_bytes()
 
     def release(self) -> None:
         """Before `replace`, so that the new table can take the old one's room."""
@@ -60,23 +62,32 @@ class Kept:
 
         True if the spread has fallen so far that vectors elsewhere may be too far from theirs.
         """
-        shape = self.palette.ids.shape
-        count = self.palette.ids.positions if places is None else places.numel()
-        if self.palette.ids.numbers is not None:
-            self._make_room(count)
-        ids, table = self.palette
-        if ids.numbers is not None:
-            assert self._room is not None
-            table, grid = self._room, ids.numbers.clone()  # ids never change, as maps share them
-            grown = Ids(shape, ids.count + count, grid, is_complete=False)
-            self.palette = Palette(grown, table[: grown.count])
-        kept = table, self.palette.ids.numbers, shape, self.statistics, self.tolerance
-        replaced, has_fallen = kernels.update(kept, rows, places, ids.count, tolerates)
+        free_row = 0
+        if self._room is not None:
+            free_row = self._grow(self.palette.ids.positions if places is None else places.numel())
+        ids, table = self.palette.ids, self.palette.table
+        kept = table, ids.numbers, ids.shape, self.statistics, self.tolerance
+        replaced, has_fallen = kernels.update(kept, rows, places, free_row, tolerates)
         if replaced.numel():
             self._advance(replaced)
-        else:
-            self._count_bytes()
         return has_fallen
+
+    def overwrite(self, output: Output, places: Tensor) -> None:
+        """Has the output's kernel write to those places, without a test. It must have no ids."""
+        output.stages.append(palette_kernels.placing(self.palette.table, places))
+        output.table()
+        self._advance(places)
+
+    def _grow(self, count: int) -> int:
+        """By so many entries, if it keeps its ids. Gives the first of them."""
+        self._make_room(count)
+        ids = self.palette.ids
+        if ids.numbers is not None and self._room is not None:
+            grid = ids.numbers.clone()  # ids never change, as maps share them
+            grown = Ids(ids.shape, ids.count + count, grid, is_complete=False)
+            self.palette = Palette(grown, self._room[: grown.count])
+        self._count_bytes()
+        return ids.count
 
     def _make_room(self, count: int) -> None:
         """For so many more entries, unless the map is then better off without ids."""
@@ -101,7 +112,6 @@ class Kept:
 
     def _advance(self, changed: Tensor | None) -> None:
         self.previous, self.version, self.changed = self.version, next(_stamps), changed
-        self._count_bytes()
 
     def _count_bytes(self) -> None:
         ids, table = self.palette

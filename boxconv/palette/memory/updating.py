@@ -66,24 +66,33 @@ def _refresh(frame: Frame, x: Tensor, source: Any) -> bool:
 
 
 def run_with_memory(step: Step, nodes: Sequence[Node]) -> None:
-    result, inputs = nodes[step.result], [nodes[slot].kept for slot in step.reads]
-    if None in inputs:  # the budget ran out before this step
-        result.palette = step.run(nodes)
-        return
+    result = nodes[step.result]
+    # A changed weight or argument gives another key, and so do the serials of all steps after it.
+    key: tuple[Hashable, ...] = step.ops, step.is_output
+    inputs, versions = [], []
+    for slot in step.reads:
+        if (input := nodes[slot].kept) is None:  # the budget ran out before this step
+            result.palette = step.run(nodes)
+            return
+        inputs.append(input)
+        versions.append(input.version)
+        key += (input.serial,)
     if step.op.is_alias and not step.followers:
         result.palette, result.kept = nodes[step.reads[0]].palette, inputs[0]
         return
+    for slot in step.members:
+        key += (nodes[slot].operands.fingerprint,)
     frame: Frame = inputs[0].frame
-    # A changed weight or argument gives another key, and so do the serials of all steps after it.
-    operands = [nodes[slot].operands.fingerprint for slot in step.members]
-    key = step.ops, step.is_output, *operands, *[input.serial for input in inputs]
-    kept = frame.steps.pop(key, None) or frame.earlier.pop(key, None)
+    kept = frame.earlier.pop(key, None) or frame.steps.pop(key, None)
+    places: Tensor | None = _NO_PLACES
     if kept is None:
         kept, places = _keep(step, nodes, frame), None
+    elif kept.inputs_seen == versions:
+        result.palette = kept.palette
     else:
         places = _bring_up_to_date(kept, step, nodes, inputs)
     if kept is not None:
-        kept.inputs_seen = [input.version for input in inputs]
+        kept.inputs_seen = versions
         result.kept = frame.steps[key] = kept
         if (record := nodes[step.first].record) is not None:
             record.new = profiling.mask_of(step.op.shape, places)
@@ -92,9 +101,8 @@ def run_with_memory(step: Step, nodes: Sequence[Node]) -> None:
 def _keep(step: Step, nodes: Sequence[Node], frame: Frame) -> Kept | None:
     result = nodes[step.result]
     result.palette = step.unshared(nodes, step.run(nodes, leaves_room=True))
-    # A result that no step of its plan reads holds nothing back, as none would gain from that.
-    tolerates = not (step.is_output or all([op.only_copies for op in step.ops]))
-    kept = Kept(frame, result.palette, result.checkout.tolerance * tolerates)
+    tolerance = 0.0 if step.holds_nothing_back else result.checkout.tolerance
+    kept = Kept(frame, result.palette, tolerance)
     return kept if result.checkout.admit(kept.nbytes) else None
 
 
@@ -103,14 +111,12 @@ def _places_to_compute(
 ) -> Tensor | None:
     """Those that read a change. None if that is, or may be, nearly all."""
     changes = []
-    for i, (input, seen) in enumerate(zip(inputs, kept.inputs_seen, strict=True)):
-        if input.version == seen:
+    for i, input in enumerate(inputs):
+        if input.version == (seen := kept.inputs_seen[i]):
             continue
         if input.previous != seen or input.changed is None or not step.op.is_local:
             return None
         changes.append((input.changed, input.palette.ids.shape, step.reach_of(nodes, i)))
-    if not changes:
-        return _NO_PLACES
     if len(changes) == 1 and changes[0][2] is None:
         return changes[0][0]
     places = kernels.reached(changes, step.op.shape)
@@ -128,7 +134,10 @@ def _bring_up_to_date(
     if count == 0:
         pass
     elif places is not None and is_float and count < costs.MOST_RECOMPUTED * kept.entries:
-        if kept.update((step.run_at(nodes, places), None), places):
+        output = step.run_at(nodes, places)
+        if step.holds_nothing_back and kept.palette.ids.numbers is None:
+            kept.overwrite(output, places)
+        elif kept.update((output.table(), None), places):
             places = None
             _update_all(kept, step.run(nodes))
             kept.changed_anywhere_since(version)

@@ -1,5 +1,6 @@
 """Boxlet layers: thresholds apply first, then the palette or impulses, whichever is faster."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -81,4 +82,4 @@ def _as_convolution(
     return conv2d_if_flat, (float(f"{most:.2g}"), *args, *geometry)  # rounded, to be cached
 
 
-RULES[boxlet_conv2d] = RULES[torch.conv2d]._replace(rewrite=_as_convolution)
+RULES[boxlet_conv2d] = dataclasses.replace(RULES[torch.conv2d], rewrite=_as_convolution)

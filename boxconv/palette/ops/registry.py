@@ -6,6 +6,7 @@ answer is cached.
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -18,7 +19,8 @@ from ..op import Value
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class Rule(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Rule:
     apply: Callable[..., Any]
     writes: bool = False  # to its first operand
     views: bool = False  # its first operand. It may give a list of ops.

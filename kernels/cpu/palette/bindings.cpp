@@ -285,7 +285,7 @@ void collect(const std::string& isa, Index threads, Tensor pixels, Optional plac
   });
 }
 
-void expand(const std::string& isa, Index threads, Tensor entries, Tensor ids, Tensor output) {
+void expand(const std::string& isa, Index threads, Tensor entries, Optional ids, Tensor output) {
   dispatch(kernels_of(isa), entries, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto table = table_of<const T>(entries);
@@ -325,10 +325,12 @@ void sum_by_id(const std::string& isa, Index threads, Tensor values, Tensor ids,
 }  // namespace
 
 void bind_memory(nb::module_ m);
+void bind_signature(nb::module_ m);
 void bind_workspace(nb::module_ m);
 
 void bind(nb::module_ m) {
   bind_memory(m);
+  bind_signature(m);
   bind_workspace(m);
   m.def("number", &number);
   m.def("probe", &probe);

@@ -40,10 +40,11 @@ class TileMultiplier {
         panels_in(p_.packed, products, inputs_, p_.output.table.cols, 0, first, outputs);
     for (Index input = 0; input < inputs_; input += depth)
       multiply(panels, input, std::min(depth, inputs_ - input));
-    for (Index i = begin; i < end; ++i) {
-      for (const Id entry : tiles_[std::min(i + 2, end - 1)].entries)
-        if (entry >= 0) prefetch_output(p_.output, entry, entry + 1, first, outputs);
-      gather_outputs(tiles_[i], sums_.data() + (i - begin) * kWidth, first, outputs);
+    for (Index column = 0; column < outputs; column += kPanel<T>) {
+      const Index cols = std::min(kPanel<T>, outputs - column);
+      with_constant<kPanelVectors>(ceil_div(cols, N), [&](auto vectors) BOXCONV_INLINED {
+        gather_outputs<vectors()>(begin, end, sums_.data() + column, first + column, cols);
+      });
     }
   }
 
@@ -126,35 +127,50 @@ class TileMultiplier {
     }
   }
 
-  void gather_outputs(const palette::Tile& tile, const T* sums, Index first, Index outputs) {
-    alignas(64) T values[4][kWidth];
-    V zero_if_finite[4] = {};
-    for (Index c = 0; c < outputs; c += N) {
-      V halves[2][4];
+  // Fills `cols` channels from `first` on, for the tiles in [begin, end).
+  template <int Vectors>
+  __attribute__((noinline)) void gather_outputs(Index begin, Index end, const T* sums, Index first,
+                                                Index cols) {
+    for (Index t = begin; t < end; ++t, sums += kWidth) {
+      for (const Id entry : tiles_[std::min(t + 2, end - 1)].entries)
+        if (entry >= 0) prefetch_output(p_.output, entry, entry + 1, first, cols);
+      V values[4][Vectors], zero_if_finite[4] = {};
       BOXCONV_UNROLL
-      for (int j = 0; j < 4; ++j) {
-        auto sum = [&](int i)
-                       BOXCONV_INLINED { return load(sums + (4 * i + j) * sums_pitch_ + c); };
-        halves[0][j] = sum(0) + (sum(1) + sum(2));
-        halves[1][j] = (sum(1) - sum(2)) - sum(3);
+      for (int c = 0; c < Vectors; ++c) {
+        V halves[2][4];
+        BOXCONV_UNROLL
+        for (int j = 0; j < 4; ++j) {
+          auto sum = [&](int i)
+                         BOXCONV_INLINED { return load(sums + (4 * i + j) * sums_pitch_ + c * N); };
+          halves[0][j] = sum(0) + (sum(1) + sum(2));
+          halves[1][j] = (sum(1) - sum(2)) - sum(3);
+        }
+        BOXCONV_UNROLL
+        for (int i = 0; i < 4; ++i) {
+          const V* half = halves[i / 2];
+          values[i][c] = i % 2 ? (half[1] - half[2]) - half[3] : half[0] + (half[1] + half[2]);
+          zero_if_finite[i] = multiply_add(values[i][c], V{}, zero_if_finite[i]);
+        }
       }
+      const palette::Tile& tile = tiles_[t];
+      unsigned spoiled = 0;
       BOXCONV_UNROLL
-      for (int i = 0; i < 4; ++i) {
-        const V* half = halves[i / 2];
-        const V value = i % 2 ? (half[1] - half[2]) - half[3] : half[0] + (half[1] + half[2]);
-        zero_if_finite[i] = multiply_add(value, V{}, zero_if_finite[i]);
-        store(values[i] + c, value);
-      }
+      for (int i = 0; i < 4; ++i) spoiled |= (differing_lanes(zero_if_finite[i]) != 0) << i;
+      finish_block(
+          p_.output, [&](int i) BOXCONV_INLINED { return tile.entries[i]; }, first,
+          cols - (Vectors - 1) * N, values);
+      if (spoiled) redo_later(tile, spoiled);
     }
+  }
+
+  // The differences turn an infinity into NaN, and may overflow where the sum does not. Bit i of
+  // `spoiled` is for the tile's output i.
+  void redo_later(const palette::Tile& tile, unsigned spoiled) {
     const palette::Reading& r = p_.reading;
-    for (int i = 0; i < 4; ++i) {
-      if (tile.entries[i] < 0) continue;
-      // The differences turn an infinity into NaN, and may overflow where the sum does not.
-      if (differing_lanes(zero_if_finite[i]))
+    for (int i = 0; i < 4; ++i)
+      if (tile.entries[i] >= 0 && spoiled >> i & 1)
         redo.push_back({tile.entries[i], Id(tile.position + i / 2 * r.y.dilation * r.x.outputs +
                                             i % 2 * r.x.dilation)});
-      finish<T>(p_.output, tile.entries[i], 1, first, outputs, values[i], 0);
-    }
   }
 
   const palette::Product<T>& p_;

@@ -7,7 +7,7 @@
 
 namespace boxconv::BOXCONV_ISA {
 
-// Sets each x to numerator(x) / (1 + e^-x). The power is good to about an ulp, and overflows to
+// Sets each x to numerator(x) / (1 + e^-x). The power is good to about two ulps, and overflows to
 // infinity. Each step is taken for all before the next, as a single x would wait for every result.
 template <int Count, class V, class Numerator>
 BOXCONV_INLINE void divide_by_logistic(V* values, Numerator numerator) {
@@ -25,10 +25,10 @@ BOXCONV_INLINE void divide_by_logistic(V* values, Numerator numerator) {
       const V n = powers[i] - kRounder;
       rests[i] =
           multiply_add(n, splat(-2.12194440e-4f), multiply_add(n, splat(0.693359375f), rests[i]));
-      twice[i] = splat(-2.f / 5040);  // e^-rest, by its series
+      twice[i] = splat(-0.0165805668f);  // e^-rest, by the polynomial whose largest error is least
     });
     BOXCONV_UNROLL
-    for (const float term : {2.f / 720, -2.f / 120, 2.f / 24, -2.f / 6, 1.f, -2.f, 2.f})
+    for (const float term : {0.0837961957f, -0.333352745f, 0.999982953f, -1.9999994f, 2.f})
       each([&](int i) { twice[i] = multiply_add(twice[i], rests[i], splat(term)); });
     each([&](int i) {
       powers[i] = multiply_add(twice[i], V(Vec<uint32_t>(powers[i]) << 23), splat(1.f));
@@ -43,7 +43,10 @@ BOXCONV_INLINE void divide_by_logistic(V* values, Numerator numerator) {
 
 template <int Count, class V>
 __attribute__((noinline)) void logistic(V* values, bool times_input) {
-  constexpr int kAtOnce = Count % 6 == 0 ? 6 : Count % 4 == 0 ? 4 : Count;
+  constexpr int kAtOnce = Count % 8 == 0 && kVectorBytes == 64 ? 8
+                          : Count % 6 == 0                     ? 6
+                          : Count % 4 == 0                     ? 4
+                                                               : Count;
   for (int i = 0; i < Count; i += kAtOnce)
     divide_by_logistic<kAtOnce>(values + i, [&](V x) { return times_input ? x : V{} + 1; });
 }
@@ -54,10 +57,10 @@ BOXCONV_INLINE V clamped(V x, V least, V most) {
   return vmin(most, vmax(least, x));
 }
 
-// Takes a block of outputs through the stages: `Rows` rows, of which those from `end` on are spare,
-// and `Count` vectors. `get(row of channels, j)` loads what goes with vector j.
-template <int Rows, int Count, class T, class Get>
-BOXCONV_INLINE void apply_stages(const palette::Output<T>& output, Index row, Index end, Get get,
+// Takes a block of outputs through the stages: `Rows` rows of `Count` vectors. Row i is the
+// output `row_of(i)`, and `get(row of channels, j)` loads what goes with vector j.
+template <int Rows, int Count, class T, class RowOf, class Get>
+BOXCONV_INLINE void apply_stages(const palette::Output<T>& output, RowOf row_of, Get get,
                                  Vec<T> (&values)[Rows][Count]) {
   using V = Vec<T>;
   using palette::Operation;
@@ -65,7 +68,7 @@ BOXCONV_INLINE void apply_stages(const palette::Output<T>& output, Index row, In
     auto each_row = [&](auto change_for) BOXCONV_INLINED {
       BOXCONV_UNROLL
       for (int i = 0; i < Rows; ++i) {
-        const auto change = change_for(std::min(row + i, end - 1));
+        const auto change = change_for(row_of(i));
         BOXCONV_UNROLL
         for (int j = 0; j < Count; ++j) values[i][j] = change(values[i][j], j);
       }
@@ -139,7 +142,7 @@ __attribute__((noinline)) void finish(const palette::Output<T>& output, Index ro
       for (int k = 0; k < kRows * kCount; ++k)
         values[k / kCount][k % kCount] = get(sums + (r + k / kCount) * pitch + c + k % kCount * N);
       apply_stages(
-          output, row + r, row + r + kRows,
+          output, [&](int i) BOXCONV_INLINED { return row + r + i; },
           [&](const T* from, int j) BOXCONV_INLINED { return get(from + first + c + j * N); },
           values);
       BOXCONV_UNROLL
@@ -155,26 +158,32 @@ __attribute__((noinline)) void finish(const palette::Output<T>& output, Index ro
   });
 }
 
-// The same for a block of sums in registers. Its rows from `end` on are spare, and its last vector
-// has only so many `lanes`.
-template <int Rows, int Count, class T>
-BOXCONV_INLINE void finish_block(const palette::Output<T>& output, Index row, Index end,
-                                 Index first, int lanes, Vec<T> (&sums)[Rows][Count]) {
+// The same for a block of sums in registers. Row i is the output `row_of(i)`, or spare if that is
+// negative. Its last vector has only so many `lanes`.
+template <int Rows, int Count, class T, class RowOf>
+BOXCONV_INLINE void finish_block(const palette::Output<T>& output, RowOf row_of, Index first,
+                                 int lanes, Vec<T> (&sums)[Rows][Count]) {
   constexpr int N = kLanes<T>;
   auto is_whole = [&](int j) BOXCONV_INLINED { return j + 1 < Count || lanes == N; };
   auto get = [&](const T* from, int j) BOXCONV_INLINED {
     return is_whole(j) ? load(from + first + j * N) : load_first(from + first + j * N, lanes);
   };
-  apply_stages(output, row, end, get, sums);
+  apply_stages(
+      output, [&](int i) BOXCONV_INLINED { return std::max<Index>(row_of(i), 0); }, get, sums);
   BOXCONV_UNROLL
   for (int i = 0; i < Rows; ++i) {
-    if (row + i >= end) break;
-    T* const to = output[row + i] + first;
+    if (row_of(i) < 0) continue;
+    T* const to = output[row_of(i)] + first;
     BOXCONV_UNROLL
     for (int j = 0; j < Count; ++j)
       if (is_whole(j)) store(to + j * N, sums[i][j]);
       else store_first(to + j * N, sums[i][j], lanes);
   }
+}
+
+// For `finish_block`: the outputs in [row, end).
+BOXCONV_INLINE auto consecutive(Index row, Index end) {
+  return [=](int i) BOXCONV_INLINED { return row + i < end ? row + i : -1; };
 }
 
 // Asks for what finishing those rows will touch.

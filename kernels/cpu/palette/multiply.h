@@ -20,14 +20,22 @@ __attribute__((noinline)) void fill_blocks(Block<T> b, const T* earlier, Index p
        row += kBlockRows, b.rows += step, b.ahead += step) {
     prefetch_output(output, row, std::min(row + kBlockRows, end), first, Vectors * N);
     Sums<T, kBlockRows, Vectors> block;
-    add_block(b, block);
+    if constexpr (kVectorBytes == 64 || Vectors == 1) {
+      add_block(b, block);
+    } else {  // GCC would spill a sum in the inner loop, to have registers for the stages
+      alignas(64) T sums[kBlockRows * Vectors * N];
+      multiply_block<T, Vectors>(b, false, sums, Vectors * N);
+      BOXCONV_UNROLL
+      for (int k = 0; k < kBlockRows * Vectors; ++k)
+        block.sums[k / Vectors][k % Vectors] = load(sums + k * N);
+    }
     if (earlier) {
       BOXCONV_UNROLL
       for (int k = 0; k < kBlockRows * Vectors; ++k)
         block.sums[k / Vectors][k % Vectors] +=
             load(earlier + k / Vectors * pitch + k % Vectors * N);
     }
-    finish_block(output, row, end, first, cols - (Vectors - 1) * N, block.sums);
+    finish_block(output, consecutive(row, end), first, cols - (Vectors - 1) * N, block.sums);
   }
 }
 
@@ -67,7 +75,7 @@ class Multiplier {
     // Weights that outgrow the cache are read in parts, and each part serves many windows.
     const Index depth = taps_ * inputs_;
     const Index stretch = kBlockRows * (depth > kLongestSum && !gathers_ ? 16
-                                        : depth <= 64                    ? 8
+                                        : depth * panels_.width <= 4096  ? 8
                                                                          : 4);
     for (Index i = begin; i < end; i += stretch)
       by_window(i, std::min(i + stretch, end), i == begin && is_large_);
@@ -124,9 +132,10 @@ class Multiplier {
       const Index corner = lister_.corner_of(position);
       if (i % kBlockRows == 0 && corner >= 0 && lister_.are_neighbours(output, kBlockRows) &&
           lister_.stays_inside(position, kBlockRows)) {
-        for (Index t = 0; t < taps; ++t)
-          for (int k = 0; k < kBlockRows; ++k)
-            rows[i * taps + t * kBlockRows + k] = table_ + corner * inputs_ + t * down + k * across;
+        const T** to = rows + i * taps;
+        for (const T* run = table_ + corner * inputs_; to < rows + (i + kBlockRows) * taps;
+             run += down)
+          for (int k = 0; k < kBlockRows; ++k) *to++ = in_register(run + k * across);
         i += kBlockRows - 1;
         continue;
       }

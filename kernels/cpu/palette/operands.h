@@ -10,7 +10,7 @@
 #include <utility>
 
 #include "palette/problem.h"
-#include "shared/binding.h"
+#include "palette/tensor.h"
 
 namespace boxconv::palette {
 
@@ -90,14 +90,11 @@ inline const Id* ids_of(const Optional& tensor, Index count, Id least, Index ent
 }
 
 template <class T>
-Pixels<T> pixels_of(const Tensor& tensor, const Tensor& ids, Id least, Index entries,
+Pixels<T> pixels_of(const Tensor& tensor, const Optional& ids, Id least, Index entries,
                     Index channels) {
   const Array<T> values = view<T>(tensor);
-  const Table<const Id> table = ids_of(ids, least, entries);
-  require(values.size[0] == table.rows && values.size[1] == channels && values.size[2] == 1 &&
-              values.size[3] == table.cols,
-          "the pixels do not match the ids and the table");
-  return {values, table.data};
+  require(values.size[1] == channels && values.size[2] == 1, "the pixels do not match the table");
+  return {values, ids_of(ids, values.size[0] * values.size[3], least, entries)};
 }
 
 inline Slide slide_of(GivenSlide given) {

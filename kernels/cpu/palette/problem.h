@@ -159,7 +159,8 @@ struct ProductGradient {
   Array<T> to_weight;
 };
 
-// Pixels as (sample, channel, 0, position), and a contiguous id for each (sample, position).
+// Pixels as (sample, channel, 0, position), and a contiguous id for each (sample, position). For
+// `expand` they may be null, if each position is its own entry.
 template <class T>
 struct Pixels {
   Array<T> values;

@@ -10,6 +10,8 @@ struct Sums {
   static constexpr int N = kLanes<T>;
   // Bytes for each step of the depth: enough for the next block's rows.
   static constexpr Index kAheadStep = 8 * sizeof(T);
+  // Each multiply-add waits for the one before it, so with few sums the odd steps get their own.
+  static constexpr bool kSplits = Rows * Vectors < 8;
   Vec<T> sums[Rows][Vectors] = {};
 
   // Adds the product of `left` and a packed panel of `depth` rows. The rows of `left` lie anywhere,
@@ -31,14 +33,19 @@ struct Sums {
         for (int j = 0; j < Vectors; ++j) to[i][j] = multiply_add(value, weights[j], to[i][j]);
       }
     };
+    Vec<T> odd[Rows][Vectors] = {};
     Index k = 0;
     _Pragma("GCC unroll 2")
     for (; k + 2 <= depth; k += 2) {
       if (Prefetch) prefetch(ahead, k * kAheadStep / sizeof(T));
       step_into(sums, k);
-      step_into(sums, k + 1);
+      if constexpr (kSplits) step_into(odd, k + 1);
+      else step_into(sums, k + 1);
     }
     if (k < depth) step_into(sums, k);
+    BOXCONV_UNROLL
+    for (int i = 0; kSplits && i < Rows * Vectors; ++i)
+      sums[i / Vectors][i % Vectors] += odd[i / Vectors][i % Vectors];
   }
 };
 

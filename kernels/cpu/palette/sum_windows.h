@@ -122,7 +122,7 @@ __attribute__((noinline)) void sum_channels(const T* const* const* windows,
         prefetch(own[r][offsets.back()], 2 * kWindowsAtOnce * cols + c, Count * N);
         prefetch(output[row], (kWindowsAtOnce + r) * cols + c, Count * N);
       }
-      finish_block(output, row, end, c, lanes, sums);
+      finish_block(output, consecutive(row, end), c, lanes, sums);
     }
   }
 }

@@ -9,11 +9,12 @@ namespace boxconv::palette {
 namespace {
 
 // Of the bytes from each tensor's first element to its last.
-nb::bytes fingerprint(const std::string& isa, Index threads, const std::vector<Tensor>& tensors) {
+nb::bytes fingerprint(const std::string& isa, Index threads,
+                      const std::vector<boxconv::Tensor>& tensors) {
   const Kernels& kernels = kernels_of(isa);
   Fingerprint total{};
   for (size_t i = 0; i < tensors.size(); ++i) {
-    const Tensor& tensor = tensors[i];
+    const boxconv::Tensor& tensor = tensors[i];
     if (!tensor.size()) continue;
     Index span = 1;
     for (size_t d = 0; d < tensor.ndim(); ++d) {

@@ -72,8 +72,8 @@ Array<T> view(const Tensor& tensor, size_t dims = 4) {
   return array;
 }
 
-template <class T>
-Array<T> view(const std::optional<Tensor>& tensor, size_t dims = 4) {
+template <class T, class Given>
+Array<T> view(const std::optional<Given>& tensor, size_t dims = 4) {
   return tensor ? view<T>(*tensor, dims) : Array<T>{};
 }
 

@@ -37,6 +37,8 @@ struct Update {
   Index count;
   Index free_row;  // with a grid: from here on, the table has room for `count` new entries
   bool tolerates;  // or else any change counts
+
+  Index place(Index i) const { return places ? places[i] : i; }
 };
 
 template <class T>

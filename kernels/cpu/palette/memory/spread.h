@@ -22,13 +22,34 @@ class Moments {
     if (sample != sample_) hand_in(), sample_ = sample;
   }
 
-  BOXCONV_INLINE void replace(const T* __restrict old, const T* __restrict fresh, bool are_finite) {
-    if (!are_finite) return add(old, -1), add(fresh, 1);
-    double* __restrict const sums = sums_, * __restrict const squares = sums_ + cols_;
-    for (Index c = 0; c < cols_; ++c) {
-      const double a = old[c], b = fresh[c];
-      sums[c] += b - a;
-      squares[c] += b * b - a * a;
+  // For `count` pairs of finite vectors.
+  void replace(const T* const* old, const T* const* fresh, int count) {
+    constexpr int N = kLanes<double>;
+    Index c = 0;
+    for (; c + 2 * N <= cols_; c += 2 * N) {
+      Vec<double> sums[2] = {}, squares[2] = {};
+      for (int i = 0; i < count; ++i) {
+        BOXCONV_UNROLL
+        for (int j = 0; j < 2; ++j) {
+          const auto a = load_as_double(old[i] + c + j * N),
+                     b = load_as_double(fresh[i] + c + j * N);
+          sums[j] += b - a;
+          squares[j] = multiply_add(b - a, b + a, squares[j]);
+        }
+      }
+      for (int j = 0; j < 2; ++j) {
+        double* const to = sums_ + c + j * N;
+        store(to, load(to) + sums[j]);
+        store(to + cols_, load(to + cols_) + squares[j]);
+      }
+    }
+    for (; c < cols_; ++c) {
+      double sum = 0, square = 0;
+      for (int i = 0; i < count; ++i) {
+        const double a = old[i][c], b = fresh[i][c];
+        sum += b - a, square += (b - a) * (b + a);
+      }
+      sums_[c] += sum, sums_[cols_ + c] += square;
     }
   }
 

@@ -30,44 +30,71 @@ BOXCONV_INLINE V squared_change(V a, V b) {
 
 // A NaN is never below the limit.
 BOXCONV_INLINE bool is_change(double squared, double limit) {
-  return squared != 0 && !(squared < limit);
+  return (squared != 0) & !(squared < limit);
+}
+
+// The sum of square(a, b) over the vectors of two rows.
+template <class T, class Square>
+BOXCONV_INLINE T sum_over_rows(const T* a, const T* b, Index cols, Square square) {
+  constexpr int N = kLanes<T>;
+  Vec<T> sum{};
+  Index c = 0;
+  for (; c + N <= cols; c += N) sum += square(load(a + c), load(b + c));
+  if (c < cols) sum += square(load_first(a + c, cols - c), load_first(b + c, cols - c));
+  return sum_of_lanes(sum);
+}
+
+// For a few of one sample's vectors, those in [begin, end). Which of them change is hard to
+// predict, so all are tested before any is replaced.
+constexpr int kUpdatedAtOnce = 32;
+
+template <class T>
+void update_some(const palette::KeptMap<T>& map, const palette::Update<T>& update, Index begin,
+                 Index end, double limit, uint8_t* replaced, Moments<T>* moments) {
+  using V = Vec<T>;
+  constexpr int N = kLanes<T>;
+  const Index cols = map.table.cols, ahead = std::max<Index>(1024 / cols, 2);
+  const T *olds[kUpdatedAtOnce], *news[kUpdatedAtOnce];
+  Index changes[kUpdatedAtOnce];
+  int changed = 0, finite = 0;
+  for (Index i = begin; i < end; ++i) {
+    prefetch(map.at(update.place(std::min(i + ahead, update.count - 1))), 0,
+             std::min<Index>(cols, 512));
+    const T *const old = olds[finite] = map.at(update.place(i)), *const fresh = news[finite] =
+                                                                     update.rows[i];
+    T squared = sum_over_rows(fresh, old, cols, [](V a, V b) { return (a - b) * (a - b); });
+    const bool is_finite = squared <= std::numeric_limits<T>::max();
+    if (!is_finite || squared == 0)
+      squared = sum_over_rows(fresh, old, cols, [](V a, V b) { return squared_change(a, b); });
+    const bool is_changed = is_change(squared, limit);
+    replaced[i] = is_changed, changes[changed] = i;
+    changed += is_changed, finite += is_changed & is_finite;
+    if (!is_finite && is_changed && moments) moments->add(old, -1), moments->add(fresh, 1);
+  }
+  if (moments) moments->replace(olds, news, finite);
+  for (int k = 0; k < changed; ++k) {
+    const Index i = changes[k], position = update.place(i);
+    // An entry may be held by other positions too, so it is never overwritten.
+    T* const to = map.table[map.grid ? map.grid[position] = update.free_row + i : position];
+    const T* const from = update.rows[i];
+    Index c = 0;
+    for (; c + N <= cols; c += N) store(to + c, in_register(load(from + c)));
+    if (c < cols) store_first(to + c, load_first(from + c, cols - c), cols - c);
+  }
 }
 
 template <class T>
 bool update(const palette::KeptMap<T>& map, const palette::Update<T>& update, uint8_t* replaced,
             Threads threads) {
-  constexpr int N = kLanes<T>, kAhead = 8;
-  const Index cols = map.table.cols, whole = cols / N * N;
   const bool counts = map.statistics.data;
-  share_vectors(map, update.count, threads, [&](Moments<T>& moments, Index i, Index end) {
-    auto place = [&](Index k) BOXCONV_INLINED { return update.places ? update.places[k] : k; };
-    double limit = 0;
-    for (Index sample_end = 0; i < end; ++i) {
-      const Index position = place(i);
-      if (counts && position >= sample_end) {
-        const Index sample = position / map.area;
-        moments.turn_to(sample);
-        sample_end = (sample + 1) * map.area;
-        limit = update.tolerates ? map.statistic(sample, palette::kLimit) : 0;
-      }
-      if (i + kAhead < end) prefetch(map.at(place(i + kAhead)), 0, std::min<Index>(cols, 128));
-      const T* const fresh = update.rows[i];
-      T* const old = map.at(position);
-      Vec<T> squares{}, zeros{};  // `zeros` stays so while both vectors are finite
-      auto compare = [&](Vec<T> a, Vec<T> b) BOXCONV_INLINED {
-        squares += squared_change(a, b);
-        zeros = multiply_add(a - b, Vec<T>{}, zeros);
-      };
-      for (Index c = 0; c < whole; c += N) compare(load(fresh + c), load(old + c));
-      if (whole < cols)
-        compare(load_first(fresh + whole, cols - whole), load_first(old + whole, cols - whole));
-      const T squared = sum_of_lanes(squares);
-      if (!(replaced[i] = is_change(squared, limit))) continue;
-      if (counts) moments.replace(old, fresh, !differing_lanes(zeros));
-      // An entry may be held by other positions too, so it is never overwritten.
-      T* const to = map.grid ? map.table[map.grid[position] = update.free_row + i] : old;
-      for (Index c = 0; c < whole; c += N) store(to + c, load(fresh + c));
-      for (Index c = whole; c < cols; ++c) to[c] = fresh[c];
+  share_vectors(map, update.count, threads, [&](Moments<T>& moments, Index begin, Index last) {
+    for (Index end; begin < last; begin = end) {
+      const Index sample = update.place(begin) / map.area;
+      end = std::min(begin + kUpdatedAtOnce, last);
+      while (update.place(end - 1) >= (sample + 1) * map.area) --end;
+      if (counts) moments.turn_to(sample);
+      const double limit = counts && update.tolerates ? map.statistic(sample, palette::kLimit) : 0;
+      update_some(map, update, begin, end, limit, replaced, counts ? &moments : nullptr);
     }
   });
   return counts && set_limits(map, threads);
