@@ -145,13 +145,15 @@ def leaves_to_torch(channels: int, area: int) -> bool:
     return channels <= _PICTURE and area >= 2**15
 
 
-def pays_to_copy(multiply_adds: float, channels: int) -> bool:
+def pays_to_copy(multiply_adds: float, channels: int, positions: int) -> bool:
     """Whether a convolution repays making a map of a plain input in which nothing repeats.
 
     `multiply_adds` are those for one of the input's positions. A picture is small beside the maps
-    that follow it, so its copy is repaid by later layers too.
+    that follow it, so its copy is repaid by later layers too. A copy that stays in the cache costs
+    less than torch takes to set a convolution up.
     """
-    return multiply_adds >= (16 if channels <= _PICTURE else 128) * channels
+    is_heavy = multiply_adds >= (16 if channels <= _PICTURE else 128) * channels
+    return is_heavy or (multiply_adds > 0 and channels * positions <= 2**17)
 
 
 def fuses_with_pooling(weights: int, shape: tuple[int, int, int], outputs: int) -> bool:
@@ -175,6 +177,9 @@ MOST_PENDING_NODES = 2048
 
 # With a memory.
 MOST_RECOMPUTED = 0.7  # of a step's entries, past which running all of it is faster than a list
+# Of an input's positions, past which it is searched anew. Each that is updated gets an entry of its
+# own, which hides its repeats from the layers that run whole.
+MOST_UNMERGED = 0.02
 NEARLY_ALL = 0.9  # of a step's positions, past which later steps are not told which changed
 MOST_KEPT_DISTINCT = 0.6  # the share of entries at which a kept map that is updated drops its ids
 VERY_FLAT = 0.25  # the share of entries below which repeats gain more than a tolerance would

@@ -55,9 +55,11 @@ def _refresh(frame: Frame, x: Tensor, source: Any) -> bool:
     places = kernels.refresh(x, frame.pixels, box, kept.statistics)
     if not places.numel():
         return False
-    if places.numel() < costs.MOST_RECOMPUTED * source.positions or (
-        kept.tolerance and kept.palette.ids.numbers is None
-    ):
+    if kept.palette.ids.numbers is not None:
+        most = costs.MOST_UNMERGED
+    else:
+        most = 1 if kept.tolerance else costs.MOST_RECOMPUTED
+    if places.numel() <= most * source.positions:
         rows = palette_kernels.collect(frame.pixels, places)
         return kept.update((rows, None), places, tolerates=False)
     kept.release()

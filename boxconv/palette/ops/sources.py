@@ -60,7 +60,8 @@ class InputSource(Source):
         except Refusal as refusal:
             if strict:
                 raise
-            if may_refuse and not costs.pays_to_copy(self.multiply_adds, self.channels):
+            sizes = self.multiply_adds, self.channels, self.positions
+            if may_refuse and not costs.pays_to_copy(*sizes):
                 raise Fallback(f"so light a layer would not repay a copy, and {refusal}") from None
             return collected(x, refusal)
 
