@@ -188,3 +188,11 @@ VERY_FLAT = 0.25  # the share of entries below which repeats gain more than a to
 def box_of_input(channels: int) -> int:
     """The side of the squares in which an input is compared. A picture's noise evens out in one."""
     return 4 if channels <= _PICTURE else 1
+
+
+def tolerance_of_input(tolerance: float, channels: int) -> float:
+    """A picture is held back only as far as a camera's noise goes.
+
+    Boxes that lag further have edges, which mislead the later layers and save them no work.
+    """
+    return min(tolerance, 0.1) if channels <= _PICTURE else tolerance

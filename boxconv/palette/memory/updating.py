@@ -34,7 +34,7 @@ def enter_with_memory(node: Node, x: Tensor, kind: Hashable) -> None:
         # Before its table is made, so that this can take the room of what is evicted.
         is_admitted = checkout.admit(x.nbytes)
         node.palette = source.compress(x)
-        kept = Kept(None, node.palette, checkout.tolerance)
+        kept = Kept(None, node.palette, costs.tolerance_of_input(checkout.tolerance, x.shape[1]))
         if is_admitted and checkout.admit(kept.nbytes):
             node.kept, kept.frame = kept, Frame(kind, x.clone())
             kept.frame.source = kept

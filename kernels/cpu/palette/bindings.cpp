@@ -290,8 +290,8 @@ void expand(const std::string& isa, Index threads, Tensor entries, Optional ids,
     using T = decltype(zero);
     const auto table = table_of<const T>(entries);
     const auto pixels = pixels_of<T>(output, ids, 0, table.rows, table.cols);
-    require(pixels.values.stride[3] == 1 || pixels.values.stride[1] == 1 || table.cols == 1,
-            "positions or channels must be adjacent");
+    require(is_contiguous(pixels.values) || is_channels_last(pixels.values),
+            "the pixels must be contiguous or channels_last");
     prefer_huge_pages(pixels.values);
     kernels.expand(table, pixels, threads_of(threads));
   });

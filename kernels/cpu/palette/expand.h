@@ -62,11 +62,15 @@ void expand_planes(Table<const T> table, Index first, const Id* ids, Index count
     for (int c = 0; c < channels; ++c) to[c * pitch + x] = table[ids[x]][first + c];
 }
 
-// Takes pixels whose positions or whose channels are adjacent.
+// Takes pixels without gaps, whose positions or whose channels are adjacent.
 template <class T>
 void expand(Table<const T> table, palette::Pixels<T> pixels, Threads threads) {
   const Array<T> out = pixels.values;
   const bool planar = out.stride[3] == 1;
+  // A user's tensor often has fresh pages, and all threads would fault on each of them.
+  share_range(
+      threads, out.size[0] * out.size[1] * out.size[3], kHugePage / 2 / sizeof(T),
+      [=](Index begin, Index end) { ask_for_pages(out.data + begin, (end - begin) * sizeof(T)); });
   // A piece's rows stay in the cache while one vector of their channels after another is read.
   const Index piece = std::clamp<Index>(round_up(32768 / table.cols, 128), 128, 8192);
   const Index positions = out.size[3], pieces = ceil_div(positions, piece);
