@@ -199,11 +199,12 @@ KINDS: dict[str, list[Variant]] = {
 }
 
 
-def _lightest_convolution(outputs: int) -> nn.Conv2d:
+def _lightest_convolution(shape: Shape) -> nn.Conv2d:
     """Of those that `accelerate` takes on noise. A heavier one would hide what follows it."""
+    outputs, positions = shape[1], math.prod(shape) // shape[1]
     inputs = next(n for n in itertools.count(3) if not costs.by_torch(n, outputs, 1, 1))
     sides = itertools.count(1, 2)
-    side = next(s for s in sides if costs.pays_to_copy(inputs * outputs * s * s, inputs))
+    side = next(s for s in sides if costs.pays_to_copy(inputs * outputs * s * s, inputs, positions))
     return nn.Conv2d(inputs, outputs, side, padding=side // 2)
 
 
@@ -222,7 +223,7 @@ def _first_valid(variant: Variant, shapes: Iterable[Shape], pick: Pick) -> Case:
             operation = variant(shape[1], pick).eval()
             if not isinstance(operation, nn.Conv2d | nn.ConvTranspose2d):
                 operation(torch.zeros(shape))
-                return Case(operation, shape, _lightest_convolution(shape[1]))
+                return Case(operation, shape, _lightest_convolution(shape))
             windows = shape[0] * shape[2] * shape[3]
             windows //= 1 if operation.transposed else math.prod(operation.stride)
             if windows * operation.weight.numel() <= MOST_WORK:

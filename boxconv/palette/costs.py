@@ -19,7 +19,6 @@ SMALLEST_IMAGE = 2  # positions of a plain tensor that is worth making a map of
 LEAST_POSITIONS = 2048  # of a dense map that is worth a search for repeats
 # Deeper layers see wider windows. So few small windows are distinct, or some wide ones repeat.
 PROBED_SIDES = {5: 0.42, 15: 0.8}
-PROBED_IN_SMALL_MAPS = 0.12  # in training, see `is_batch_of_small_maps`
 _PROBED_IN_TRAINING = 0.7  # where a map without ids is left to torch
 MOST_DISTINCT = 0.85  # past this share, ids are dropped
 
@@ -67,8 +66,13 @@ def most_at_entry(work: float, channels: int, side: int, strict: bool = False) -
 
 
 def is_batch_of_small_maps(shape: tuple[int, ...]) -> bool:
-    """As in MNIST. `BoxletConv2d` learns fast on those, and their later windows seldom repeat."""
+    """`BoxletConv2d` learns faster than torch on those, as it fills its vectors with samples."""
     return shape[0] > 1 and shape[2] * shape[3] <= 40 * 40
+
+
+def most_to_learn_from(shape: tuple[int, ...], kernels: int) -> float:
+    """A further limit on that share, in training. A table of few channels saves little traffic."""
+    return 0.12 if kernels < FEW_KERNELS and is_batch_of_small_maps(shape) else 1
 
 
 def least_positions(work: float, channels: int) -> int | None:

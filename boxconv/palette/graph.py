@@ -1,6 +1,6 @@
 """The nodes that a call records. Nothing here computes anything."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from .op import Op
@@ -41,12 +41,14 @@ class Node:
         self.is_private = False
         self.record: Record | None = None  # while a profiler listens
 
-    @property
-    def lineage(self) -> int | None:
-        """Of its pixels, as `entry/lineage.py` defines it."""
-        if self.checkout is None:
+    def lineage_of(self, part: Hashable) -> int | None:
+        """Of a tensor that is made of its pixels, as `entry/lineage.py` defines it.
+
+        `part` tells that from the others, such as a crop from the whole. None without a tolerance.
+        """
+        if self.checkout is None or not self.checkout.tolerance:
             return None
-        return UNKNOWN_LINEAGE if self.kept is None else hash((self.kept.serial, "map"))
+        return UNKNOWN_LINEAGE if self.kept is None else hash((self.kept.serial, part))
 
     @property
     def is_live(self) -> bool:

@@ -101,9 +101,17 @@ class Palette:
 
 
 def search(
-    x: Tensor, work: float, side: int, stride: tuple[int, int], strict: bool = False
+    x: Tensor,
+    work: float,
+    side: int,
+    stride: tuple[int, int],
+    strict: bool = False,
+    most: float = 1,
 ) -> Palette:
-    """Numbers (N, C, H, W) pixels, if that pays for windows of about that side."""
+    """Numbers (N, C, H, W) pixels, if that pays for windows of about that side.
+
+    `most` limits the share of them that may be distinct.
+    """
     positions = x.numel() // x.shape[1]
     if not costs.pays_to_search(work, x.shape[1], positions):
         least = costs.least_positions(work, x.shape[1])
@@ -115,9 +123,7 @@ def search(
         raise Refusal(f"to repay a search, {cause}", 0)
     words, reasons = kernels.words_of(x), []
     for least_side in costs.PROBED_SIDES:
-        limit = costs.most_at_entry(work, x.shape[1], least_side, strict)
-        if strict and costs.is_batch_of_small_maps(x.shape):
-            limit = min(limit, costs.PROBED_IN_SMALL_MAPS)
+        limit = min(costs.most_at_entry(work, x.shape[1], least_side, strict), most)
         probed = max(min(side, 10), least_side)
         share = kernels.probe(words, probed, stride, least_side < 10)
         if share <= limit:

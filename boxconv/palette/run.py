@@ -31,7 +31,7 @@ def _run_step(step: Step, nodes: Sequence[Node]) -> None:
     result = nodes[step.result]
     if result.checkout is not None:
         run_with_memory(step, nodes)
-    elif step.is_output and result.op.is_channels_last and not step.op.only_copies:
+    elif step.is_output and result.op.is_channels_last and _fills_a_table(step):
         # The table is laid out as the user's tensor will be, so it may as well become that tensor.
         arena = workspace.thread.arena
         try:
@@ -44,6 +44,10 @@ def _run_step(step: Step, nodes: Sequence[Node]) -> None:
         result.palette = step.unshared(nodes, step.run(nodes))
     else:
         result.palette = step.run(nodes)
+
+
+def _fills_a_table(step: Step) -> bool:
+    return step.op.is_concatenation or not step.op.only_copies
 
 
 def _note_results(members: Sequence[Node]) -> None:

@@ -507,6 +507,18 @@ def test_expanding_and_its_transpose(threads, dtype, layout):
         assert_close(kernels.sum_by_id(rows, ids.flatten(), 8), sums.to(dtype))
 
 
+@DTYPES
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+@pytest.mark.parametrize("channels", [1, 2, 3, 4, 5, 16, 300])
+def test_expanding_without_ids_undoes_collecting(threads, dtype, layout, channels):
+    threads(2)
+    pixels = torch.randn(2, channels, 3, 2800 // channels + 90, dtype=dtype)
+    table, found = kernels.collect(pixels), torch.empty_like(pixels, memory_format=layout)
+    assert torch.equal(table, pixels.movedim(1, 3).flatten(0, 2))
+    kernels.expand(table, None, found)
+    assert torch.equal(found, pixels)
+
+
 @pytest.mark.parametrize("period", [1, 2, 3])
 def test_long_stripes_are_numbered(period):
     words = (torch.arange(200, dtype=torch.int32) % period).repeat(1, 1, 4, 1)

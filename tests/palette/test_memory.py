@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from passes import assert_same, however_light, loss_of, watching
+from passes import assert_same, flat, however_light, loss_of, watching
 from remembering import PLENTY, Residual, Twins, kept, noise, touched
 from torch import nn
 
@@ -40,6 +40,24 @@ def test_a_frame_that_has_moved_is_computed_as_without_a_memory():
     assert twins(page[..., 10:90, 4:50]) == 1  # another size
     assert twins(torch.cat([page[..., :100, :], page[..., 6:106, :]])) == 1
     assert twins(page[..., :100, :]) == 0
+
+
+def test_a_page_that_has_half_changed_keeps_its_repeats():
+    page = flat(1, 2, 200, 240)
+    turned = torch.cat([page[..., :100, :], page[..., 100:, :].flip(3)], 2)
+    twins, fresh = Twins(Residual()), Twins(Residual())
+    twins(page)
+    assert twins(turned) <= fresh(turned) < 0.1
+    assert len(memory_of(twins.fast).frames) == 1
+
+
+@pytest.mark.parametrize("value", [1.0, float("inf")])
+def test_a_last_layer_writes_its_tiles_into_what_is_kept(value):
+    twins, x = Twins(nn.Conv2d(64, 64, 3).double()), noise(0, 1, 64, 40, 44)
+    twins(x)
+    x[:, 1, 10:24, 10:24] += 1
+    x[:, 2, 15, 15] = value
+    assert 0 < twins(x) < 0.2 and twins.steps[0].ways == ["by tile"]
 
 
 def test_sizes_and_layouts_take_turns():

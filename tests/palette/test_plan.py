@@ -109,6 +109,8 @@ BRANCHES = {
     "one reader twice": (lambda y: y * y, [1, 1]),
     "a live placeholder": (lambda y: (y.relu().sigmoid(), y), [1, 2]),
     "a dead reader": (with_a_dead_reader, [2]),
+    "views of the result": (lambda y: y.relu().chunk(2, 1), [2]),
+    "a view that is read": (lambda y: (own := y[..., 1:], own.relu()), [1, 2]),
     "nothing live": (lambda y: y.relu().shape, []),
 }
 

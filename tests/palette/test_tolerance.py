@@ -84,6 +84,26 @@ def test_inner_layers_hold_back_what_is_faint_there():
     assert camera.layers[-1].work_left < exact.layers[-1].work_left / 2
 
 
+def test_a_picture_is_held_back_no_further_than_its_noise():
+    camera = Camera(Residual())
+    boxconv.accelerate(camera.fast, memory=PLENTY, tolerance=0.5)
+    camera(SCENE)
+    assert camera(filmed(SCENE, 0)) == 0
+    camera(SCENE + 0.06)  # a fifth of its spread
+    assert camera.layers[0].work_left == camera.layers[0].work
+
+
+def test_another_crop_of_a_result_is_no_change_of_the_input():
+    def crop(model, x):
+        return torch.roll(x[..., model.left : model.left + 40], 1, 1)
+
+    camera, ramp = Camera(Residual(crop)), torch.linspace(0, 1, 52).double().expand_as(SCENE)
+    for left in 5, 6:
+        camera.plain.left = camera.fast.left = left
+        camera(ramp)
+        assert_same(camera.found, camera.exact)
+
+
 @pytest.mark.parametrize("last", [0.02, 50])
 def test_nothing_drifts_in_a_slow_fade(last):
     camera, small = Camera(Residual()), SCENE[..., :20, :24]

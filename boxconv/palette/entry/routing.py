@@ -11,7 +11,7 @@ from ..ids import Fallback
 from ..op import Argument
 from ..ops import RULES, TEMPLATES, Rule, rule_for
 from ..profiling import Record
-from . import gradients, lineage, placeholders, subclasses, views
+from . import gradients, placeholders, subclasses, views
 from .calls import Call
 from .fallback import AUTOCAST, by_torch, obstacle
 from .signatures import BAD_ARGUMENTS, op_for
@@ -128,7 +128,7 @@ def _check_owner(own: "Pass", tensors: list[Any], inference: bool) -> Tensor | N
             state = tensor._boxconv
             if state.owner is not own:
                 raise Fallback("a map belongs to another pass")
-            if state.family is not None and state.family.pixels is not None:
+            if state.family is not None and state.family.is_leaving:
                 raise Fallback("a map was expanded already")
             if state.is_inference != inference and state.node is not None:
                 raise Fallback("inference mode began or ended after a map was made")
@@ -153,8 +153,8 @@ def _plain_result(
         output = gradients.record(own.exposed, repeat, tensors, output, False)
     if kind is not None:
         subclasses.dress(output, kind)
-    elif own.tolerance and node.lineage is not None:
-        own.adopt(output, None).lineage = lineage.after(node.lineage, hash(node.op))
+    elif (origin := node.lineage_of(node.op)) is not None:
+        own.adopt(output, None).lineage = origin
     return output
 
 

@@ -10,7 +10,7 @@ from torch.compiler import is_dynamo_compiling
 
 from ... import internals
 from .. import costs
-from ..graph import Node
+from ..graph import Node, nobody
 from . import placeholders, subclasses
 from .unwatched import run_unwatched
 
@@ -66,10 +66,19 @@ class Family:
         self.node.holder = weakref.ref(self)
         self.offset = base.storage_offset()  # which a view keeps after it was written to
         self.members = [weakref.ref(base)]
+        self.is_leaving = False  # whether it is being expanded, or has been
         self.pixels: Tensor | None = None
 
     def living(self) -> list[Tensor]:
         return [x for reference in self.members if (x := reference()) is not None]
+
+    def leave(self) -> None:
+        """All members get their pixels from the base's, so the views' own nodes need not run."""
+        self.is_leaving = True
+        for tensor in self.living():
+            state = vars(tensor).get(STATE)
+            if state is not None and state.node not in (None, self.node):
+                state.node.holder = nobody
 
 
 def _describing(name: str) -> Any:
@@ -180,7 +189,8 @@ def _pixels(node: Node, layout: Tensor, inference: bool) -> Tensor:
 
 
 def _fill(tensor: Tensor, state: State) -> None:
-    family, inference = state.family, tensor.is_inference()
+    family, inference, place = state.family, tensor.is_inference(), None
+    source = family or state
     if family is None:
         tensor.data = _pixels(state.node, state.layout, inference)
     else:
@@ -188,10 +198,9 @@ def _fill(tensor: Tensor, state: State) -> None:
             family.pixels = _pixels(family.node, family.layout, inference)
         place = tensor.shape, tensor.stride(), tensor.storage_offset() - family.offset
         tensor.data = family.pixels.as_strided(*place)
-    if (family or state).bypassed and tensor.requires_grad:
+    if source.bypassed and tensor.requires_grad:
         state.owner.exposed.add(tensor)
-    if state.node.checkout is not None and state.node.checkout.tolerance:
-        state.lineage = state.node.lineage
+    state.lineage = source.node.lineage_of(place)
     state.node = state.family = state.history = None
 
 
@@ -206,6 +215,8 @@ def expand(tensor: Tensor, state: State) -> None:
     """Gives it its pixels, and its base and its views too."""
     recorder = state.owner.recorder
     with recorder.lock, placeholders.unintercepted():
+        if state.family is not None:
+            state.family.leave()
         recorder.flush()
         run_unwatched(_fill_all, state.family.living() if state.family else [tensor])
 

@@ -52,11 +52,12 @@ class InputSource(Source):
         area, weight = stride[0] * stride[1], kernel.layout
         self.search = work / area, max(weight.shape[2:]), stride
         self.multiply_adds = 0 if by_torch else weight.numel() / area  # that would be ours
+        self.most_to_learn_from = costs.most_to_learn_from(input.layout.shape, len(weight))
 
     def compress(self, x: Tensor, strict: bool = False, may_refuse: bool = False) -> Palette:
         _check_pixels(x)
         try:
-            return search(x, *self.search, strict)
+            return search(x, *self.search, strict, self.most_to_learn_from if strict else 1)
         except Refusal as refusal:
             if strict:
                 raise

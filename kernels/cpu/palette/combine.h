@@ -87,10 +87,10 @@ void join(const std::vector<palette::Rows<T>>& parts, const palette::Output<T>& 
     Index first = 0;
     for (const palette::Rows<T>& part : parts) {
       const Index cols = part.table.cols;
-      if (!part.index)
-        finish<T>(output, begin, end - begin, first, cols, part[begin], part.pitch());
-      for (Index i = begin; part.index && i < end; ++i)
-        finish<T>(output, i, 1, first, cols, part[i], 0);
+      if (part.index)
+        finish<T>(output, begin, end - begin, first, cols, part.table.data, part.pitch(),
+                  part.index + begin);
+      else finish<T>(output, begin, end - begin, first, cols, part[begin], part.pitch());
       first += cols;
     }
   });

@@ -128,10 +128,12 @@ BOXCONV_INLINE void apply_stages(const palette::Output<T>& output, RowOf row_of,
   }
 }
 
-// Fills `cols` channels, from `first` on, of `count` rows. Their sums lie `pitch` apart.
+// Fills `cols` channels, from `first` on, of `count` rows. Their sums lie `pitch` apart, and
+// `index` says which each row takes if that is not the next.
 template <class T>
 __attribute__((noinline)) void finish(const palette::Output<T>& output, Index row, Index count,
-                                      Index first, Index cols, const T* sums, Index pitch) {
+                                      Index first, Index cols, const T* sums, Index pitch,
+                                      const Id* index = nullptr) {
   constexpr int N = kLanes<T>;
   for_each_vectors<T>(cols, [&](Index c, auto vectors, auto get, auto put) BOXCONV_INLINED {
     constexpr int kCount = decltype(vectors)::value;
@@ -139,8 +141,10 @@ __attribute__((noinline)) void finish(const palette::Output<T>& output, Index ro
       constexpr int kRows = decltype(rows)::value;
       Vec<T> values[kRows][kCount];
       BOXCONV_UNROLL
-      for (int k = 0; k < kRows * kCount; ++k)
-        values[k / kCount][k % kCount] = get(sums + (r + k / kCount) * pitch + c + k % kCount * N);
+      for (int k = 0; k < kRows * kCount; ++k) {
+        const Index own = index ? index[r + k / kCount] : r + k / kCount;
+        values[k / kCount][k % kCount] = get(sums + own * pitch + c + k % kCount * N);
+      }
       apply_stages(
           output, [&](int i) BOXCONV_INLINED { return row + r + i; },
           [&](const T* from, int j) BOXCONV_INLINED { return get(from + first + c + j * N); },
