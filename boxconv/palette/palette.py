@@ -121,11 +121,12 @@ def search(
             else f"{x.shape[1]} channels are too many, for so light a layer"
         )
         raise Refusal(f"to repay a search, {cause}", 0)
-    words, reasons = kernels.words_of(x), []
+    words, reasons, share = kernels.words_of(x), [], 0.0
     for least_side in costs.PROBED_SIDES:
         limit = min(costs.most_at_entry(work, x.shape[1], least_side, strict), most)
         probed = max(min(side, 10), least_side)
-        share = kernels.probe(words, probed, stride, least_side < 10)
+        if share <= limit:  # or else smaller windows differ too much already
+            share = kernels.probe(words, probed, stride, least_side < 10)
         if share <= limit:
             break
         sample = f"a sample of the {probed}x{probed} windows"
