@@ -256,6 +256,49 @@ def test_the_least_change_to_the_model_is_not_tolerated(name, nudge):
     assert camera(x) == 0
 
 
+class Swish(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return x * x.sigmoid()
+
+
+OUT_OF_SIGHT = {
+    "autograd.Function": Swish.apply,
+    "vmap": torch.vmap(torch.tanh),
+    "as_subclass": lambda x: x.as_subclass(torch.Tensor).tanh(),
+    "an index that cannot be hashed": lambda x: x[:, np.arange(16)],
+    "a deep copy": copy.deepcopy,
+    "a thin mask": lambda x: x * torch.ones(x.shape[3], dtype=torch.bool),
+}
+
+
+@pytest.mark.parametrize("name", OUT_OF_SIGHT)
+def test_a_changed_weight_is_seen_behind_what_we_cannot_follow(name):
+    camera = Camera(Residual(lambda m, x: OUT_OF_SIGHT[name](x)))
+    camera(SCENE)
+    for model in camera:
+        nudging("block.0.weight")(model)
+    camera(SCENE)
+    torch.testing.assert_close(camera.found, camera.exact, rtol=0, atol=1e-12)
+
+
+def test_the_layers_after_an_autograd_function_gain_too():
+    camera = Camera(Residual(lambda m, x: Swish.apply(x)))
+    camera(SCENE)
+    assert 0 < camera(filmed(with_object(SCENE, 9), 0)) < 0.1
+
+
+def test_the_results_of_one_function_are_told_apart():
+    def pick(model, x):
+        return torch.stack([x, x * 1.001]).unbind()[model.part]
+
+    camera = Camera(Residual(pick))
+    for part in 0, 1:
+        camera.plain.part = camera.fast.part = part
+        camera(SCENE)
+        torch.testing.assert_close(camera.found, camera.exact, rtol=0, atol=1e-12)
+
+
 def test_numbers_that_python_hashes_alike_are_told_apart():
     camera = Camera(Global(lambda m, x: x.roll(1, 1) + x.roll(m.axis, 1) / 1000))
     camera(SCENE)

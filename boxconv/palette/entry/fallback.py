@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .passes import Pass
 
 AUTOCAST = "autocast is on"
+_SETTERS = "__setitem__", "__set__"  # which write to their first tensor, and give nothing
 _GRAD_FN = inspect.getattr_static(Tensor, "grad_fn").__get__
 
 
@@ -35,11 +36,12 @@ def obstacle() -> str | None:
 def by_torch(own: "Pass", call: Call) -> Any:
     tensors, ours, originals = tensors_in(call.args, call.kwargs), [], {}
     lineages: dict[int, int] = {}
+    is_watched = own.is_open and not obstacle() and not own.is_in_checkpoint()
     for tensor in tensors:
         if (state := vars(tensor).get(STATE)) is None:
             continue
         if state.original is None:
-            ours.append(make_plain(tensor))
+            ours.append(make_plain(tensor, is_watched))
         else:
             originals[id(tensor)] = state.original
         if state.lineage is not None:
@@ -49,7 +51,7 @@ def by_torch(own: "Pass", call: Call) -> Any:
     if call.func == _GRAD_FN and tensors[0] in own.exposed:
         own.exposed.node_was_seen = True
     own.since_convolution += 1
-    if not own.is_open or obstacle() or own.is_in_checkpoint():
+    if not is_watched:
         return call.completed().run()
     call = call.completed()
     origin = lineage.of_results(call, lineages) if lineages else None
@@ -59,12 +61,11 @@ def by_torch(own: "Pass", call: Call) -> Any:
     ]
     given = {*map(id, tensors), *map(id, originals.values())}
     if origin is not None:
-        written = [x for x in results if id(x) in given] + tensors[:1] * (
-            call.func is Tensor.__setitem__
-        )
+        written = [x for x in results if id(x) in given]
+        written += tensors[:1] if getattr(call.func, "__name__", "") in _SETTERS else []
         if written:
-            own.writes = lineage.after(origin, own.writes)
-        lineages |= dict.fromkeys(map(id, (*results, *written)), origin)
+            own.recorder.lose_sight_of(origin)
+        lineages |= {id(x): lineage.after(origin, i) for i, x in enumerate((*results, *written))}
         for tensor in tensors:
             if id(tensor) in originals:
                 vars(tensor)[STATE].lineage = lineages.get(id(originals[id(tensor)]))

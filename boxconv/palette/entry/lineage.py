@@ -33,8 +33,8 @@ def of_results(call: Call, lineages: dict[int, int]) -> int:
     return UNKNOWN if UNKNOWN in of_tensors else hash((signature, *of_tensors))
 
 
-def after(lineage: int, writes: int | None) -> int:
-    """`writes` is the lineage of all that torch wrote in place, which any view may have seen."""
-    if writes is None:
+def after(lineage: int, more: int | None) -> int:
+    """Of what depends on both."""
+    if more is None:
         return lineage
-    return UNKNOWN if UNKNOWN in (lineage, writes) else hash((lineage, writes))
+    return UNKNOWN if UNKNOWN in (lineage, more) else hash((lineage, more))

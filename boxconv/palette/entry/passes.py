@@ -44,7 +44,6 @@ class Pass:
         self.body: Any = (_ for _ in ())
         self.exposed = gradients.Exposed()
         self.since_convolution = 0  # operations that torch has done
-        self.writes: int | None = None  # see `lineage.after`
         self.input_learns = False  # whether an argument of the call needs a gradient
         self._checkouts: dict[Memory, Checkout] = {}
         self._model_learns: bool | None = None
@@ -96,9 +95,9 @@ class Pass:
                 make_plain(tensor)
                 self.exposed.outlived_the_pass |= tensor in self.exposed
         self._tensors.clear()
-        self.writes = None
         if not self.dense:
             self.recorder.flush()
+            self.recorder.unseen = None
         for checkout in self._checkouts.values():
             checkout.close()
 

@@ -44,6 +44,12 @@ class Recorder:
         self.lock = threading.RLock()  # a model may hand a map to another thread
         self.pending: list[Node] = []
         self._copied_bytes = 0  # of the sources that they read
+        # The lineage of all that may have reached any tensor without our seeing how: what torch
+        # wrote in place, which a view shares, and what went to code that we do not watch.
+        self.unseen: int | None = None
+
+    def lose_sight_of(self, origin: int) -> None:
+        self.unseen = lineage.after(origin, self.unseen)
 
     def flush(self) -> None:
         """Runs all pending nodes."""
@@ -76,6 +82,9 @@ class Recorder:
             if node.checkout is not memory:
                 keeper = None
             inputs.append(node)
+        if keeper is not memory and memory and memory.tolerance:
+            if any([node.checkout is memory for node in inputs]):  # whose lineage would end here
+                raise Fallback("a memory cannot keep it")
         node = Node(op, inputs, operands, keeper)
         if profiling.listeners:
             node.record = profiling.current()
@@ -84,21 +93,21 @@ class Recorder:
 
     def _enter(self, source: Any, x: Any, memory: Any, reader: Operands) -> Node:
         """`reader` has the operands of the op that reads it."""
-        origin = None
-        if type(x) is LazyTensor and (state := x._boxconv).lineage is not None:
-            origin = lineage.after(state.lineage, state.owner.writes)
+        origin = x._boxconv.lineage if type(x) is LazyTensor else None
         x = _original(x)
         if self._copied_bytes > costs.MOST_PENDING_BYTES:
             self.flush()
-        if source.dtype not in TABLE_TYPES or origin == lineage.UNKNOWN:
+        if source.dtype not in TABLE_TYPES:
             memory = None
-        node, planes = Node(source, (), NO_OPERANDS, memory), source.planes(x)
-        if memory is None:
-            node.palette = self._in_arena(source.compress, planes, False, True)
-        else:
-            if memory.tolerance and origin is None:
+        if memory is not None and memory.tolerance:
+            if origin is None:
                 is_input = source.is_input and not isinstance(x, torch.nn.Parameter)
                 origin = lineage.INPUT if is_input else lineage.of_constant(x)
+            origin = lineage.after(origin, self.unseen)
+        node, planes = Node(source, (), NO_OPERANDS, memory), source.planes(x)
+        if memory is None or origin == lineage.UNKNOWN:
+            node.palette = self._in_arena(source.compress, planes, False, True)
+        else:
             self._in_arena(enter_with_memory, node, planes, (source, reader.fingerprint, origin))
         self._copied_bytes += node.palette.table.nbytes + 4 * source.positions
         return node

@@ -221,13 +221,18 @@ def expand(tensor: Tensor, state: State) -> None:
         run_unwatched(_fill_all, state.family.living() if state.family else [tensor])
 
 
-def make_plain(tensor: Tensor) -> Tensor:
-    """Makes it what it would have been without us. Gives it, or the tensor that it stands for."""
+def make_plain(tensor: Tensor, stays_in_sight: bool = False) -> Tensor:
+    """Makes it what it would have been without us. Gives it, or the tensor that it stands for.
+
+    If it `stays_in_sight`, the caller hands its lineage on to whatever is made from it.
+    """
     state = vars(tensor).get(STATE)
     if state is None:
         return tensor
     if state.node is not None:
         expand(tensor, state)
+    if state.lineage is not None and not stays_in_sight and state.owner.recorder is not None:
+        state.owner.recorder.lose_sight_of(state.lineage)
     tensor.__class__ = Tensor
     vars(tensor).pop(STATE, None)
     if state.kind is not None:

@@ -124,7 +124,7 @@ bool weight_gradient(const Convolution<double>& conv, Array<const G> output_grad
   });
   for (Index share = 1; share < shares; ++share)
     for (Index i = 0; i < size; ++i) totals[i] += totals[share * size + i];
-  if (!std::all_of(totals, totals + size, [](double v) { return std::isfinite(v); })) return false;
+  if (!all_finite(totals, size)) return false;
   for (Index output = 0; output < conv.weight.size[0]; ++output) {
     const Index group = output / conv.group_outputs(), within = output % conv.group_outputs();
     const double* lane = totals + (group * blocks + within / N) * block_size + within % N;
