@@ -8,6 +8,7 @@ import torch
 
 from .. import costs, profiling, workspace
 from ..graph import Node, nobody
+from ..ids import Fallback
 from ..kernels import TABLE_TYPES
 from ..memory.frames import Checkout
 from ..memory.updating import enter_with_memory
@@ -82,9 +83,9 @@ class Recorder:
             if node.checkout is not memory:
                 keeper = None
             inputs.append(node)
-        if keeper is not memory and memory and memory.tolerance:
-            if any([node.checkout is memory for node in inputs]):  # whose lineage would end here
-                raise Fallback("a memory cannot keep it")
+        is_lost = keeper is not memory and any([node.checkout is memory for node in inputs])
+        if is_lost and memory is not None and memory.tolerance:  # and its lineage with it
+            raise Fallback("a memory cannot keep it")
         node = Node(op, inputs, operands, keeper)
         if profiling.listeners:
             node.record = profiling.current()
