@@ -135,7 +135,8 @@ def record(row: Row | replaying.Row | tolerances.Row) -> dict[str, Any]:
         return asdict(row) | {"ms": row.mean * 1e3, "ratios": ratios}
     if isinstance(row, replaying.Row):
         ratios = {row.peers.best: row.peers.seconds / row.median, "no memory": row.gain_of_memory}
-        return asdict(row) | {"ms": row.median * 1e3, "ratios": ratios}
+        best = {"best_peer": row.peers.best, "peer_seconds": row.peers.seconds}
+        return asdict(row) | best | {"ms": row.median * 1e3, "ratios": ratios}
     times = row.times
     return {
         "case": row.case,

@@ -47,6 +47,8 @@ def test_every_network_runs_without_the_runtimes(bench, monkeypatch):
     assert "Missing, so not compared: ONNX Runtime, OpenVINO, ncnn" in output
     assert all(set(row["ratios"]) == {"plain", "channels_last"} for row in rows)
     assert 0 < max(row["error"] for row in rows) < 1e-4 and not any(row["notes"] for row in rows)
+    keys = "case shape ms best_peer ratios work_left error megabytes notes seconds"
+    assert set(rows[0]) >= set(keys.split())  # users' scripts read these
 
 
 def test_warming_keeps_a_deep_network_from_fading():

@@ -37,3 +37,5 @@ def test_benchmark_on_a_folder(monkeypatch, tmp_path):
     run(speed, "--images", ".", "--only", "shapes.*31x31", "--seconds", 0, "--json", "rows.json")
     row = json.loads(Path("rows.json").read_text())[0]
     assert 0 < row["error"] < 1e-5 and {"F.conv2d", "fft"} <= set(row["ratios"])
+    keys = "case pixels_per_impulse backend ms spread memory_ms ratios error"
+    assert set(row) >= set(keys.split())  # users' scripts read these

@@ -46,6 +46,11 @@ def test_a_file_of_streams(bench, flags, frames):
     output, rows = bench(*flags)
     assert column(output, 1) == frames and "x without memory" in output
     assert all(row["error"] < 1e-5 and len(row["seconds"]) == 3 for row in rows)
+    keys = "stream stretch shape seconds seconds_without_memory best_peer peer_seconds error notes"
+    for row in rows:
+        assert set(row) >= {*keys.split(), "ms", "ratios"}  # users' scripts read these
+        ratio = row["peer_seconds"] * 1e3 / row["ms"]
+        assert row["ratios"][row["best_peer"]] == pytest.approx(ratio)
 
 
 @pytest.mark.parametrize(
