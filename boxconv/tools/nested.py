@@ -1,7 +1,8 @@
-"""Reaches the tensors inside a model's arguments."""
+"""Reaches the tensors inside a model's arguments and outputs."""
 
 import copy
 import dataclasses
+import functools
 from collections import deque
 from collections.abc import Callable
 from typing import Any
@@ -32,3 +33,20 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
                 object.__setattr__(instance, field.name, new)  # it may be frozen
         return instance
     return value
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    """The tensors that `map_tensors` reaches, in its order."""
+    found: list[Tensor] = []
+
+    def note(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    map_tensors(note, value)
+    return found
+
+
+def cloned(value: Any) -> Any:
+    """A copy for code that may work in place. A tensor that occurs twice stays one tensor."""
+    return map_tensors(functools.cache(lambda tensor: tensor.clone()), value)

@@ -1,28 +1,22 @@
 """Records a model's call, to time it again outside the code that made it."""
 
 import contextlib
-import functools
 from collections.abc import Iterator
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ..palette.acceleration import accelerated, memory_of
-from .nested import map_tensors
+from .nested import cloned
 from .timing import time_once
-
-
-def _cloned(arguments: Any) -> Any:
-    """The model may work in place. A tensor that is given twice stays one tensor."""
-    return map_tensors(functools.cache(Tensor.clone), arguments)
 
 
 class RecordedCall:
     """A call's arguments, with the modules' modes and those of autograd and autocast."""
 
     def __init__(self, model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        self.model, self.arguments = model, _cloned((args, kwargs))
+        self.model, self.arguments = model, cloned((args, kwargs))
         self.modes = {module: module.training for module in model.modules()}
         self.grad, self.inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
         accelerator = torch.accelerator.current_accelerator()
@@ -44,7 +38,7 @@ class RecordedCall:
             stack.enter_context(torch.set_grad_enabled(self.grad))
             for kind, dtype in self.autocast.items():
                 stack.enter_context(torch.autocast(kind, dtype))
-            args, kwargs = _cloned(self.arguments)
+            args, kwargs = cloned(self.arguments)
             return time_once(lambda: self.model(*args, **kwargs), device)
 
 

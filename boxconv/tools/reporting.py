@@ -1,7 +1,6 @@
 """`report`: will `accelerate` or `convert` help this model on this input?"""
 
 import copy
-import functools
 import inspect
 import statistics
 from collections.abc import Callable, Iterator
@@ -16,7 +15,7 @@ from ..modules import BoxletLayer
 from ..palette import acceleration
 from ..palette.entry import passes
 from .conversion import clashes, convolutions, has_own_convolution, out_of_reach
-from .nested import map_tensors
+from .nested import cloned
 from .sharding import shard_groups
 from .step_table import format_steps
 from .steps import StepReport, share_left, trace
@@ -214,9 +213,7 @@ def _bound_call(
         args, kwargs = ((), kwargs) if "x" in named else ((kwargs["x"],), {})
 
     def forward() -> object:
-        # The model may work in place. A tensor that is given twice stays one tensor.
-        clone = functools.cache(lambda tensor: tensor.clone())
-        own_args, own_kwargs = map_tensors(clone, (args, kwargs))
+        own_args, own_kwargs = cloned((args, kwargs))
         return model(*own_args, **own_kwargs)
 
     return forward

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from ..palette import acceleration, profiling
 from ..palette.entry.passes import densely
 from ..palette.memory.frames import checked_budget, checked_tolerance
-from .nested import map_tensors
+from .nested import cloned, tensors_in
 from .tables import format_table
 from .timing import time_once
 from .watching import evaluating, uncompiled
@@ -61,22 +61,6 @@ class Trials:
     __repr__ = __str__
 
 
-def _tensors(value: Any) -> list[Tensor]:
-    found: list[Tensor] = []
-
-    def note(tensor: Tensor) -> Tensor:
-        found.append(tensor)
-        return tensor
-
-    map_tensors(note, value)
-    return found
-
-
-def _cloned(value: Any) -> Any:
-    """Cameras and models reuse buffers, and models and scores may work in place."""
-    return map_tensors(functools.cache(Tensor.clone), value)
-
-
 def _tensor_similarity(found: Tensor, exact: Tensor) -> float:
     if found.shape != exact.shape:
         return 0.0
@@ -97,7 +81,7 @@ def similarity(output: Any, exact: Any) -> float:
 
     Floats score 1 minus their relative error in norm, and labels the share that is equal.
     """
-    found, expected = _tensors(output), _tensors(exact)
+    found, expected = tensors_in(output), tensors_in(exact)
     if not found and not expected:
         raise TypeError(
             f"the default score finds no tensor in the model's output, a {type(exact).__name__};"
@@ -118,7 +102,8 @@ def _checked_frames(frames: Any) -> list[Arguments]:
                 f"frames must hold tensors, or tuples of the model's arguments; frame {index} is"
                 f" of type {type(frame).__name__}"
             )
-        calls.append(_cloned(frame if isinstance(frame, tuple) else (frame,)))
+        # A camera may reuse its buffer for the next frame.
+        calls.append(cloned(frame if isinstance(frame, tuple) else (frame,)))
     if len(calls) < 2:
         raise ValueError(f"frames must hold two or more, as the first is exact; got {len(calls)}")
     return calls
@@ -133,7 +118,7 @@ def _checked_tolerances(tolerances: Any, budget: int) -> list[float]:
 
 
 def _scored(score: Score, output: Any, exact: Any) -> float:
-    value = score(_cloned(output), _cloned(exact))
+    value = score(cloned(output), cloned(exact))
     try:
         return float(value)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -160,7 +145,7 @@ class _Runs:
     def __init__(self, model: nn.Module, frames: list[Arguments], runs: int, shown: bool) -> None:
         self.model, self.frames, self.shown = model, frames, shown
         self.done, self.total = 0, runs * len(frames)
-        tensors = [*_tensors(frames[0]), *model.parameters()]
+        tensors = [*tensors_in(frames[0]), *model.parameters()]
         self.device = next((x.device for x in tensors if not x.is_meta), torch.device("cpu"))
 
     def show(self, note: str, end: str = "") -> None:
@@ -172,7 +157,7 @@ class _Runs:
     def calls(self, note: str) -> Iterator[Callable[[], Any]]:
         for index, frame in enumerate(self.frames):
             self.show(f"{note}, frame {index + 1} of {len(self.frames)}")
-            yield functools.partial(self.model, *_cloned(frame))
+            yield functools.partial(self.model, *cloned(frame))
             self.done += 1
 
     def timed(self, call: Callable[[], Any]) -> tuple[Any, float]:
@@ -238,7 +223,7 @@ def try_tolerances(
             work = sum(works[1:], works[0])
             for call in runs.calls("torch"):
                 output, seconds = runs.timed(functools.partial(densely, call))
-                exact.append(_cloned(output))
+                exact.append(cloned(output))
                 dense_seconds.append(seconds)
             scored(exact[0], exact[0])  # a faulty score fails before the long part
             for tolerance in tolerances:
