@@ -4,7 +4,6 @@ import contextlib
 import functools
 import math
 import statistics
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -17,8 +16,10 @@ from ..palette.entry.passes import densely
 from ..palette.entry.tensor import is_compressed
 from .conversion import convert_quietly, convolutions
 from .nested import map_tensors
+from .progress import Bar
 from .replay import RecordedCall, recording
 from .reporting import WORTHWHILE
+from .scores import checked_score
 from .sharding import gathered, shard_groups
 from .timing import time_in_turns, time_once
 from .watching import Operands, boxlet_view, uncompiled, watching
@@ -127,19 +128,6 @@ def _compressed(layers: dict[str, Any], run: Callable[[], object]) -> set[str]:
     return {name for name, layer in layers.items() if kinds.get(layer)}
 
 
-class _Progress:
-    """A bar on stderr. tqdm is not among the library's dependencies."""
-
-    def __init__(self, shown: bool) -> None:
-        self.shown, self.evaluations = shown, 0
-
-    def show(self, done: float, note: str, end: str = "") -> None:
-        if self.shown:
-            bar = ("#" * round(20 * done)).ljust(20)
-            line = f"calibrate [{bar}] {self.evaluations} evaluations, {note}"
-            print(f"\r{line:<79}", end=end, file=sys.stderr, flush=True)
-
-
 class _Trials:
     """Scores and times the whole model at given thresholds, alike in all of its processes."""
 
@@ -149,29 +137,28 @@ class _Trials:
         evaluate: Callable[[Any], float],
         reset_buffers: Callable[[], None],
         groups: list[Any],
-        bar: _Progress,
+        bar: Bar,
     ) -> None:
         self.model, self.evaluate, self.reset_buffers = model, evaluate, reset_buffers
-        self.groups, self.bar = groups, bar
+        self.groups, self.bar, self.evaluations = groups, bar, 0
         self.lossless = dict.fromkeys(convolutions(model), 0.0)
         self.device = torch.device("cpu")
         self.calls: list[RecordedCall] = []
+
+    def show(self, done: float, note: str, end: str = "") -> None:
+        self.bar.show(done, f"{self.evaluations} evaluations, {note}", end)
 
     def apply(self, thresholds: Thresholds) -> None:
         self.reset_buffers()
         convert_quietly(self.model, self.lossless | thresholds)
 
     def _evaluate(self) -> object:
-        self.bar.evaluations += 1
+        self.evaluations += 1
         return self.evaluate(self.model)
 
     def score(self, thresholds: Thresholds) -> float:
         self.apply(thresholds)
-        result: Any = self._evaluate()
-        try:
-            own = float(result.detach() if isinstance(result, Tensor) else result)
-        except (TypeError, ValueError, RuntimeError):
-            raise TypeError(f"evaluate must return one number, got {result!r}") from None
+        own = checked_score("evaluate", self._evaluate())
         return statistics.mean(gathered(own, self.groups))
 
     @functools.cached_property
@@ -210,7 +197,7 @@ def _survey(trials: _Trials) -> tuple[float, list[Candidate]]:
             firsts[name] = map_tensors(lambda t: t.detach().clone(), operands)
             trials.device = operands.input.device
 
-    trials.bar.show(0, "lossless")
+    trials.show(0, "lossless")
     trials.apply({})  # first, so that what is watched is the boxlet layer
     with watching(layers, keep_first), recording(trials.model) as trials.calls:
         lossless = densely(trials.score, {})
@@ -221,7 +208,7 @@ def _survey(trials: _Trials) -> tuple[float, list[Candidate]]:
             firsts.pop(name, None)
     candidates = []
     for name in list(firsts):
-        trials.bar.show(0, f"timing {name}")
+        trials.show(0, f"timing {name}")
         with torch.no_grad():
             if candidate := _candidate(name, layers[name], firsts.pop(name)):
                 candidates.append(candidate)
@@ -247,7 +234,7 @@ def _spend(
         return found >= least
 
     for done, (name, ladder, saving) in enumerate(candidates):
-        trials.bar.show(done / len(candidates), name)
+        trials.show(done / len(candidates), name)
         share += saving
         least = lossless - max_drop * min(share / total, 1)
         _bisect(len(ladder), functools.partial(accept, name, ladder, least))
@@ -262,7 +249,7 @@ def _needed(trials: _Trials, chosen: Thresholds) -> Thresholds:
     """
     kept = fastest = chosen
     for done, name in enumerate(chosen):
-        trials.bar.show(done / len(chosen), f"timing the model without {name}")
+        trials.show(done / len(chosen), f"timing the model without {name}")
         fewer = {other: threshold for other, threshold in kept.items() if other != name}
         if fewer and not (gain := trials.speedup(fewer, fastest, NEGLIGIBLE)).is_reached:
             kept = fewer
@@ -278,7 +265,7 @@ def _choose(
     """The thresholds, and what the user should know about them."""
 
     def gain_of(thresholds: Thresholds) -> Speedup:
-        trials.bar.show(0, "timing the model")
+        trials.show(0, "timing the model")
         return trials.speedup({}, thresholds, WORTHWHILE)
 
     def describe(gain: Speedup) -> str:
@@ -335,7 +322,7 @@ def calibrate(
         progress: whether to print a bar on stderr, and then the gain and the score.
     """
     max_drop = checked_threshold("max_drop", max_drop)
-    layers, bar = convolutions(model), _Progress(progress)
+    layers, bar = convolutions(model), Bar("calibrate", progress)
     if any(map(nn.parameter.is_lazy, (*model.parameters(), *model.buffers()))):
         raise ValueError("model has lazy layers without shapes; run it once first")
     groups = shard_groups(model)
@@ -343,5 +330,5 @@ def calibrate(
         trials = _Trials(model, evaluate, reset_buffers, groups, bar)
         lossless, candidates = _survey(trials)
         chosen, verdict = _choose(trials, candidates, lossless, max_drop)
-    bar.show(1, f"{len(chosen)} of {len(layers)} layers quantized", end=f"\n{verdict}\n")
+    trials.show(1, f"{len(chosen)} of {len(layers)} layers quantized", end=f"\n{verdict}\n")
     return trials.lossless | chosen

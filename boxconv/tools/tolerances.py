@@ -3,7 +3,6 @@
 import functools
 import math
 import statistics
-import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -16,6 +15,8 @@ from ..palette import acceleration, profiling
 from ..palette.entry.passes import densely
 from ..palette.memory.frames import checked_budget, checked_tolerance
 from .nested import cloned, tensors_in
+from .progress import Bar
+from .scores import checked_score
 from .tables import format_table
 from .timing import time_once
 from .watching import evaluating, uncompiled
@@ -118,11 +119,7 @@ def _checked_tolerances(tolerances: Any, budget: int) -> list[float]:
 
 
 def _scored(score: Score, output: Any, exact: Any) -> float:
-    value = score(cloned(output), cloned(exact))
-    try:
-        return float(value)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"score must return one number, got {value!r}") from error
+    return checked_score("score", score(cloned(output), cloned(exact)))
 
 
 def _mean(scores: Iterable[float]) -> float:
@@ -143,16 +140,13 @@ class _Runs:
     """Passes of a model over all the frames, with a bar on stderr."""
 
     def __init__(self, model: nn.Module, frames: list[Arguments], runs: int, shown: bool) -> None:
-        self.model, self.frames, self.shown = model, frames, shown
+        self.model, self.frames, self.bar = model, frames, Bar("try_tolerances", shown)
         self.done, self.total = 0, runs * len(frames)
         tensors = [*tensors_in(frames[0]), *model.parameters()]
         self.device = next((x.device for x in tensors if not x.is_meta), torch.device("cpu"))
 
     def show(self, note: str, end: str = "") -> None:
-        if self.shown:
-            bar = ("#" * round(20 * self.done / self.total)).ljust(20)
-            line = f"try_tolerances [{bar}] {note}"
-            print(f"\r{line:<79}", end=end, file=sys.stderr, flush=True)
+        self.bar.show(self.done / self.total, note, end)
 
     def calls(self, note: str) -> Iterator[Callable[[], Any]]:
         for index, frame in enumerate(self.frames):
