@@ -3,20 +3,20 @@
 import functools
 import math
 import statistics
-import threading
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..palette import acceleration, profiling
+from ..palette import acceleration
 from ..palette.entry.passes import densely
 from ..palette.memory.frames import checked_budget, checked_tolerance
 from .nested import cloned, tensors_in
 from .progress import Bar
 from .scores import checked_score
+from .steps import StepReport, share_left, trace
 from .tables import format_table
 from .timing import time_once
 from .watching import evaluating, uncompiled
@@ -160,17 +160,10 @@ class _Runs:
         return outputs[0], seconds
 
 
-def _work_seen(call: Callable[[], Any]) -> tuple[int, float]:
-    """The multiply-adds of the convolutions that `accelerate` met, and those that it left."""
-    records, thread = [], threading.get_ident()
-
-    def note(record: profiling.Record) -> None:
-        if threading.get_ident() == thread:
-            records.append(record)
-
-    with profiling.listening(note):
-        call()
-    return sum(record.work for record in records), sum(record.work_left for record in records)
+def _steps(model: nn.Module, calls: Iterable[Callable[[], Any]]) -> list[StepReport]:
+    """The steps of all calls but the first, without their maps, which would pile up over a clip."""
+    _, *traces = ([replace(s, ids=None, new=None) for s in trace(model, call)] for call in calls)
+    return [step for steps in traces for step in steps]
 
 
 def try_tolerances(
@@ -211,6 +204,7 @@ def try_tolerances(
     with torch.no_grad():
         runs = _Runs(model, _checked_frames(frames), 2 + 2 * len(tolerances), progress)
     rows, exact, dense_seconds = [], [], []
+    met_any = False  # whether `accelerate` met a convolution, at any tolerance
     try:
         with uncompiled(), evaluating(model):
             _, *works = map(count_work, runs.calls("counting"))
@@ -224,7 +218,7 @@ def try_tolerances(
                 scores, times = [], []
                 with acceleration.accelerated(model):
                     acceleration.accelerate(model, memory=memory, tolerance=tolerance)
-                    _, *counts = map(_work_seen, runs.calls(f"counting at {tolerance:g}"))
+                    steps = _steps(model, runs.calls(f"counting at {tolerance:g}"))
                     # Counting takes time, so the timed run is another, from an empty memory.
                     acceleration.accelerate(model, memory=memory, tolerance=tolerance)
                     for index, call in enumerate(runs.calls(f"timing at {tolerance:g}")):
@@ -232,16 +226,17 @@ def try_tolerances(
                         if index:
                             scores.append(scored(output, exact[index]))
                             times.append(seconds)
-                seen, left = map(sum, zip(*counts, strict=True))
-                share_left = 1 - (seen - left) / work.total() if work else 1.0
+                met_any |= any(step.work for step in steps)
+                left = share_left(steps, work.total())
+                left = 1.0 if left is None else left
                 speedup = sum(dense_seconds[1:]) / sum(times)
                 held = [exact[index] for index in _shown_when_skipping(len(exact), speedup)]
                 skipping = _mean(map(scored, held[1:], exact[1:]))
-                rows.append(Trial(tolerance, share_left, speedup, _mean(scores), skipping))
+                rows.append(Trial(tolerance, left, speedup, _mean(scores), skipping))
     finally:
         runs.show("done" if runs.done == runs.total else "stopped", end="\n")
     remarks = left_alone(work) if work else ("These frames reach no convolution.",)
-    if work["2-D"] and not seen:
+    if work["2-D"] and not met_any:
         remarks += (
             "`accelerate` met none of the convolutions. If the model runs a copy of its network,"
             " give the network itself.",
