@@ -86,10 +86,6 @@ any_requires_grad = _find("torch:_C._any_requires_grad", otherwise=_any_requires
 library_path = _find("torch:_C.__file__", LAYER, ACCELERATE)
 
 
-def in_forward_ad() -> bool:
-    return _forward_ad._current_level >= 0
-
-
 def is_transformed() -> bool:
     """Under `torch.func` or forward AD, which cannot use an operator's backward formula."""
     return are_transforms_active() or _forward_ad._current_level >= 0

@@ -1,5 +1,6 @@
 """`calibrate`: per-layer thresholds that buy speed within a budget of the user's score."""
 
+import bisect
 import contextlib
 import functools
 import math
@@ -96,21 +97,12 @@ def _saving(layer: Any, operands: Operands, threshold: float) -> float:
     return before - after if before > WORTHWHILE * after else 0.0
 
 
-def _bisect(count: int, holds: Callable[[int], bool]) -> int:
-    """How many of the first `count` indices hold, if those that do come first."""
-    low, high = 0, count
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if holds(middle) else (low, middle)
-    return low
-
-
 def _candidate(name: str, layer: Any, operands: Operands) -> Candidate | None:
     variance = float(operands.input.double().var(correction=0))
     ladder = [float(f"{step * variance:.3g}") for step in LADDER]
     if not 0 < variance < math.inf or not (saving := _saving(layer, operands, ladder[-1])):
         return None
-    useless = _bisect(len(ladder) - 1, lambda i: not _saving(layer, operands, ladder[i]))
+    useless = bisect.bisect_left(ladder[:-1], True, key=lambda t: _saving(layer, operands, t) > 0)
     return Candidate(name, ladder[useless:], saving)
 
 
@@ -226,18 +218,19 @@ def _spend(
     chosen, score = Thresholds(), lossless
     total, share = sum(candidate.saving for candidate in candidates), 0.0
 
-    def accept(name: str, ladder: list[float], least: float, step: int) -> bool:
+    def is_too_high(name: str, least: float, threshold: float) -> bool:
         nonlocal score
-        found = trials.score(chosen | {name: ladder[step]})
-        if found >= least:  # bisection goes on only to higher steps, so the last one stands
-            chosen[name], score = ladder[step], found
-        return found >= least
+        found = trials.score(chosen | {name: threshold})
+        if found >= least:  # bisection goes on only to higher thresholds, so the last one stands
+            chosen[name], score = threshold, found
+            return False
+        return True
 
     for done, (name, ladder, saving) in enumerate(candidates):
         trials.show(done / len(candidates), name)
         share += saving
         least = lossless - max_drop * min(share / total, 1)
-        _bisect(len(ladder), functools.partial(accept, name, ladder, least))
+        bisect.bisect_left(ladder, True, key=functools.partial(is_too_high, name, least))
     return chosen, score
 
 
