@@ -23,6 +23,7 @@ from boxconv.tools.tables import format_table
 from boxconv.tools.timing import Timing, time_in_turns
 
 from . import peers
+from .only import matching
 
 MEAN, STD = 0.1307, 0.3081  # of the pixels of MNIST's training set
 DIGITS = 2048  # that the training steps go round
@@ -171,12 +172,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=3.0, help="per cell, roughly")
     args = parser.parse_args()
 
-    try:
-        chosen = [case for case in CASES if re.search(args.only, str(case))]
-    except re.error as error:
-        raise SystemExit(f"--only {args.only!r} is no regular expression: {error}") from error
-    if not chosen:
-        raise SystemExit(f"--only {args.only!r} matches none of {[str(case) for case in CASES]}")
+    chosen = matching(args.only, CASES)
     data, _ = digits.load("mnist", args.data) if args.data else digits.bundled_digits()
     if len(data.labels) < (batch := max(case.batch for case in chosen)):
         raise SystemExit(f"--data: {len(data.labels)} digits do not fill a batch of {batch}")

@@ -5,7 +5,6 @@ python -m benchmarks.operations [--only REGEX] [--cases N] [--seconds S]
 
 import argparse
 import copy
-import re
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,6 +21,7 @@ from boxconv.tools.tables import format_table
 from boxconv.tools.timing import time_in_turns
 
 from .networks.outputs import relative_error, tensors_of
+from .only import matching
 from .operation_cases import KINDS, Case, cases
 from .peers import LAYOUTS, prepare
 
@@ -106,12 +106,7 @@ def _flags() -> argparse.Namespace:
     add("--worst", type=int, default=20, help="how many cases to list")
     add("--threads", type=int, default=2)
     args = parser.parse_args()
-    try:
-        args.kinds = [kind for kind in KINDS if re.search(args.only, kind)]
-    except re.error as error:
-        parser.error(f"--only {args.only!r}: {error}")
-    if not args.kinds:
-        parser.error(f"--only {args.only!r} matches no kind")
+    args.kinds = matching(args.only, KINDS)
     return args
 
 

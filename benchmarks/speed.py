@@ -5,7 +5,6 @@ python -m benchmarks.speed [--images DIR]
 
 import argparse
 import json
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -23,6 +22,7 @@ from boxconv.tools.timing import Timing, time_in_turns
 
 from . import images, peers
 from .images import Picture
+from .only import matching
 
 # Per kind of picture: output channels and kernel side.
 LAYERS = {
@@ -174,9 +174,7 @@ def main() -> None:
     args = parser.parse_args()
 
     pictures = images.from_folder(args.images) if args.images else images.bundled()
-    chosen = [c for c in cases([*pictures, images.enlarged_maps()]) if re.search(args.only, str(c))]
-    if not chosen:
-        raise SystemExit(f"--only {args.only!r} matches no row")
+    chosen = matching(args.only, cases([*pictures, images.enlarged_maps()]))
     device = torch.device(args.device)
     print(
         peers.prepare(args.threads), torch.cuda.get_device_name() if device.type == "cuda" else ""

@@ -7,13 +7,13 @@ python -m benchmarks.networks [--training | --streams | --videos [FILE]]
 import argparse
 import json
 import math
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 from tqdm import tqdm
 
+from ..only import matching
 from ..peers import prepare
 from . import cases, measuring, printing, replaying, runtimes, streams, tolerances
 
@@ -66,24 +66,14 @@ def _flags() -> argparse.Namespace:
         parser.error("--stretches needs --streams")
     if args.replays < 1:
         parser.error("--replays must be at least 1")
-    try:
-        re.compile(args.only)
-    except re.error as error:
-        raise SystemExit(f"--only {args.only!r}: {error}") from None
     return args
-
-
-def _chosen(names: Iterable[str], only: str) -> list[str]:
-    if not (chosen := [name for name in names if re.search(only, name)]):
-        raise SystemExit(f"--only {only!r} matches no row")
-    return chosen
 
 
 def _network_rows(args: argparse.Namespace) -> Iterator[measuring.Row]:
     found = cases.load(args.images, args.cases)
     if args.training and found is cases.BUNDLED and not args.only:
         found = cases.TRAINED
-    for name in tqdm(_chosen(found, args.only), leave=False):
+    for name in tqdm(matching(args.only, found), leave=False):
         build = partial(cases.build, name, args.images, args.cases)
         if args.training:
             yield measuring.training(name, build, args.seconds)
@@ -93,7 +83,7 @@ def _network_rows(args: argparse.Namespace) -> Iterator[measuring.Row]:
 
 def _stream_rows(args: argparse.Namespace) -> Iterator[replaying.Row]:
     found = streams.from_file(args.cases) if args.cases else streams.BUNDLED
-    for name in tqdm(_chosen(found, args.only), leave=False):
+    for name in tqdm(matching(args.only, found), leave=False):
         built = streams.build(name, found[name], args.stretches)
         yield from replaying.measure(name, *built, args.runtimes, args.replays)
 
@@ -103,7 +93,7 @@ def _video_rows(args: argparse.Namespace) -> Iterator[tolerances.Row]:
         found = streams.from_file(args.cases)
     else:
         found = streams.of_video(args.video, args.frames or streams.VIDEO_FRAMES)
-    for name in tqdm(_chosen(found, args.only), leave=False):
+    for name in tqdm(matching(args.only, found), leave=False):
         model, frames, _ = streams.build(name, found[name])
         yield from tolerances.measure(
             name, model, frames[: args.frames], args.tolerances, args.runtimes, found[name].judge

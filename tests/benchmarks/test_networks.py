@@ -122,8 +122,8 @@ def test_a_folder_of_pictures(bench, tmp_path):
     [
         ("", "", "must define CASES"),
         ("CASES = {'a': lambda: 1}", "", "must return a module and a tensor"),
-        ("CASES = {'a': lambda: 1}", "b", "matches no row"),
-        ("", "(", "--only"),
+        ("CASES = {'a': lambda: 1}", "b", "matches none of"),
+        ("CASES = {'a': lambda: 1}", "(", "no regular expression"),
     ],
 )
 def test_bad_flags(bench, tmp_path, source, only, message):

@@ -39,3 +39,11 @@ def test_benchmark_on_a_folder(monkeypatch, tmp_path):
     assert 0 < row["error"] < 1e-5 and {"F.conv2d", "fft"} <= set(row["ratios"])
     keys = "case pixels_per_impulse backend ms spread memory_ms ratios error"
     assert set(row) >= set(keys.split())  # users' scripts read these
+
+
+@pytest.mark.parametrize(
+    ("only", "message"), [("zebra", "matches none of"), ("(", "no regular expression")]
+)
+def test_a_bad_pattern_is_explained(only, message):
+    with pytest.raises(SystemExit, match=message):
+        run(speed, "--only", only)
