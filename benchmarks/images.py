@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-PHOTO_THRESHOLD = 0.154  # the paper's 10,000 on a scale of 0 to 255
+PAPER_THRESHOLD = 0.154  # the paper's 10,000 on a scale of 0 to 255
 KINDS = ("photo", "page", "mask", "labels")
 MOST_LABELS = 64
 
@@ -22,7 +22,7 @@ class Picture(NamedTuple):
 
     @property
     def threshold(self) -> float:
-        return PHOTO_THRESHOLD if self.kind == "photo" else 0.0
+        return PAPER_THRESHOLD if self.kind == "photo" else 0.0
 
 
 def _plane(array: np.ndarray) -> Tensor:

@@ -23,6 +23,7 @@ from boxconv.tools.tables import format_table
 from boxconv.tools.timing import Timing, time_in_turns
 
 from . import peers
+from .images import PAPER_THRESHOLD
 from .only import matching
 
 MEAN, STD = 0.1307, 0.3081  # of the pixels of MNIST's training set
@@ -67,7 +68,7 @@ LOSSLESS_STEP = Workload("step, lossless")
 WORKLOADS = (
     Workload("convolutions, forward", training=False),
     LOSSLESS_STEP,
-    Workload("step, threshold 0.154", threshold=0.154),
+    Workload(f"step, threshold {PAPER_THRESHOLD}", threshold=PAPER_THRESHOLD),
     Workload("step, channels_last", layout=torch.channels_last),
 )
 

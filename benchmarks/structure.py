@@ -19,7 +19,7 @@ from boxconv.tools.tables import format_table
 from boxconv.tools.timing import time_in_turns
 
 from . import images, peers
-from .images import PHOTO_THRESHOLD
+from .images import PAPER_THRESHOLD
 from .speed import ratios_to
 
 Contest = tuple[str, Callable[[], object], peers.Rivals]
@@ -48,11 +48,11 @@ def partitions(photo: Tensor) -> Iterator[Contest]:
     for degree, partition in (0, "recursive"), (0, "greedy"), (1, "recursive"), (1, "greedy"):
         kind = f"{partition}, degree {degree}"
         quantize = partial(
-            boxconv.quantize, megapixel, PHOTO_THRESHOLD, degree=degree, partition=partition
+            boxconv.quantize, megapixel, PAPER_THRESHOLD, degree=degree, partition=partition
         )
         yield f"quantize a megapixel, {kind}", quantize, {}
         convolve = ours(
-            photo, weight, threshold=PHOTO_THRESHOLD, degree=degree, partition=partition
+            photo, weight, threshold=PAPER_THRESHOLD, degree=degree, partition=partition
         )
         yield f"photo 15x15, {kind}", convolve, peers.all_peers(photo, weight)
 
