@@ -143,7 +143,7 @@ def report_regret(title: str, samples: list[Sample]) -> None:
         costs, times = sample.costs(), sample.nanoseconds
         rival, modelled = auto.Rival.of(costs), {"dense": costs.dense}
         if costs.by_samples:
-            modelled["samples"] = costs.by_samples.cost if costs.samples_win else np.inf
+            modelled["samples"] = costs.by_samples.cost if costs.winning_samples else np.inf
         for way in costs.plans:
             wins = sample.density < rival.break_even(way)
             modelled[way.method] = way.cost(sample.density) if wins else np.inf

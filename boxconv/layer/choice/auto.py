@@ -58,8 +58,8 @@ class Rival(NamedTuple):
 
     @staticmethod
     def of(costs: Costs) -> "Rival":
-        if costs.by_samples and costs.samples_win:
-            return Rival(*[costs.by_samples.cost / REQUIRED_GAIN] * 2)
+        if costs.winning_samples:
+            return Rival(*[costs.winning_samples.cost / REQUIRED_GAIN] * 2)
         if costs.dense_bytes > LARGEST_DENSE_WORKSPACE:
             return Rival(math.inf, math.inf)
         return Rival(costs.dense / REQUIRED_GAIN, costs.dense_at_best / REQUIRED_GAIN_IF_ROUGH)
@@ -91,7 +91,10 @@ def settle_by_shape(
     degree: int,
     on_cpu: bool,
 ) -> Choice | None:
-    """Dense, if boxlets could not win on any values in either memory format."""
+    """Dense, if neither impulses nor the plain sum over samples could win.
+
+    That must hold on any values, and in either memory format.
+    """
     if not on_cpu:
         refusal = on_gpu.refusal_by_shape(input, weight, geometry, dtype, degree)
         return Choice("dense", refusal) if refusal else None
@@ -101,14 +104,14 @@ def settle_by_shape(
         Layer(input, weight, geometry, dtype, last, degree, core.isa) for last in (False, True)
     )
     both = [costs_of(layer) for layer in layers]
-    may_gain = any(costs.samples_win or _has_room(costs) for costs in both)
+    may_gain = any(costs.winning_samples or _has_room(costs) for costs in both)
     return None if may_gain else Choice("dense", _NO_ROOM, both[0])
 
 
 def _without_impulses(reason: str, costs: Costs, best: Planned | None = None) -> Choice:
     """`best` is the best way by impulses, if that was looked for."""
-    if costs.samples_win:
-        return Choice("cpu", _SMALL_MAPS, costs, costs.by_samples)
+    if costs.winning_samples:
+        return Choice("cpu", _SMALL_MAPS, costs, costs.winning_samples)
     return Choice("dense", reason, costs, best)
 
 

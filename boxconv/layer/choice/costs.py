@@ -88,10 +88,11 @@ class Costs:
         self.shortlist = Shortlist([Planned(plan) for plan in self.plans])
         rows = work.band_rows
         self.by_samples = Planned(plan_by_samples(work, rows)) if rows else None
-        self.samples_win = (
-            self.by_samples is not None
-            and self.by_samples.cost * _required_gain_by_samples(layer) < self.dense_at_best
-        )
+        # `by_samples` again, but only if it beats torch by the required margin.
+        self.winning_samples: Planned | None = None
+        gain = _required_gain_by_samples(layer)
+        if self.by_samples and self.by_samples.cost * gain < self.dense_at_best:
+            self.winning_samples = self.by_samples
         self.kernel_may_matter = (
             work.unstrided and work.taps_y * work.taps_x >= 49 and self.dense > 300e3
         )

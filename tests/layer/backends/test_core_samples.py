@@ -237,7 +237,7 @@ def test_a_lenets_layer_takes_it_unforced(name, paths):
 def test_impulses_need_not_beat_a_plain_sum_that_would_not_run(paths):
     x, (weight,) = torch.ones(1, 16, 20, 20), learning((32, 16, 15, 15))
     costs = planning.costs_of_call(as_call(x, weight))
-    assert not costs.samples_win and costs.by_samples.cost < costs.weight_gradient.cost(0)
+    assert not costs.winning_samples and costs.by_samples.cost < costs.weight_gradient.cost(0)
     boxconv.boxlet_conv2d(x, weight, backend="cpu").sum().backward()
     assert paths[0] == "impulses"
 
@@ -308,6 +308,17 @@ def convolve_in_core(**changes):
 def gradients_in_core(**changes):
     names = "input weight output to_input to_weight bias geometry band_rows"
     return core.library.sample_gradients(*core_arguments(names, changes))
+
+
+def test_most_taps_is_the_cores_own_limit():
+    def convolve(taps):
+        row, output = torch.ones(1, 1, 1, taps), torch.empty(1, 1, 1, 1)
+        convolve_in_core(input=row, weight=row, bias=None, output=output, band_rows=1)
+        return output.item()
+
+    assert convolve(samples.MOST_TAPS) == samples.MOST_TAPS
+    with pytest.raises(ValueError, match="too many taps"):
+        convolve(samples.MOST_TAPS + 1)
 
 
 @pytest.mark.parametrize("function", [convolve_in_core, gradients_in_core])

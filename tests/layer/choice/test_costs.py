@@ -54,7 +54,7 @@ def test_impulses_have_to_beat_the_plain_sum_where_that_beats_torch(isa):
     crossings = 0
     for shape in itertools.islice(random_shapes(0), 300):
         costs = costs_of(shape, isa)
-        for way in costs.plans if costs.samples_win else ():
+        for way in costs.plans if costs.winning_samples else ():
             even, limit = auto.Rival.of(costs).break_even(way), costs.by_samples.cost / 1.15
             assert (even > 1) == (way.cost(1) < limit) and (even > 0) == (way.cost(0) < limit)
             if 0 < even <= 1:
