@@ -17,6 +17,8 @@ from ..only import matching
 from ..peers import prepare
 from . import cases, measuring, printing, replaying, runtimes, streams, tolerances
 
+TOLERANCES = [0, 0.1, 0.2]
+
 
 def _flags() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -45,7 +47,7 @@ def _flags() -> argparse.Namespace:
     add("--peak-memory", action="store_true", help="of inference, against the plain model's")
     add("--stretches", nargs="+", type=streams.stretch, default=(), metavar="[NAME=]FIRST-LAST")
     add("--replays", type=int, default=3, help="of each stream")
-    add("--tolerances", nargs="+", type=float, default=[0, 0.1, 0.2], help="for --videos")
+    add("--tolerances", nargs="+", type=float, help=f"for --videos: {TOLERANCES}")
     add("--frames", type=int, help=f"of a video: {streams.VIDEO_FRAMES}, or all that --cases gives")
     add("--threads", type=int, default=2)
     add("--seconds", type=float, default=8, help="per row at most, after the first three rounds")
@@ -60,6 +62,9 @@ def _flags() -> argparse.Namespace:
         parser.error("--cases brings its own frames, so --videos takes no file with it")
     if args.frames is not None and (args.frames < 2 or not args.videos):
         parser.error("--frames needs --videos, and must be at least 2")
+    if args.tolerances and not args.videos:
+        parser.error("--tolerances needs --videos")
+    args.tolerances = args.tolerances or TOLERANCES
     if not all(0 <= tolerance < math.inf for tolerance in args.tolerances):
         parser.error("--tolerances must be finite, and not negative")
     if args.stretches and not args.streams:

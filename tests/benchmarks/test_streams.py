@@ -61,6 +61,7 @@ def test_a_file_of_streams(bench, flags, frames):
         (OWN, ("--stretches", "7-9"), "no stretch holds any"),
         (OWN, ("--stretches", "0-2"), "from frame 1 on"),
         (OWN, ("--replays", "0"), "at least 1"),
+        (OWN, ("--tolerances", "0"), "needs --videos"),
         (OWN, ("--peak-memory",), "takes neither"),
     ],
 )
