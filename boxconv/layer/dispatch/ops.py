@@ -117,7 +117,9 @@ class _Conv2d(torch.autograd.Function):
         return *backward(call, ctx.backend, gradient, ctx.needs_input_grad[:3]), *[None] * 6
 
 
-def backward(call: Call, backend: str, gradient: Tensor, wanted: Any) -> Gradients:
+def backward(
+    call: Call, backend: str, gradient: Tensor, wanted: tuple[bool, bool, bool]
+) -> Gradients:
     """Of the input, the weight and the bias, in whichever mode the backward pass runs."""
     if wanted[1]:
         call = call.quantized(quantize, backend)
@@ -128,6 +130,8 @@ def backward(call: Call, backend: str, gradient: Tensor, wanted: Any) -> Gradien
         return gradients(call, gradient, wanted)
     if not (in_core and wanted[1]) or internals.are_transforms_active():
         return plain.dense_gradients(call, gradient, wanted)
+    # The values cannot be read here, as when `torch.compile` traces this pass. The weight's
+    # gradient still reaches the core, through an operator that picks its method when it runs.
     to_input, _, to_bias = plain.dense_gradients(call, gradient, (wanted[0], False, wanted[2]))
     return to_input, weight_gradient(gradient, call.input, call.weight, call.geometry), to_bias
 
