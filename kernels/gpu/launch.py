@@ -21,7 +21,8 @@ def launch(
 ) -> None:
     """Splits a grid that is too large, so `kernel` takes a `first_program` for `program_number`.
 
-    `enable_fp_fusion` lets a product and a sum round once. Triton's default for it is changing.
+    `enable_fp_fusion` lets a product and a sum round once. It has to be given, as its default
+    differs between versions of Triton.
     """
     most = MOST_WORK_ITEMS // (num_warps * WIDEST_WARP)
     for first in range(0, programs, most):
