@@ -3,19 +3,20 @@
 import functools
 import math
 import statistics
-import sys
-import threading
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..palette import acceleration, profiling
+from ..palette import acceleration
 from ..palette.entry.passes import densely
 from ..palette.memory.frames import checked_budget, checked_tolerance
-from .nested import map_tensors
+from .nested import cloned, tensors_in
+from .progress import Bar
+from .scores import checked_score
+from .steps import StepReport, share_left, trace
 from .tables import format_table
 from .timing import time_once
 from .watching import evaluating, uncompiled
@@ -61,22 +62,6 @@ class Trials:
     __repr__ = __str__
 
 
-def _tensors(value: Any) -> list[Tensor]:
-    found: list[Tensor] = []
-
-    def note(tensor: Tensor) -> Tensor:
-        found.append(tensor)
-        return tensor
-
-    map_tensors(note, value)
-    return found
-
-
-def _cloned(value: Any) -> Any:
-    """Cameras and models reuse buffers, and models and scores may work in place."""
-    return map_tensors(functools.cache(Tensor.clone), value)
-
-
 def _tensor_similarity(found: Tensor, exact: Tensor) -> float:
     if found.shape != exact.shape:
         return 0.0
@@ -97,7 +82,7 @@ def similarity(output: Any, exact: Any) -> float:
 
     Floats score 1 minus their relative error in norm, and labels the share that is equal.
     """
-    found, expected = _tensors(output), _tensors(exact)
+    found, expected = tensors_in(output), tensors_in(exact)
     if not found and not expected:
         raise TypeError(
             f"the default score finds no tensor in the model's output, a {type(exact).__name__};"
@@ -118,7 +103,8 @@ def _checked_frames(frames: Any) -> list[Arguments]:
                 f"frames must hold tensors, or tuples of the model's arguments; frame {index} is"
                 f" of type {type(frame).__name__}"
             )
-        calls.append(_cloned(frame if isinstance(frame, tuple) else (frame,)))
+        # A camera may reuse its buffer for the next frame.
+        calls.append(cloned(frame if isinstance(frame, tuple) else (frame,)))
     if len(calls) < 2:
         raise ValueError(f"frames must hold two or more, as the first is exact; got {len(calls)}")
     return calls
@@ -133,11 +119,7 @@ def _checked_tolerances(tolerances: Any, budget: int) -> list[float]:
 
 
 def _scored(score: Score, output: Any, exact: Any) -> float:
-    value = score(_cloned(output), _cloned(exact))
-    try:
-        return float(value)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"score must return one number, got {value!r}") from error
+    return checked_score("score", score(cloned(output), cloned(exact)))
 
 
 def _mean(scores: Iterable[float]) -> float:
@@ -158,21 +140,18 @@ class _Runs:
     """Passes of a model over all the frames, with a bar on stderr."""
 
     def __init__(self, model: nn.Module, frames: list[Arguments], runs: int, shown: bool) -> None:
-        self.model, self.frames, self.shown = model, frames, shown
+        self.model, self.frames, self.bar = model, frames, Bar("try_tolerances", shown)
         self.done, self.total = 0, runs * len(frames)
-        tensors = [*_tensors(frames[0]), *model.parameters()]
+        tensors = [*tensors_in(frames[0]), *model.parameters()]
         self.device = next((x.device for x in tensors if not x.is_meta), torch.device("cpu"))
 
     def show(self, note: str, end: str = "") -> None:
-        if self.shown:
-            bar = ("#" * round(20 * self.done / self.total)).ljust(20)
-            line = f"try_tolerances [{bar}] {note}"
-            print(f"\r{line:<79}", end=end, file=sys.stderr, flush=True)
+        self.bar.show(self.done / self.total, note, end)
 
     def calls(self, note: str) -> Iterator[Callable[[], Any]]:
         for index, frame in enumerate(self.frames):
             self.show(f"{note}, frame {index + 1} of {len(self.frames)}")
-            yield functools.partial(self.model, *_cloned(frame))
+            yield functools.partial(self.model, *cloned(frame))
             self.done += 1
 
     def timed(self, call: Callable[[], Any]) -> tuple[Any, float]:
@@ -181,17 +160,10 @@ class _Runs:
         return outputs[0], seconds
 
 
-def _work_seen(call: Callable[[], Any]) -> tuple[int, float]:
-    """The multiply-adds of the convolutions that `accelerate` met, and those that it left."""
-    records, thread = [], threading.get_ident()
-
-    def note(record: profiling.Record) -> None:
-        if threading.get_ident() == thread:
-            records.append(record)
-
-    with profiling.listening(note):
-        call()
-    return sum(record.work for record in records), sum(record.work_left for record in records)
+def _steps(model: nn.Module, calls: Iterable[Callable[[], Any]]) -> list[StepReport]:
+    """The steps of all calls but the first, without their maps, which would pile up over a clip."""
+    _, *traces = ([replace(s, ids=None, new=None) for s in trace(model, call)] for call in calls)
+    return [step for steps in traces for step in steps]
 
 
 def try_tolerances(
@@ -232,20 +204,21 @@ def try_tolerances(
     with torch.no_grad():
         runs = _Runs(model, _checked_frames(frames), 2 + 2 * len(tolerances), progress)
     rows, exact, dense_seconds = [], [], []
+    met_any = False  # whether `accelerate` met a convolution, at any tolerance
     try:
         with uncompiled(), evaluating(model):
             _, *works = map(count_work, runs.calls("counting"))
             work = sum(works[1:], works[0])
             for call in runs.calls("torch"):
                 output, seconds = runs.timed(functools.partial(densely, call))
-                exact.append(_cloned(output))
+                exact.append(cloned(output))
                 dense_seconds.append(seconds)
             scored(exact[0], exact[0])  # a faulty score fails before the long part
             for tolerance in tolerances:
                 scores, times = [], []
                 with acceleration.accelerated(model):
                     acceleration.accelerate(model, memory=memory, tolerance=tolerance)
-                    _, *counts = map(_work_seen, runs.calls(f"counting at {tolerance:g}"))
+                    steps = _steps(model, runs.calls(f"counting at {tolerance:g}"))
                     # Counting takes time, so the timed run is another, from an empty memory.
                     acceleration.accelerate(model, memory=memory, tolerance=tolerance)
                     for index, call in enumerate(runs.calls(f"timing at {tolerance:g}")):
@@ -253,16 +226,17 @@ def try_tolerances(
                         if index:
                             scores.append(scored(output, exact[index]))
                             times.append(seconds)
-                seen, left = map(sum, zip(*counts, strict=True))
-                share_left = 1 - (seen - left) / work.total() if work else 1.0
+                met_any |= any(step.work for step in steps)
+                left = share_left(steps, work.total())
+                left = 1.0 if left is None else left
                 speedup = sum(dense_seconds[1:]) / sum(times)
                 held = [exact[index] for index in _shown_when_skipping(len(exact), speedup)]
                 skipping = _mean(map(scored, held[1:], exact[1:]))
-                rows.append(Trial(tolerance, share_left, speedup, _mean(scores), skipping))
+                rows.append(Trial(tolerance, left, speedup, _mean(scores), skipping))
     finally:
         runs.show("done" if runs.done == runs.total else "stopped", end="\n")
     remarks = left_alone(work) if work else ("These frames reach no convolution.",)
-    if work["2-D"] and not seen:
+    if work["2-D"] and not met_any:
         remarks += (
             "`accelerate` met none of the convolutions. If the model runs a copy of its network,"
             " give the network itself.",

@@ -46,6 +46,11 @@ def test_a_file_of_streams(bench, flags, frames):
     output, rows = bench(*flags)
     assert column(output, 1) == frames and "x without memory" in output
     assert all(row["error"] < 1e-5 and len(row["seconds"]) == 3 for row in rows)
+    keys = "stream stretch shape seconds seconds_without_memory best_peer peer_seconds error notes"
+    for row in rows:
+        assert set(row) >= {*keys.split(), "ms", "ratios"}  # users' scripts read these
+        ratio = row["peer_seconds"] * 1e3 / row["ms"]
+        assert row["ratios"][row["best_peer"]] == pytest.approx(ratio)
 
 
 @pytest.mark.parametrize(
@@ -56,6 +61,7 @@ def test_a_file_of_streams(bench, flags, frames):
         (OWN, ("--stretches", "7-9"), "no stretch holds any"),
         (OWN, ("--stretches", "0-2"), "from frame 1 on"),
         (OWN, ("--replays", "0"), "at least 1"),
+        (OWN, ("--tolerances", "0"), "needs --videos"),
         (OWN, ("--peak-memory",), "takes neither"),
     ],
 )
