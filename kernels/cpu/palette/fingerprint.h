@@ -43,7 +43,7 @@ inline palette::Fingerprint hash_block(const char* bytes, Index count) {
   };
   Index at = 0;
   for (; at + kVectorBytes <= count; at += kVectorBytes) {
-    prefetch(bytes + at, kHashedBlock);
+    prefetch_to_read_once(bytes + at, kHashedBlock / 2);  // or Python would resume in a cold cache
     add(at, kVectorBytes);
   }
   if (at < count) add(at, count - at);

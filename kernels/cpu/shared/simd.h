@@ -379,6 +379,12 @@ BOXCONV_INLINE void prefetch(const T* data, Index ahead, Index count = 1) {
     __builtin_prefetch(reinterpret_cast<const void*>(first + byte), 0, 2);
 }
 
+// The same for one line that should displace as little as it can.
+BOXCONV_INLINE void prefetch_to_read_once(const char* data, Index ahead) {
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(data) + ahead), 0,
+                     0);
+}
+
 template <class A>
 Vec<A>* zero_vectors(Buffer<A>& buffer, Index count) {
   return reinterpret_cast<Vec<A>*>(buffer.zeros(checked_product(count, kLanes<A>)));
