@@ -184,7 +184,6 @@ MOST_RECOMPUTED = 0.7  # of a step's entries, past which running all of it is fa
 # Of an input's positions, past which it is searched anew. Each that is updated gets an entry of its
 # own, which hides its repeats from the layers that run whole.
 MOST_UNMERGED = 0.02
-NEARLY_ALL = 0.9  # of a step's positions, past which later steps are not told which changed
 MOST_KEPT_DISTINCT = 0.6  # the share of entries at which a kept map that is updated drops its ids
 VERY_FLAT = 0.25  # the share of entries below which repeats gain more than a tolerance would
 

@@ -111,7 +111,7 @@ def _keep(step: Step, nodes: Sequence[Node], frame: Frame) -> Kept | None:
 def _places_to_compute(
     kept: Kept, step: Step, nodes: Sequence[Node], inputs: Sequence[Kept]
 ) -> Tensor | None:
-    """Those that read a change. None if that is, or may be, nearly all."""
+    """Those that read a change. None if that is, or may be, too many to list."""
     changes = []
     for i, input in enumerate(inputs):
         if input.version == (seen := kept.inputs_seen[i]):
@@ -119,10 +119,9 @@ def _places_to_compute(
         if input.previous != seen or input.changed is None or not step.op.is_local:
             return None
         changes.append((input.changed, input.palette.ids.shape, step.reach_of(nodes, i)))
-    if len(changes) == 1 and changes[0][2] is None:
-        return changes[0][0]
-    places = kernels.reached(changes, step.op.shape)
-    return None if places.numel() > costs.NEARLY_ALL * step.op.positions else places
+    is_same = len(changes) == 1 and changes[0][2] is None
+    places = changes[0][0] if is_same else kernels.reached(changes, step.op.shape)
+    return None if places.numel() > costs.MOST_RECOMPUTED * step.op.positions else places
 
 
 def _bring_up_to_date(

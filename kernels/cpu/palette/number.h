@@ -8,11 +8,6 @@
 
 namespace boxconv::BOXCONV_ISA {
 
-template <class Body>
-BOXCONV_INLINE void for_each_bit(uint64_t bits, Body&& body) {
-  for (; bits; bits &= bits - 1) body(__builtin_ctzll(bits));
-}
-
 struct alignas(64) Band {
   Index first_row, end_row;  // counted through the batch
   KeyTable table;

@@ -16,6 +16,11 @@ inline uint64_t mix_bits(uint64_t h) {
   return h ^ h >> 32;
 }
 
+template <class Body>
+BOXCONV_INLINE void for_each_bit(uint64_t bits, Body&& body) {
+  for (; bits; bits &= bits - 1) body(__builtin_ctzll(bits));
+}
+
 // Calls body(begin, end) on pieces of [0, count), on all threads.
 template <class Body>
 void share_range(Threads threads, Index count, Index piece, Body&& body) {

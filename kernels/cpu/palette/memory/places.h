@@ -14,6 +14,10 @@ inline std::vector<Id> flagged(const uint8_t* flags, Index count, const Id* plac
   for (Index first = 0; first < count; first += 8) {
     uint64_t any = 1;
     if (first + 8 <= count) std::memcpy(&any, flags + first, 8);
+    if (any == 0x0101010101010101) {
+      for (Index i = first; i < first + 8; ++i) *to++ = places ? places[i] : i;
+      continue;
+    }
     for (Index i = first; any && i < std::min(first + 8, count); to += flags[i++])
       *to = places ? places[i] : i;
   }

@@ -22,13 +22,13 @@ class Moments {
     if (sample != sample_) hand_in(), sample_ = sample;
   }
 
-  // For `count` pairs of finite vectors.
-  void replace(const T* const* old, const T* const* fresh, int count) {
+  // For the pairs whose bits are set in `chosen`. They have to be finite.
+  void replace(const T* const* old, const T* const* fresh, uint32_t chosen) {
     constexpr int N = kLanes<double>;
     Index c = 0;
     for (; c + 2 * N <= cols_; c += 2 * N) {
       Vec<double> sums[2] = {}, squares[2] = {};
-      for (int i = 0; i < count; ++i) {
+      for_each_bit(chosen, [&](int i) BOXCONV_INLINED {
         BOXCONV_UNROLL
         for (int j = 0; j < 2; ++j) {
           const auto a = load_as_double(old[i] + c + j * N),
@@ -36,7 +36,7 @@ class Moments {
           sums[j] += b - a;
           squares[j] = multiply_add(b - a, b + a, squares[j]);
         }
-      }
+      });
       for (int j = 0; j < 2; ++j) {
         double* const to = sums_ + c + j * N;
         store(to, load(to) + sums[j]);
@@ -45,10 +45,10 @@ class Moments {
     }
     for (; c < cols_; ++c) {
       double sum = 0, square = 0;
-      for (int i = 0; i < count; ++i) {
+      for_each_bit(chosen, [&](int i) BOXCONV_INLINED {
         const double a = old[i][c], b = fresh[i][c];
         sum += b - a, square += (b - a) * (b + a);
-      }
+      });
       sums_[c] += sum, sums_[cols_ + c] += square;
     }
   }

@@ -44,43 +44,49 @@ BOXCONV_INLINE T sum_over_rows(const T* a, const T* b, Index cols, Square square
   return sum_of_lanes(sum);
 }
 
-// For a few of one sample's vectors, those in [begin, end). Which of them change is hard to
-// predict, so all are tested before any is replaced.
 constexpr int kUpdatedAtOnce = 32;
 
+// For up to that many of one sample's vectors, from `begin` on. Which of them change is hard to
+// predict, so each loop ends before the next one goes by its results.
 template <class T>
-void update_some(const palette::KeptMap<T>& map, const palette::Update<T>& update, Index begin,
-                 Index end, double limit, uint8_t* replaced, Moments<T>* moments) {
+void update_some(const palette::KeptMap<T> map, const palette::Update<T> update, Index begin,
+                 int count, double limit, uint8_t* replaced, Moments<T>* moments) {
   using V = Vec<T>;
   constexpr int N = kLanes<T>;
   const Index cols = map.table.cols, ahead = std::max<Index>(1024 / cols, 2);
-  const T *olds[kUpdatedAtOnce], *news[kUpdatedAtOnce];
-  Index changes[kUpdatedAtOnce];
-  int changed = 0, finite = 0;
-  for (Index i = begin; i < end; ++i) {
-    prefetch(map.at(update.place(std::min(i + ahead, update.count - 1))), 0,
-             std::min<Index>(cols, 512));
-    const T *const old = olds[finite] = map.at(update.place(i)), *const fresh = news[finite] =
-                                                                     update.rows[i];
-    T squared = sum_over_rows(fresh, old, cols, [](V a, V b) { return (a - b) * (a - b); });
-    const bool is_finite = squared <= std::numeric_limits<T>::max();
-    if (!is_finite || squared == 0)
-      squared = sum_over_rows(fresh, old, cols, [](V a, V b) { return squared_change(a, b); });
-    const bool is_changed = is_change(squared, limit);
-    replaced[i] = is_changed, changes[changed] = i;
-    changed += is_changed, finite += is_changed & is_finite;
-    if (!is_finite && is_changed && moments) moments->add(old, -1), moments->add(fresh, 1);
+  T *olds[kUpdatedAtOnce], squares[kUpdatedAtOnce];
+  const T* news[kUpdatedAtOnce];
+  for (int k = 0; k < count; ++k) {
+    const Index later = std::min(begin + k + ahead, update.count - 1);
+    prefetch(map.at(update.place(later)), 0, std::min<Index>(cols, 512));
+    olds[k] = map.at(update.place(begin + k)), news[k] = update.rows[begin + k];
+    squares[k] =
+        sum_over_rows<T>(news[k], olds[k], cols, [](V a, V b) { return (a - b) * (a - b); });
   }
-  if (moments) moments->replace(olds, news, finite);
-  for (int k = 0; k < changed; ++k) {
-    const Index i = changes[k], position = update.place(i);
+  uint32_t changed = 0, spoiled = 0;  // a bit for each vector; the second where one is not finite
+  for (int k = 0; k < count; ++k) {
+    T squared = squares[k];
+    if (!(squared > 0 && squared <= std::numeric_limits<T>::max())) {
+      spoiled |= uint32_t(squared != 0) << k;
+      squared =
+          sum_over_rows<T>(news[k], olds[k], cols, [](V a, V b) { return squared_change(a, b); });
+    }
+    replaced[begin + k] = is_change(squared, limit);
+    changed |= uint32_t(is_change(squared, limit)) << k;
+  }
+  if (moments) {
+    moments->replace(olds, news, changed & ~spoiled);
+    for_each_bit(changed & spoiled,
+                 [&](int k) { moments->add(olds[k], -1), moments->add(news[k], 1); });
+  }
+  for_each_bit(changed, [&](int k) BOXCONV_INLINED {
+    T* to = olds[k];
     // An entry may be held by other positions too, so it is never overwritten.
-    T* const to = map.table[map.grid ? map.grid[position] = update.free_row + i : position];
-    const T* const from = update.rows[i];
+    if (map.grid) to = map.table[map.grid[update.place(begin + k)] = update.free_row + begin + k];
     Index c = 0;
-    for (; c + N <= cols; c += N) store(to + c, in_register(load(from + c)));
-    if (c < cols) store_first(to + c, load_first(from + c, cols - c), cols - c);
-  }
+    for (; c + N <= cols; c += N) store(to + c, in_register(load(news[k] + c)));
+    if (c < cols) store_first(to + c, load_first(news[k] + c, cols - c), cols - c);
+  });
 }
 
 template <class T>
@@ -94,7 +100,7 @@ bool update(const palette::KeptMap<T>& map, const palette::Update<T>& update, ui
       while (update.place(end - 1) >= (sample + 1) * map.area) --end;
       if (counts) moments.turn_to(sample);
       const double limit = counts && update.tolerates ? map.statistic(sample, palette::kLimit) : 0;
-      update_some(map, update, begin, end, limit, replaced, counts ? &moments : nullptr);
+      update_some(map, update, begin, end - begin, limit, replaced, counts ? &moments : nullptr);
     }
   });
   return counts && set_limits(map, threads);
