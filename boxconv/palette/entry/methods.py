@@ -64,6 +64,13 @@ class Method:
         return type(self), (self.module, self.name, self.replaced)
 
 
+def _to_trace(entrance: Any) -> Callable[..., Any]:
+    """What it hides. torch 2.10's compiler believes `__class__`, and sees only a bound method."""
+    if type(entrance) is MethodType:
+        return functools.partial(entrance.__func__.__wrapped__, entrance.__self__)  # type: ignore[attr-defined]
+    return entrance.hidden(entrance.module)
+
+
 def _unbound(entrance: "Entrance", function: Any) -> Any:
     """An entrance's `__func__`. Libraries bind that to the module again, and it still has to enter.
 
@@ -72,7 +79,7 @@ def _unbound(entrance: "Entrance", function: Any) -> Any:
 
     @functools.wraps(function)
     def enter(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
-        if module is entrance.module and not is_dynamo_compiling():
+        if not is_dynamo_compiling() and module is entrance.module:
             return entrance(*args, **kwargs)
         return function(module, *args, **kwargs)
 
@@ -118,7 +125,7 @@ class Entrance(Method):
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         if is_dynamo_compiling():
-            return self.hidden(self.module)(*args, **kwargs)
+            return _to_trace(self)(*args, **kwargs)
         module, outer = self._called_module(sys._getframe(1)), thread.latest
         is_inside = (
             outer.body.gi_running and outer.memory is self.memory and module is not outer.module

@@ -158,8 +158,8 @@ def batch_norm(
 
 
 def _instance_norm_again(x: Tensor, *, use_input_stats: bool, **options: Any) -> Tensor:
-    if use_input_stats:
-        options |= {"running_mean": None, "running_var": None}
+    for name in "running_mean", "running_var":  # which torch 2.10 writes to even if they are fixed
+        options[name] = None if use_input_stats else options[name].clone()
     return F.instance_norm(x, use_input_stats=use_input_stats, **options)
 
 
