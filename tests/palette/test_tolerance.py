@@ -10,7 +10,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from bounds import assert_within, checking_bounds
-from passes import assert_same, loss_of, watching
+from passes import assert_same, flat, loss_of, watching
 from remembering import PLENTY, Residual, kept, noise
 from torch import nn
 
@@ -91,6 +91,17 @@ def test_a_picture_is_held_back_no_further_than_its_noise():
     assert camera(filmed(SCENE, 0)) == 0
     camera(SCENE + 0.06)  # a fifth of its spread
     assert camera.layers[0].work_left == camera.layers[0].work
+
+
+def test_a_flat_picture_that_is_searched_anew_computes_only_what_changed():
+    page = flat(1, 2, 200, 240)
+    page[..., :40, :] = noise(2, 1, 2, 40, 240)  # or computing all its windows would be less work
+    camera, x = Camera(Residual()), page.clone()
+    camera(page)
+    x[..., 100:140, 100:140] = noise(1, 1, 2, 40, 40)
+    camera(x)
+    assert 0.03 < camera.layers[0].new.float().mean() < 0.05
+    camera.assert_near()
 
 
 def test_another_crop_of_a_result_is_no_change_of_the_input():

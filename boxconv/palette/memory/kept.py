@@ -106,9 +106,9 @@ class Kept:
             self._room = new_table(min(room, positions), table.shape[1], table.dtype)
             self._room[: ids.count] = table
 
-    def changed_anywhere_since(self, version: int) -> None:
-        """After several updates in one call, of which only the last is listed."""
-        self.previous, self.changed = version, None
+    def changed_since(self, version: int, places: Tensor | None) -> None:
+        """After several updates in one call, each of which lists only its own places."""
+        self.previous, self.changed = version, places
 
     def _advance(self, changed: Tensor | None) -> None:
         self.previous, self.version, self.changed = self.version, next(_stamps), changed

@@ -41,20 +41,26 @@ def enter_with_memory(node: Node, x: Tensor, kind: Hashable) -> None:
             checkout.frames.append(kept.frame)
         return
     frame.glance, kept, version = glance, frame.source, frame.source.version
-    if _refresh(frame, x, source):
-        while _refresh(frame, x, source):
-            pass
-        kept.changed_anywhere_since(version)
+    rounds, looks_again = [], True
+    while looks_again and (places := _changed_pixels(frame, x)).numel():
+        rounds.append(places)
+        looks_again = _take_pixels(frame, places, source)
+    if len(rounds) > 1:
+        kept.changed_since(version, torch.cat(rounds).unique())
     checkout.take(frame)  # only now, or a model that catches an interrupt would keep half an update
     node.palette, node.kept = kept.palette, kept
 
 
-def _refresh(frame: Frame, x: Tensor, source: Any) -> bool:
-    """True if the spread has fallen, so that the pixels that were held back need another look."""
-    kept, box = frame.source, costs.box_of_input(x.shape[1])
-    places = kernels.refresh(x, frame.pixels, box, kept.statistics)
-    if not places.numel():
-        return False
+def _changed_pixels(frame: Frame, x: Tensor) -> Tensor:
+    """Copies them into the frame, and gives their places."""
+    return kernels.refresh(x, frame.pixels, costs.box_of_input(x.shape[1]), frame.source.statistics)
+
+
+def _take_pixels(frame: Frame, places: Tensor, source: Any) -> bool:
+    """Into the source's table. True if its spread may have fallen, so that the pixels that were
+    held back need another look.
+    """
+    kept = frame.source
     if kept.palette.ids.numbers is not None:
         most = costs.MOST_UNMERGED
     else:
@@ -141,11 +147,11 @@ def _bring_up_to_date(
         elif kept.update((output.table(), None), places):
             places = None
             _update_all(kept, step.run(nodes))
-            kept.changed_anywhere_since(version)
+            kept.changed_since(version, None)
     elif kept.tolerance and kept.entries > costs.VERY_FLAT * step.op.positions:
         places = None
         if _update_all(kept, step.run(nodes)):
-            kept.changed_anywhere_since(version)
+            kept.changed_since(version, None)
     else:
         kept.release()
         result.palette = step.unshared(nodes, step.run(nodes, leaves_room=True))
