@@ -1,16 +1,12 @@
 """Notices that a model's parts were replaced, fast enough to ask at each call."""
 
-import operator
 import weakref
-from functools import partial
 from itertools import chain
 from typing import Any
 
 from torch import nn
 
 from ... import internals
-
-_VALUES, _IS_SET = operator.methodcaller("values"), partial(operator.is_not, None)
 
 
 class Census:
@@ -23,8 +19,8 @@ class Census:
         self._parts = None if module is None else self._now()
 
     def _now(self) -> list[Any]:
-        parts = chain.from_iterable(map(_VALUES, self._holders))
-        return list(map(weakref.ref, filter(_IS_SET, parts)))
+        parts = chain.from_iterable([own.values() for own in self._holders])
+        return [None if part is None else weakref.ref(part) for part in parts]
 
     def is_current(self) -> bool:
         return self._now() == self._parts

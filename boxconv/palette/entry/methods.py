@@ -138,9 +138,7 @@ class Entrance(Method):
                 or (len(args) == 1 and type(args[0]) is LazyTensor and not kwargs)
             )
         ):
-            if self.replaced is None:  # as `hidden`, without making a function for each call
-                return getattr(type(module), self.name)(module, *args, **kwargs)
-            return self.replaced(*args, **kwargs)
+            return self.hidden(module)(*args, **kwargs)
         if torch.compiler.is_compiling():
             return self.hidden(module)(*args, **kwargs)
         current = passes.current()

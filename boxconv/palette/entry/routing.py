@@ -48,7 +48,7 @@ def route(
         reason = blocked
         if reason is AUTOCAST and rule.enters:
             own.warn_of_dense("under autocast")
-    elif not own.body.gi_running or (torch.is_grad_enabled() and own.is_in_checkpoint()):
+    elif not own.is_open or own.is_in_checkpoint():
         reason = "it is in a checkpoint, or the pass has ended"
     else:
         try:
@@ -69,7 +69,7 @@ def _by_rule(own: "Pass", rule: Rule, func: Any, args: Any, kwargs: dict[str, An
     try:
         if rule.enters:
             own.since_convolution = 0
-            if memory is not None and args and type(args[0]) is LazyTensor:
+            if memory is not None and args and is_compressed(args[0]):
                 _enter_memory(args[0], memory)
             if rule.rewrite is not None:
                 func, args = rule.rewrite(own.pixels_of, *args, **kwargs)
@@ -78,7 +78,7 @@ def _by_rule(own: "Pass", rule: Rule, func: Any, args: Any, kwargs: dict[str, An
         kind, first = _check_owner(own, tensors, inference), tensors[0]
         if type(op) is Argument:
             return first
-        writes = rule.writes or ("inplace" in kwargs and bool(kwargs["inplace"]))
+        writes = rule.writes or bool(kwargs.get("inplace"))
         if writes or rule.views:
             views.check_aliasing(first, bool(args) and args[0] is first, writes)
         learns = torch.is_grad_enabled() and _learns(tensors)
@@ -116,7 +116,7 @@ def _by_rule(own: "Pass", rule: Rule, func: Any, args: Any, kwargs: dict[str, An
 def _enter_memory(input: Any, memory: Any) -> None:
     """A map that the running module's memory does not keep has to come in as pixels."""
     state = input._boxconv
-    if state.node is not None and state.node.checkout is not memory and state.kind is None:
+    if state.node.checkout is not memory and state.kind is None:
         make_plain(input)
 
 

@@ -82,8 +82,8 @@ class Kept:
         """By so many entries, if it keeps its ids. Gives the first of them."""
         self._make_room(count)
         ids = self.palette.ids
-        if ids.numbers is not None and self._room is not None:
-            grid = ids.numbers.clone()  # ids never change, as maps share them
+        if self._room is not None:
+            grid = ids.grid.clone()  # ids never change, as maps share them
             grown = Ids(ids.shape, ids.count + count, grid, is_complete=False)
             self.palette = Palette(grown, self._room[: grown.count])
         self._count_bytes()
