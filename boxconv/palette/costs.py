@@ -12,7 +12,7 @@ _CALL = 1e7  # what Python takes to number a map
 _LATER_LAYERS = 4  # a repeat that is found saves this many times a layer's own work
 _LEAST_SAVING = 8000  # for each repeat, as even a thin layer is followed by others
 _READING_A_WEIGHT = 36  # from memory, as packed weights seldom stay in the cache from call to call
-_PICTURE = 4  # the most channels that one has
+_PICTURE = 4  # the most channels that a picture has
 _LANES = 16  # fewer outputs take as long as this many
 
 SMALLEST_IMAGE = 2  # positions of a plain tensor that is worth making a map of
@@ -66,12 +66,14 @@ def most_at_entry(work: float, channels: int, side: int, strict: bool = False) -
 
 
 def is_batch_of_small_maps(shape: tuple[int, ...]) -> bool:
-    """`BoxletConv2d` learns faster than torch on those, as it fills its vectors with samples."""
+    """`BoxletConv2d` learns faster than torch on such a batch: samples fill its vectors."""
     return shape[0] > 1 and shape[2] * shape[3] <= 40 * 40
 
 
 def most_to_learn_from(shape: tuple[int, ...], kernels: int) -> float:
-    """A further limit on that share, in training. A table of few channels saves little traffic."""
+    """The share of an input's sampled windows that may be distinct, for it to be compressed in
+    training. With few kernels a table saves little traffic, so `BoxletConv2d` wins on small maps.
+    """
     return 0.12 if kernels < FEW_KERNELS and is_batch_of_small_maps(shape) else 1
 
 
@@ -181,8 +183,8 @@ MOST_PENDING_NODES = 2048
 
 # With a memory.
 MOST_RECOMPUTED = 0.7  # of a step's entries, past which running all of it is faster than a list
-# Of an input's positions, past which it is searched anew. Each that is updated gets an entry of its
-# own, which hides its repeats from the layers that run whole.
+# The share of a flat input's positions that may change before it is searched for repeats anew. Each
+# that is only updated gets an entry of its own, which hides its repeats from layers that run whole.
 MOST_UNMERGED = 0.02
 MOST_KEPT_DISTINCT = 0.6  # the share of entries at which a kept map that is updated drops its ids
 VERY_FLAT = 0.25  # the share of entries below which repeats gain more than a tolerance would

@@ -47,6 +47,7 @@ def _run_step(step: Step, nodes: Sequence[Node]) -> None:
 
 
 def _fills_a_table(step: Step) -> bool:
+    """Whether its kernel writes a new table, where a crop or a clone hands on its input's."""
     return step.op.is_concatenation or not step.op.only_copies
 
 

@@ -63,7 +63,7 @@ class Step:
         return any(storage == own.data_ptr() for own in given)
 
     def unshared(self, nodes: Sequence[Node], result: Palette) -> Palette:
-        """For where a memory overwrites that table, or the input's."""
+        """The result, copied if it has an input's table: a memory may overwrite either."""
         return (
             result.with_table(result.table.clone()) if self.shares_table(nodes, result) else result
         )

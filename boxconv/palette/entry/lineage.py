@@ -34,7 +34,7 @@ def of_results(call: Call, lineages: dict[int, int]) -> int:
 
 
 def after(lineage: int, more: int | None) -> int:
-    """Of what depends on both."""
+    """The lineage of a tensor that depends on both of these."""
     if more is None:
         return lineage
     return UNKNOWN if UNKNOWN in (lineage, more) else hash((lineage, more))

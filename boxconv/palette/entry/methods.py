@@ -65,7 +65,10 @@ class Method:
 
 
 def _to_trace(entrance: Any) -> Callable[..., Any]:
-    """What it hides. torch 2.10's compiler believes `__class__`, and sees only a bound method."""
+    """The method that an entrance hides, for `torch.compile`.
+
+    torch 2.10's believes `Method.__class__`, and so sees only a bound method's attributes.
+    """
     if type(entrance) is MethodType:
         return functools.partial(entrance.__func__.__wrapped__, entrance.__self__)  # type: ignore[attr-defined]
     return entrance.hidden(entrance.module)

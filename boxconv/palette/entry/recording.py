@@ -84,7 +84,8 @@ class Recorder:
                 keeper = None
             inputs.append(node)
         is_lost = keeper is not memory and any([node.checkout is memory for node in inputs])
-        if is_lost and memory is not None and memory.tolerance:  # and its lineage with it
+        # An unkept result has no lineage, so a tolerance could not tell what had changed it.
+        if is_lost and memory is not None and memory.tolerance:
             raise Fallback("a memory cannot keep it")
         node = Node(op, inputs, operands, keeper)
         if profiling.listeners:

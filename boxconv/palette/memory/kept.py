@@ -73,13 +73,13 @@ class Kept:
         return has_fallen
 
     def overwrite(self, output: Output, places: Tensor) -> None:
-        """Has the output's kernel write to those places, without a test. It must have no ids."""
+        """Has the output's kernel write to those places, untested. For a map without ids."""
         output.stages.append(palette_kernels.placing(self.palette.table, places))
         output.table()
         self._advance(places)
 
     def _grow(self, count: int) -> int:
-        """By so many entries, if it keeps its ids. Gives the first of them."""
+        """Adds so many entries to the table, if the map keeps its ids. Gives the first."""
         self._make_room(count)
         ids = self.palette.ids
         if self._room is not None:

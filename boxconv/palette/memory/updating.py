@@ -52,13 +52,14 @@ def enter_with_memory(node: Node, x: Tensor, kind: Hashable) -> None:
 
 
 def _changed_pixels(frame: Frame, x: Tensor) -> Tensor:
-    """Copies them into the frame, and gives their places."""
+    """Copies the pixels of `x` that have changed into the frame, and gives their places."""
     return kernels.refresh(x, frame.pixels, costs.box_of_input(x.shape[1]), frame.source.statistics)
 
 
 def _take_pixels(frame: Frame, places: Tensor, source: Any) -> bool:
-    """Into the source's table. True if its spread may have fallen, so that the pixels that were
-    held back need another look.
+    """Brings the frame's pixels at those places into its source's table.
+
+    True if the spread may have fallen, so that the pixels that were held back need another look.
     """
     kept = frame.source
     if kept.palette.ids.numbers is not None:
