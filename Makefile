@@ -11,11 +11,12 @@ unexport PYTHONDONTWRITEBYTECODE
 
 # The core's property tests, for pytest.
 CORE_TESTS = -k '(cpu or core or _kernels.py or test_signatures.py) and not reference and not triton and not failed_allocation' \
-	$(foreach name,contract core core_samples numerics quantize paper choice \
+	$(foreach name,contract core core_samples core_windows numerics quantize paper choice \
 		kernels memory_kernels workspace_kernels signatures,\
 		$(shell find $(CURDIR)/tests -name test_$(name).py))
 
 demo: $(INSTALLED)
+	$(BIN)/python examples/train_mnist.py --models wide --offline --epochs 8
 	$(BIN)/python examples/read_page.py --twin $(ARGS)
 	$(BIN)/python -m benchmarks.speed --only 'horse 1→1 31x31'
 
@@ -28,6 +29,7 @@ test: $(INSTALLED)
 # make bench IMAGES=DIR VIDEO=FILE DATA=FOLDER ARGS="--only 31x31"
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.lenets $(if $(DATA),--data "$(DATA)")
+	$(BIN)/python -m benchmarks.impulses $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m benchmarks.networks $(if $(IMAGES),--images "$(IMAGES)")
 	$(BIN)/python -m benchmarks.networks --training $(if $(IMAGES),--images "$(IMAGES)")
 	$(BIN)/python -m benchmarks.networks --streams

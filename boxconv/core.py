@@ -48,6 +48,7 @@ def _borrow_torch_threads() -> None:
 
 isa = _choose_instruction_set() if library else "portable"
 methods = dict(library.Method.__members__) if library else {}
+plain_sums = dict(library.PlainSum.__members__) if library else {}
 if library:
     library.palette.use_to_dlpack(to_dlpack)
 if library and internals.library_path:

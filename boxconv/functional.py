@@ -49,7 +49,8 @@ def boxlet_conv2d(
         input: a tensor, or `Boxlets` that were quantized before.
         threshold, degree, partition, max_size: as for `quantize`. The defaults are lossless.
         kernel_threshold: quantizes the weight too, with the same degree, partition and max_size.
-        backend: "auto", "cpu", "triton", "reference" or "dense". It changes only the speed.
+        backend: "auto" is the fastest. "impulses" and "plain_sum" force a method, and "cpu",
+            "triton", "reference" and "dense" an implementation. It changes only the speed.
     """
     layer = stride, padding, dilation, groups
     settings = threshold, degree, partition, max_size, kernel_threshold, backend
@@ -99,7 +100,7 @@ def foresee(
 ) -> Choice:
     """The way that `convolve` takes, with its modelled time. No `settings` are the defaults."""
     facts, input = _look_up(dims, input, weight, layer, settings)
-    return routes.foresee(facts, input, weight, bias, layer)
+    return routes.foresee(facts, input, weight, bias, layer)[0]
 
 
 def _study(remember: bool, key: Values, *settings: Any) -> Facts:
@@ -175,9 +176,19 @@ def quantize_and_pad(input: Any, pad: Sequence[int], mode: str, *settings: Any) 
 class Explanation(NamedTuple):
     backend: str
     reason: str
+    method: str  # of most outputs: "impulses", "plain sum" or "torch"
 
     def __str__(self) -> str:
-        return f"{self.backend}: {self.reason}"
+        return f"{self.backend}, {self.method}: {self.reason}"
+
+
+def explanation_of(
+    dims: int, input: Any, weight: Tensor, bias: Tensor | None, layer: Values, settings: Values
+) -> Explanation:
+    """Takes the arguments of `convolve`."""
+    facts, input = _look_up(dims, input, weight, layer, settings)
+    choice, call = routes.foresee(facts, input, weight, bias, layer)
+    return Explanation(choice.backend, choice.describe(), routes.method_of(choice, call))
 
 
 def explain(
@@ -190,9 +201,11 @@ def explain(
     groups: int = 1,
     **options: Any,
 ) -> Explanation:
-    """The backend that `boxlet_conv2d` or `boxlet_conv1d` takes for these arguments, and why."""
+    """The backend and the method that `boxlet_conv2d` or `boxlet_conv1d` takes, and why.
+
+    It can take as long as the call itself.
+    """
     if unknown := options.keys() - Options._fields:
         raise TypeError(f"explain() got unknown options {sorted(unknown)}")
     layer, dims = (stride, padding, dilation, groups), 1 if weight.dim() == 3 else 2
-    choice = foresee(dims, input, weight, bias, layer, Options(**options))
-    return Explanation(choice.backend, choice.describe())
+    return explanation_of(dims, input, weight, bias, layer, Options(**options))

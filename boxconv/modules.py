@@ -5,16 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .functional import Explanation, convolve, foresee, quantize_and_pad
+from .functional import Explanation, convolve, explanation_of, quantize_and_pad
 from .internals import calls_conv_forward, sides_to_pad
-from .options import Options, checked_options
+from .options import Options, checked_options, checked_threshold
 
 Size1d = int | tuple[int]
 Size2d = int | tuple[int, int]
 
 
 class BoxletLayer(nn.Module):
-    """What the two layers share. The options are plain attributes, and not in the state_dict."""
+    """What the two layers share. The options are plain attributes.
+
+    A threshold that `FlatTraining` learned is state, like the weights that it was learned with. It
+    travels in the `_metadata` of a state_dict, whose keys so remain those of `nn.Conv2d`.
+    """
 
     weight: Tensor
     bias: Tensor | None
@@ -32,10 +36,35 @@ class BoxletLayer(nn.Module):
     max_size: int
     kernel_threshold: float
     backend: str
+    _learned_threshold: float | None = None  # no longer learned once `threshold` differs
 
     def _configure(self, options: Options) -> None:
         for name, value in options._asdict().items():
             setattr(self, name, value)
+
+    def _learn_threshold(self, threshold: float) -> None:
+        self.threshold = self._learned_threshold = float(threshold)
+
+    def _has_learned(self) -> bool:
+        return self.threshold == self._learned_threshold
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if hasattr(destination, "_metadata"):
+            metadata = destination._metadata.setdefault(prefix[:-1], {})
+            metadata.update(threshold=float(self.threshold), learned=bool(self._has_learned()))
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, metadata: Any, *rest: Any
+    ) -> None:
+        super()._load_from_state_dict(state_dict, prefix, metadata, *rest)
+        # A dict from which a layer's weights were taken out still has that layer's metadata.
+        if "threshold" not in metadata or not any(key.startswith(prefix) for key in state_dict):
+            return
+        # A threshold that was set by hand stays. One learned with the old weights goes with them.
+        if metadata["learned"] or self._has_learned():
+            self.threshold = checked_threshold(f"{prefix}threshold", metadata["threshold"])
+            self._learned_threshold = self.threshold if metadata["learned"] else None
 
     def _conv_forward(
         self, input: Tensor, weight: Tensor, bias: Tensor | None, way: Any = convolve
@@ -57,9 +86,8 @@ class BoxletLayer(nn.Module):
             return self._conv_forward(input, self.weight, self.bias)
 
     def explain(self, input: Tensor) -> Explanation:
-        """The backend that this layer takes for `input`, and why."""
-        choice = BoxletLayer._conv_forward(self, input, self.weight, self.bias, foresee)
-        return Explanation(choice.backend, choice.describe())
+        """The backend and the method that this layer takes for `input`, and why."""
+        return BoxletLayer._conv_forward(self, input, self.weight, self.bias, explanation_of)
 
     def extra_repr(self) -> str:
         changed = [

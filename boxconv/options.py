@@ -3,7 +3,7 @@
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
-BACKENDS = ("auto", "cpu", "triton", "reference", "dense")
+BACKENDS = ("auto", "impulses", "plain_sum", "cpu", "triton", "reference", "dense")
 PARTITIONS = ("recursive", "greedy")
 LARGEST_BOX = 4096
 _POWERS_OF_TWO = tuple(1 << n for n in range(LARGEST_BOX.bit_length()))

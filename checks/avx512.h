@@ -58,6 +58,13 @@ inline __m512i align(__v16si high, __v16si low, int by) {
       each<__v16si>([&](int i) { return i + by < 16 ? low[i + by] : high[i + by - 16]; }));
 }
 
+inline __m512i compress(unsigned mask, __v16si from) {
+  __v16si packed{};
+  for (int i = 0, count = 0; i < 16; ++i)
+    if (mask >> i & 1) packed[count++] = from[i];
+  return __m512i(packed);
+}
+
 }  // namespace stand_in
 
 #define _mm512_alignr_epi32(a, b, by) stand_in::align(__v16si(a), __v16si(b), by)
@@ -71,6 +78,7 @@ inline __m512i align(__v16si high, __v16si low, int by) {
 #define _mm512_insertf32x8 stand_in::insert
 #define _mm512_mask_storeu_pd stand_in::store
 #define _mm512_mask_storeu_ps stand_in::store
+#define _mm512_maskz_compress_epi32(mask, v) stand_in::compress(mask, __v16si(v))
 #define _mm512_maskz_loadu_pd stand_in::keep<__m512d>
 #define _mm512_maskz_loadu_ps stand_in::keep<__m512>
 #define _mm512_maskz_mov_pd stand_in::keep<__m512d>

@@ -13,7 +13,7 @@ os.environ["MPLBACKEND"] = "agg"
 from contract import Backend, core_backends
 
 from boxconv import core, functional
-from boxconv.layer.backends import cpu, samples
+from boxconv.layer.backends import cpu, samples, windows
 from boxconv.layer.choice import costs, work
 
 
@@ -39,9 +39,15 @@ def fresh_costs():
 
 @pytest.fixture
 def without_samples(fresh_costs, monkeypatch):
-    """Keeps the plain sum over samples out, so that small inputs reach the core's tiles."""
+    """Keeps the plain sum over samples out, so that small inputs reach the impulses."""
     monkeypatch.setattr(work, "MOST_TAPS", 0)
-    _check_each_plan(monkeypatch, lambda call: False)
+    _check_each_plan(monkeypatch, "samples", lambda call: False)
+
+
+@pytest.fixture
+def only_tiles(without_samples, monkeypatch):
+    """Keeps the impulses by windows out too."""
+    monkeypatch.setattr(windows, "takes", lambda *_: False)
 
 
 @pytest.fixture
@@ -55,14 +61,30 @@ def only_samples(fresh_costs, monkeypatch):
         short = call.weight[0].numel() <= samples.MOST_TAPS
         return short and call.degree == 0 and call.dtype.itemsize >= 4
 
-    _check_each_plan(monkeypatch, applies)
+    _check_each_plan(monkeypatch, "samples", applies)
 
 
-def _check_each_plan(monkeypatch, should_take_samples):
+@pytest.fixture
+def only_windows(without_samples, monkeypatch):
+    """Has the impulses by windows compute every call that they can."""
+    plan = costs.plan
+
+    def cheapest(work, method, *rest):
+        found = plan(work, method, *rest)
+        return found._replace(fixed=1, per_density=1) if method == "windows" else found
+
+    def applies(call):
+        return call.degree == 0 and windows.takes(call.weight.shape, call.geometry)
+
+    monkeypatch.setattr(costs, "plan", cheapest)
+    _check_each_plan(monkeypatch, "windows", applies)
+
+
+def _check_each_plan(monkeypatch, method, should_take_it):
     run = cpu.run
 
     def checked(call, planned):
-        assert (planned.plan.method == "samples") == should_take_samples(call)
+        assert (planned.plan.method == method) == should_take_it(call)
         return run(call, planned)
 
     monkeypatch.setattr(cpu, "run", checked)
@@ -72,18 +94,14 @@ def _backend_fixture(names):
     @pytest.fixture(params=names)
     def fixture(request, monkeypatch):
         name, *variant = request.param.split("-")
-        by_samples = "samples" in variant
         if name == "cpu":
             assert core.load_error is None
             monkeypatch.setattr(core, "isa", variant[0])
-            request.getfixturevalue("only_samples" if by_samples else "without_samples")
-            # Or small inputs would seldom reach the four steps.
-            core.library.go_direct_where_cheaper(False)
-            request.addfinalizer(lambda: core.library.go_direct_where_cheaper(True))
+            request.getfixturevalue(f"only_{variant[1]}")
         if name == "triton":
             pytest.importorskip("triton")
             request.getfixturevalue("large_blocks")
-        return Backend(name, by_samples)
+        return Backend(name, *variant[1:])
 
     return fixture
 
@@ -98,10 +116,12 @@ def large_blocks(monkeypatch):
         monkeypatch.setattr("boxconv.kernels.gpu.quantize.LEAST_SIDE", 64)
 
 
-_BY_TILES, _BY_SAMPLES = core_backends(), core_backends("-samples")
-backend = _backend_fixture([*_BY_TILES, *_BY_SAMPLES, "reference", "triton"])
-full_backend = _backend_fixture([*_BY_TILES, *_BY_SAMPLES, "reference"])
+_BY_TILES, _BY_WINDOWS, _BY_SAMPLES = map(core_backends, ("tiles", "windows", "samples"))
+_CORE = [*_BY_TILES, *_BY_WINDOWS, *_BY_SAMPLES]
+backend = _backend_fixture([*_CORE, "reference", "triton"])
+full_backend = _backend_fixture([*_CORE, "reference"])
 core_backend = _backend_fixture(_BY_TILES)
+windows_backend = _backend_fixture(_BY_WINDOWS)
 samples_backend = _backend_fixture(_BY_SAMPLES)
 
 

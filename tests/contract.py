@@ -18,14 +18,14 @@ TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-12}
 QUANTIZER_OPTIONS = ("degree", "partition", "max_size")
 
 
-def core_backends(suffix=""):
+def core_backends(held_to):
     # Without the core there is still a cpu case, which fails.
-    return [f"cpu-{isa}{suffix}" for isa in core.available() or ["portable"]]
+    return [f"cpu-{isa}-{held_to}" for isa in core.available() or ["portable"]]
 
 
 class Backend(NamedTuple):
     name: str
-    by_samples: bool = False  # whether the core is held to its plain sum over samples
+    held_to: str | None = None  # of the core's loops: "tiles", "windows" or "samples"
 
     @property
     def device(self):
@@ -38,7 +38,9 @@ class Backend(NamedTuple):
 
     def __call__(self, x, weight, bias=None, *layer, **options):
         tensors = (t.to(self.device) if torch.is_tensor(t) else t for t in (x, weight, bias))
-        return boxconv.boxlet_conv2d(*tensors, *layer, backend=self.name, **options).cpu()
+        # Left to itself, the core would take a plain sum for most small inputs.
+        name = "impulses" if self.held_to in ("tiles", "windows") else self.name
+        return boxconv.boxlet_conv2d(*tensors, *layer, backend=name, **options).cpu()
 
 
 def as_call(x, weight, bias=None, stride=1, padding=0, dilation=1, groups=1, **options):
@@ -52,10 +54,12 @@ def quantized(x, threshold, options):
     return boxconv.quantize(x, threshold, **chosen).to_dense()
 
 
-def run_core(call, method, tile=None):
+def run_core(call, method, tile=None, plain_sum="where_needed"):
     """By that method, whatever the cost model prefers. Returns the output and the core's tally."""
     plan = costs.plan(planning.costs_of_call(call).work, method)
-    return cpu.run(call, cpu.Planned(plan._replace(tile=tile or plan.tile)))
+    if tile and method == "windows":
+        plan = plan._replace(launch=plan.launch._replace(quantizes=False))
+    return cpu.run(call, cpu.Planned(plan._replace(tile=tile or plan.tile), plain_sum=plain_sum))
 
 
 def run_samples(call, band_rows):

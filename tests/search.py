@@ -87,6 +87,16 @@ def new_case(rng, dtype, size, degrees=(0, 0, 0, 1)):
     return Case(x.to(dtype), weight.to(dtype), options)
 
 
+def window_case(rng, dtype):
+    """A small map with many channels. Where they are all alike, their errors are in step."""
+    channels, side = rng.choice([1, 3, 9, 20, 40]), rng.choice([2, 3, 5, 5, 7, 12])
+    x = pattern(rng, rng.choice([1, channels]), *(rng.randint(side, 24) for _ in range(2)))
+    weight = kernel(rng, rng.choice([1, 9, 70]), rng.choice([1, channels]), side)
+    options = {"padding": rng.choice([0, side // 2]), "stride": rng.choice([1, 1, 1, 2])}
+    x, weight = (t.expand(-1, channels, -1, -1).to(dtype, copy=True) for t in (x, weight))
+    return Case(x, weight, options | {"threshold": rng.choice([0, 0, 0.3])})
+
+
 def changed(rng, case):
     """With one rectangle of the input scaled, moved or flipped, or with other low bits."""
     x, weight = case.x.clone(), case.weight
@@ -107,7 +117,7 @@ def changed(rng, case):
     return case._replace(x=x, weight=weight)
 
 
-def any_method(rng):
+def any_method(rng, plain_sum="where_needed"):
     """The core by a method and a tile size that `auto` might never pick."""
     tile, draw = rng.choice([None, None, (40, 33), (512, 512)]), rng.random()
 
@@ -116,11 +126,30 @@ def any_method(rng):
         costs = planning.costs_of_call(call)
         forms = planning.structured_plans(call, costs) if options["stride"] == 1 else []
         if forms and draw < 0.8:
-            plan, form, _ = forms[int(draw / 0.8 * len(forms))]
-            return cpu.run(call, cpu.Planned(plan._replace(tile=tile or plan.tile), form))[0]
-        return run_core(call, "pixels" if call.degree or draw < 0.5 else "channels", tile)[0]
+            plan, form = forms[int(draw / 0.8 * len(forms))][:2]
+            plan = plan._replace(tile=tile or plan.tile)
+            return cpu.run(call, cpu.Planned(plan, form, plain_sum=plain_sum))[0]
+        method = "pixels" if call.degree or draw < 0.5 else "channels"
+        return run_core(call, method, tile, plain_sum)[0]
 
     return convolve
+
+
+def any_window_tile(rng, tallies):
+    """The core's impulses by windows, for a `window_case`. Each call adds to `tallies`."""
+    tile = rng.choice([None, None, (3, 5), (40, 33)])
+
+    def convolve(x, weight, **options):
+        y, tally = run_core(as_call(x, weight, **options), "windows", tile)
+        tallies.append(tally)
+        return y
+
+    return convolve
+
+
+def share_by_impulses(tallies):
+    by_impulses = sum(tally.boxlet_outputs for tally in tallies)
+    return by_impulses / (by_impulses + sum(tally.direct_outputs for tally in tallies))
 
 
 def any_band_height(rng):
@@ -155,7 +184,7 @@ def main():
     parser.add_argument("--steps", type=int, default=12, help="of each climb")
     parser.add_argument("--triton", action="store_true", help="without a GPU, TRITON_INTERPRET=1")
     args = parser.parse_args()
-    worst = 0.0
+    worst, tallies = 0.0, {isa: [] for isa in core.available()}
     for seed in range(args.seed, args.seed + args.cases):
         rng = seeded(seed)
         dtype = rng.choice([torch.float32, torch.float32, torch.float64])
@@ -163,19 +192,23 @@ def main():
             new_case(rng, dtype, rng.choice([48, 100, 200])),
             rng.choice(core.available()),
         )
-        core.library.go_direct_where_cheaper(rng.random() < 0.2)
-        convolve = any_method(rng)
+        convolve = any_method(rng, "where_cheaper" if rng.random() < 0.2 else "where_needed")
         if rng.random() < 0.1:
             convolve = lambda *a, **k: boxconv.boxlet_conv2d(*a, backend="reference", **k)  # noqa: E731
         elif rng.random() < 0.2 and not case.options.get("degree"):
             convolve = any_band_height(rng)
+        elif rng.random() < 0.4:
+            case, convolve = window_case(rng, dtype), any_window_tile(rng, tallies[core.isa])
         if args.triton:
             case, convolve = new_case(rng, torch.float32, 40, [0]), Backend("triton")
         if (error := climb(rng, case, convolve, args.steps)) > min(worst, 1):
             print(f"seed {seed}: {error:.3g} of the bound", flush=True)
         worst = max(worst, error)
     print(f"{args.cases} cases; the largest error is {worst:.3g} of its bound")
-    raise SystemExit(worst > 1)
+    shares = {isa: share_by_impulses(found) for isa, found in tallies.items() if found}
+    for isa, share in shares.items():
+        print(f"{isa}: {len(tallies[isa])} calls by windows, {share:.0%} of outputs by impulses")
+    raise SystemExit(worst > 1 or 0 in shares.values())
 
 
 if __name__ == "__main__":

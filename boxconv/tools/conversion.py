@@ -147,11 +147,12 @@ def revert(model: Model) -> Model:
         layer.__class__ = _DENSE_TYPE[type(layer)]
         for name in Options._fields:
             delattr(layer, name)
+        vars(layer).pop("_learned_threshold", None)
     return model
 
 
 def thresholds(model: nn.Module) -> dict[str, float]:
-    """Each boxlet layer's threshold, for `convert`. Save it beside the state_dict."""
+    """Each boxlet layer's threshold, for `convert`. A state_dict holds only the learned ones."""
     # A NumPy number would keep `torch.load` from opening the file.
     layers = convolutions(model).items()
     return {name: float(m.threshold) for name, m in layers if isinstance(m, BoxletLayer)}

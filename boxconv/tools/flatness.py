@@ -46,7 +46,7 @@ class FlatTraining:
 
     A network can escape a fixed threshold by growing its activations, so each threshold follows
     its input's variance. `penalty()` measures that, and the next training pass uses it, so
-    thresholds are frozen for inference.
+    thresholds are frozen for inference. The model's `state_dict` carries them.
 
     Args:
         layers: names of boxlet layers. By default, all whose input needs a gradient, which leaves
@@ -115,7 +115,7 @@ class FlatTraining:
 
     def _record(self, layer: BoxletLayer, x: Tensor) -> None:
         if layer in self._variances:
-            layer.threshold = self.relative_threshold * self._variances[layer]
+            layer._learn_threshold(self.relative_threshold * self._variances[layer])
         if x.requires_grad or self._named:
             rows = x.unsqueeze(-2) if len(layer.kernel_size) == 1 else x
             self._inputs.setdefault(layer, []).append(rows)

@@ -88,3 +88,50 @@ def test_flat_training_needs_boxlet_layers():
         FlatTraining(small_network())
     with pytest.raises(ValueError, match="unknown layer names"):
         FlatTraining(boxconv.convert(small_network()), ["conv"])
+
+
+def learned(x):
+    model = boxconv.convert(small_network(), {"0": 0.01})
+    with FlatTraining(model, relative_threshold=4) as flat:
+        for _ in range(2):
+            model(x)
+            flat.penalty()
+    return model.eval()
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, nn.Sequential, boxconv.accelerate])
+def test_a_learned_threshold_survives_the_state_dict(wrap, tmp_path):
+    model = learned(x := scene(4, 1, 20, 20))
+    for _ in range(2):  # a loaded one is still learned
+        torch.save(wrap(model).state_dict(), tmp_path / "weights.pt")
+        reloaded = boxconv.convert(small_network(), {"0": 0.01}).eval()
+        wrap(reloaded).load_state_dict(torch.load(tmp_path / "weights.pt"))
+        assert reloaded[3].threshold == model[3].threshold > 0
+        assert torch.equal(reloaded(x), model(x))
+        model = reloaded
+    small_network().load_state_dict(model.state_dict(), strict=True)
+
+
+def test_a_threshold_that_was_set_by_hand_is_not_loaded():
+    model, other = learned(scene(4, 1, 20, 20)), boxconv.convert(small_network(), 7)
+    model[3].threshold = 0.5
+    other.load_state_dict(model.state_dict())
+    assert boxconv.thresholds(other) == {"0": 7, "3": 7}
+
+
+def test_going_back_to_earlier_weights_forgets_what_was_learned_since():
+    model = learned(scene(4, 1, 20, 20))
+    model.load_state_dict(boxconv.convert(small_network(), 0.5).state_dict())
+    assert boxconv.thresholds(model) == {"0": 0.01, "3": 0.5}
+
+
+def test_a_layer_that_is_not_loaded_keeps_its_threshold():
+    state, other = learned(scene(4, 1, 20, 20)).state_dict(), boxconv.convert(small_network())
+    del state["3.weight"], state["3.bias"]
+    other.load_state_dict(state, strict=False)
+    assert other[3].threshold == 0
+
+
+def test_reverting_leaves_nothing_of_a_learned_threshold():
+    model = boxconv.revert(learned(scene(4, 1, 20, 20)))
+    assert vars(model[3]).keys() == vars(small_network()[3]).keys()

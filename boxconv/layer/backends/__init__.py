@@ -9,10 +9,18 @@ from .call import Call, accumulator_type, cast
 from .geometry import memory_format
 
 
+def runner_of(backend: str, on_cpu: bool) -> str:
+    """Two backends name a method, and this is the backend whose kernels run it."""
+    if backend == "impulses":
+        return "cpu" if on_cpu else "triton"
+    return "cpu" if backend == "plain_sum" else backend
+
+
 def require(backend: str, device: torch.device) -> None:
     """A named backend runs or raises; it never hands the call to another."""
-    if backend in ("cpu", "triton"):
-        reason = (cpu if backend == "cpu" else gpu).refusal(device)
+    runner = runner_of(backend, device.type == "cpu")
+    if runner in ("cpu", "triton"):
+        reason = (cpu if runner == "cpu" else gpu).refusal(device)
         if reason:
             raise RuntimeError(f"backend={backend!r} cannot run: {reason}")
 
@@ -23,7 +31,7 @@ def quantize(
     """All backends give the same values. Those of degree 1 are float64."""
     device, dtype = x.device, x.dtype
     require(backend, device)
-    if backend == "triton" and x.numel():
+    if runner_of(backend, x.is_cpu) == "triton" and x.numel():
         gpu.check_options(dtype, threshold, degree, partition, max_size)
         return gpu.quantize(x, threshold, max_size)
     if not x.is_cpu and backend != "reference" and x.numel():
@@ -56,10 +64,11 @@ def box_sizes(x: Tensor, threshold: float, degree: int, partition: str, max_size
 def convolve(call: Call, backend: str, planned: cpu.Planned | None) -> Tensor:
     if call.input.numel() == 0:
         return call.new_output(call.dtype)
-    if backend == "cpu":
+    runner = runner_of(backend, call.input.is_cpu)
+    if runner == "cpu":
         assert planned is not None
         return cpu.run(call, planned)[0]
-    if backend == "triton":
+    if runner == "triton":
         return gpu.convolve(call)
     call = call.quantized(quantize, backend)
     return plain.reference_convolve(call) if backend == "reference" else plain.dense_convolve(call)

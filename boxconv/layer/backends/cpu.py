@@ -22,7 +22,7 @@ class Launch(NamedTuple):
     strides: tuple[int, ...]
     geometry: tuple[int, ...]
     size: int  # of the job, in pixels
-    tiles_quantize: bool  # unless their margins or subgrids would repeat the work
+    quantizes: bool  # whether the method applies a threshold on its way
     tolerance: float
 
     @staticmethod
@@ -32,6 +32,7 @@ class Launch(NamedTuple):
         geometry: Geometry,
         dtype: torch.dtype,
         channels_last: bool,
+        quantizes: bool,
     ) -> "Launch":
         _, channels, rows, cols = shape = geometry.output_shape(input, weight)
         steps = (1, cols * channels, channels) if channels_last else (rows * cols, cols, 1)
@@ -40,13 +41,13 @@ class Launch(NamedTuple):
             (channels * rows * cols, *steps),
             geometry[:7],
             math.prod(input) + math.prod(shape) + 16 * math.prod(weight),
-            geometry.plain and max(weight[2:]) <= 33,
+            quantizes,
             tolerance(dtype),
         )
 
 
 class Plan(NamedTuple):
-    """One way to run the core. Its methods are in kernels/cpu/boxlets/tiles/ and samples/."""
+    """One way to run the core. Its methods are in tiles/, windows/ and samples/ of the core."""
 
     method: str
     input_order: int
@@ -69,10 +70,14 @@ class Planned(NamedTuple):
     plan: Plan
     kernel_form: Tensor | None = None  # in float64, as the core wants it for that method
     density: float | None = None  # impulses per pixel, if the choice depended on it
+    plain_sum: str = "where_cheaper"  # which tiles take it; or "where_needed", or "everywhere"
 
     @property
     def cost(self) -> float:
-        return self.plan.cost(1 if self.density is None else self.density)
+        density = 1 if self.density is None else self.density
+        if self.plain_sum == "where_needed":
+            return self.plan.by_impulses(density)
+        return self.plan.ceiling if self.plain_sum == "everywhere" else self.plan.cost(density)
 
 
 class Tally(NamedTuple):
@@ -127,30 +132,30 @@ def quantize(x: Tensor, threshold: float, degree: int, name: str, max_size: int)
 def run(call: Call, planned: Planned) -> tuple[Tensor, Tally]:
     x, weight, bias, _, threshold, max_size, _, output_type = call
     method, input_order, kernel_order, dtype, tile, launch = planned.plan[:6]
-    if threshold and not (launch.tiles_quantize and x.dtype == dtype and method != "samples"):
+    if threshold and not (launch.quantizes and x.dtype == dtype):
         x, threshold = quantize(x, threshold, 0, "recursive", max_size), 0.0
     x = cast(x, dtype)
     output = x.new_empty_strided(launch.shape, launch.strides)
     if method == "samples":
         samples.convolve(x, weight, bias, output, launch.geometry, tile[0])
         return output, Tally(0, 0, output.numel())
-    tally = core.library.convolve(
-        core.isa,
-        _threads(launch.size),
-        share(x),
-        share(cast(weight, dtype)),
-        None if bias is None else share(cast(bias, dtype)),
-        share(planned.kernel_form),
-        share(output),
-        launch.geometry,
-        threshold,
-        max_size if threshold else 1,
-        core.methods[method],
-        input_order,
-        kernel_order,
-        tile,
-        launch.tolerance,
-    )
+    bias = None if bias is None else cast(bias, dtype)
+    operands = core.isa, _threads(launch.size), share(x), share(cast(weight, dtype)), share(bias)
+    layer = share(output), launch.geometry, threshold, max_size if threshold else 1
+    if method == "windows":
+        tally = core.library.convolve_windows(*operands, *layer, tile, launch.tolerance)
+    else:
+        tally = core.library.convolve(
+            *operands,
+            share(planned.kernel_form),
+            *layer,
+            core.methods[method],
+            input_order,
+            kernel_order,
+            tile,
+            launch.tolerance,
+            core.plain_sums[planned.plain_sum],
+        )
     return cast(output, output_type), Tally._make(tally)
 
 

@@ -7,7 +7,7 @@ from ... import core
 from ...core import share
 from .call import Call
 
-MOST_TAPS = 96 * 64  # of one output: kLongestSampleChain * kMostSampleChains in the core
+MOST_TAPS = 96 * 64  # of one output: kLongestChain * kMostChains in the core
 
 Gradients = tuple[Tensor | None, Tensor | None, Tensor | None]  # of input, weight and bias
 

@@ -31,6 +31,7 @@ class Subgrids:
         common_y, common_x = math.gcd(g.stride_y, g.dilation_y), math.gcd(g.stride_x, g.dilation_x)
         gap_y, gap_x = g.dilation_y // common_y, g.dilation_x // common_x
         step_y, step_x = g.stride_y // common_y, g.stride_x // common_x
+        self.step_y, self.step_x = step_y, step_x
         self.rows, self.cols = ceil_div(height, gap_y), ceil_div(width, gap_x)
         self.taps_y = ceil_div(weight[2], step_y)
         self.taps_x = ceil_div(weight[3], step_x)

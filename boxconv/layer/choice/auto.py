@@ -13,7 +13,15 @@ from ..backends.cpu import Plan, Planned
 from ..backends.geometry import Geometry
 from . import on_gpu
 from .costs import REQUIRED_GAIN, Costs, costs_of
-from .planning import GLANCE, costs_of_call, pick, plan_call, shortlist_of
+from .planning import (
+    GLANCE,
+    costs_of_call,
+    pick,
+    plan_call,
+    plan_impulses,
+    plan_plain_sum,
+    shortlist_of,
+)
 from .work import Layer
 
 # On a rough input the core saves no products. It only races torch's loops with its own, and that
@@ -25,6 +33,7 @@ ASKED_FOR = "it was asked for"
 _NO_ROOM = "too little work per pixel: even a flat input would gain nothing"
 _SMALL_MAPS = "on maps this small, a plain sum of products is faster than impulses and torch"
 _ON_ANY_INPUT = "faster with this kernel on any input of this shape"
+_PLANNERS = {"cpu": plan_call, "impulses": plan_impulses, "plain_sum": plan_plain_sum}
 
 
 class Choice(NamedTuple):
@@ -36,14 +45,14 @@ class Choice(NamedTuple):
     @property
     def nanoseconds(self) -> float | None:
         """As modelled. The model knows only `cpu`, and dense convolution on the CPU."""
-        if self.backend == "cpu" and self.planned:
+        if self.backend != "dense" and self.planned:
             return self.planned.cost
         return self.costs.dense if self.costs else None
 
     def describe(self) -> str:
         if not (self.costs and self.planned):
             return self.reason
-        facts = [f"method {self.planned.plan.method}"] if self.backend == "cpu" else []
+        facts = [] if self.backend == "dense" else [f"loop `{self.planned.plan.method}`"]
         if self.planned.density is not None:
             facts.append(f"about {self.planned.density:.1%} impulses")
         facts.append(f"the core modelled at {self.costs.dense / self.planned.cost:.1f}x")
@@ -55,25 +64,29 @@ class Rival(NamedTuple):
 
     on_flat: float
     on_rough: float
+    at_best: float  # `on_flat`, on the processors where torch is fastest
 
     @staticmethod
     def of(costs: Costs) -> "Rival":
         if costs.winning_samples:
-            return Rival(*[costs.winning_samples.cost / REQUIRED_GAIN] * 2)
+            return Rival(*[costs.winning_samples.cost / REQUIRED_GAIN] * 3)
         if costs.dense_bytes > LARGEST_DENSE_WORKSPACE:
-            return Rival(math.inf, math.inf)
-        return Rival(costs.dense / REQUIRED_GAIN, costs.dense_at_best / REQUIRED_GAIN_IF_ROUGH)
+            return Rival(*[math.inf] * 3)
+        usual, best = costs.dense, costs.dense_at_best
+        return Rival(usual / REQUIRED_GAIN, best / REQUIRED_GAIN_IF_ROUGH, best / REQUIRED_GAIN)
 
     def break_even(self, plan: Plan) -> float:
         """The density below which the plan wins; infinite if it wins on any input.
 
-        The margin widens as the plan's cost nears its cost on noise.
+        Rough tiles end in a plain sum, so their margin widens as the cost nears that on noise.
         """
         flat, rough = plan.cost(0), plan.cost(1)
         if rough < self.on_rough:
             return math.inf
         if flat >= min(rough, self.on_flat):
             return 0
+        if plan.method == "windows":  # which never does, and wins only by the products it saves
+            return min(max(self.at_best - flat, 0) / plan.per_density, 1)
         lead, lag = self.on_flat - flat, rough - self.on_rough
         return (rough - flat) / plan.per_density * lead / (lead + lag)
 
@@ -147,10 +160,10 @@ def choose(call: Call, backend: str, will_run: bool = True) -> Choice:
     """A named backend is checked, and planned for."""
     if backend != "auto":
         backends.require(backend, call.input.device)
-        if backend != "cpu" or call.input.numel() == 0:
+        if backends.runner_of(backend, call.input.is_cpu) != "cpu" or call.input.numel() == 0:
             return Choice(backend, ASKED_FOR)
         costs = costs_of_call(call)
-        return Choice(backend, ASKED_FOR, costs, plan_call(call, costs))
+        return Choice(backend, ASKED_FOR, costs, _PLANNERS[backend](call, costs))
     if call.input.numel() == 0:
         return Choice("dense", "the batch is empty")
     if not call.input.is_cpu:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import torch
 
+from ..backends import windows
 from ..backends.call import accumulator_type
 from ..backends.cpu import Launch, Plan, Planned
 from .rates import price
@@ -25,6 +26,13 @@ MOST_SUITED_CHANNELS = 32  # of a group's input
 _COPYING = "window_element", "unfolded_byte"
 
 
+def _quantizes_on_its_way(work: Work, method: str, tile: tuple[int, int]) -> bool:
+    """Not where the tiles' margins or subgrids would repeat much of that work."""
+    if method == "windows":
+        return work.layer.geometry.dilation == (1, 1) and tile == (work.rows, work.cols)
+    return work.layer.geometry.plain and max(work.layer.weight[2:]) <= 33
+
+
 def plan(work: Work, method: str, kernel_order: int = 0, kernel_impulses: float = 0) -> Plan:
     input_order = 0 if method == "heckbert" else work.layer.degree + 1
     wide = work.layer.degree or method == "weight_gradient"
@@ -32,13 +40,15 @@ def plan(work: Work, method: str, kernel_order: int = 0, kernel_impulses: float 
     tile = work.tile(method)
     always, per_density, ceiling = work.core(method, dtype, tile, kernel_impulses)
     prices = price(always), price(per_density), price(ceiling) if ceiling else math.inf
-    return Plan(method, input_order, kernel_order, dtype, tile, Launch.of(*work.layer[:5]), *prices)
+    launch = Launch.of(*work.layer[:5], _quantizes_on_its_way(work, method, tile))
+    return Plan(method, input_order, kernel_order, dtype, tile, launch, *prices)
 
 
 def plan_by_samples(work: Work, band_rows: int) -> Plan:
     """The plain sum over samples, whose cost is the same on any input."""
     tile, cost = (band_rows, work.cols), price(work.samples(band_rows))
-    return Plan("samples", 0, 0, work.layer.dtype, tile, Launch.of(*work.layer[:5]), cost, 0, cost)
+    launch = Launch.of(*work.layer[:5], quantizes=False)
+    return Plan("samples", 0, 0, work.layer.dtype, tile, launch, cost, 0, cost)
 
 
 def _required_gain_by_samples(layer: Layer) -> float:
@@ -83,6 +93,8 @@ class Costs:
         self.dense_at_best = self.dense - copying * (1 - 1 / FASTEST_COPYING)
         by_channel = layer.degree == 0 and work.group_outputs > 1
         methods = ["pixels", "channels"] if by_channel else ["pixels"]
+        if layer.degree == 0 and windows.takes(layer.weight, layer.geometry):
+            methods.append("windows")
         self.plans = tuple(plan(work, method) for method in methods)
         self.least = min(plan.cost(0) for plan in self.plans)
         self.shortlist = Shortlist([Planned(plan) for plan in self.plans])

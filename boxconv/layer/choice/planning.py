@@ -42,6 +42,10 @@ def estimate_density(
     return density
 
 
+def _survey(call: Call, budget: float) -> float:
+    return estimate_density(call.input, call.threshold, call.max_size, call.degree + 1, budget)
+
+
 def _impulse_plans(costs: Costs, impulses: Tensor, order: int) -> list[Planned]:
     """`impulses` is the flipped kernel's mixed difference of that order."""
     count = int(impulses.count_nonzero()) / (impulses.shape[0] * impulses.shape[1])
@@ -94,7 +98,22 @@ def shortlist_of(call: Call, costs: Costs) -> Shortlist:
     return shortlist
 
 
+def plan_impulses(call: Call, costs: Costs) -> Planned:
+    """The fastest way by impulses, however many there are."""
+    shortlist = shortlist_of(call, costs)
+    density = _survey(call, shortlist.typical_cost)
+    best = min(shortlist.ways, key=lambda way: way.plan.by_impulses(density))
+    return best._replace(density=density, plain_sum="where_needed")
+
+
+def plan_plain_sum(call: Call, costs: Costs) -> Planned:
+    """The fastest way without impulses."""
+    ways = [Planned(plan, plain_sum="everywhere") for plan in costs.plans]
+    return min(filter(None, [*ways, costs.by_samples]), key=lambda way: way.cost)
+
+
 def plan_call(call: Call, costs: Costs) -> Planned:
+    """The core's fastest way."""
     if costs.by_samples is None:
         return pick(call, shortlist_of(call, costs))
     by_tiles = pick(call, shortlist_of(call, costs), costs.by_samples.cost)
@@ -105,6 +124,5 @@ def pick(call: Call, shortlist: Shortlist, rival: float = float("inf")) -> Plann
     """The input is surveyed only if that could change the method, or the verdict on `rival`."""
     if shortlist.always_best and shortlist.always_best.cost < rival:
         return shortlist.always_best
-    budget = min(rival, shortlist.typical_cost)
-    density = estimate_density(call.input, call.threshold, call.max_size, call.degree + 1, budget)
+    density = _survey(call, min(rival, shortlist.typical_cost))
     return shortlist.best_at(density)._replace(density=density)

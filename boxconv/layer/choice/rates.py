@@ -29,9 +29,12 @@ RATES = {
     "transposed_vector": 2.0,  # of samples, on the way in or out
     "scattered_multiply_add": 0.24,  # of an impulse and taps, into registers
     "streamed_multiply_add": 0.72,  # of pixels and one impulse of the kernel
+    "window_multiply_add": 0.19,  # of an impulse and taps that are loaded for it alone
+    "listed_vector": 2.6,  # of channels: differentiated, and its impulses listed
     "differenced_vector": 1.4,  # read, differentiated and searched for impulses
     "integrated_vector": 1.6,  # summed along both axes, and rounded
     # Scalars
+    "window_run": 3.0,  # a loop over the impulses on one line of a window
     "impulse": 3.2,  # listed, or sorted twice
     "scalar_multiply_add": 1.0,  # of an impulse and one of the kernel's, into memory
 }

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 
+from ..backends import windows
 from ..backends.geometry import Geometry
 from ..backends.samples import MOST_TAPS
 from ..backends.tiles import Subgrids, ceil_div
@@ -18,6 +19,8 @@ MOST_PADDING = {"avx512": (28, 6), "avx2": (3, 4), "portable": (3, 4)}
 ALONE = 1.5  # how much longer work takes that the second thread cannot share
 FLOAT64_PASSES = 3  # having no wider type, it is convolved in parts
 MOST_PACKED = 2**19  # bytes of a block of samples, which must stay in the second-level cache
+WINDOW_VECTORS, WINDOW_PASS_BYTES = 8, 2**15  # kMostVectors and kPassBytes in the core
+EDGE_SHARE = 0.1  # of the pixels of a flat feature map that differ from their neighbour
 Counts = dict[str, float]
 
 
@@ -141,10 +144,50 @@ class Work(Subgrids):
             "sample_multiply_add": written * math.prod(layer.weight[1:]) * thinness,
         }
 
+    def windows(self, dtype: torch.dtype, tile: tuple[int, int]) -> CoreWork:
+        """Of the impulses by windows, as kernels/cpu/boxlets/windows/layout.h cuts them up."""
+        _, inputs, down, across = self.layer.weight
+        lanes = self.lanes(dtype)
+        tiles = self.grids * ceil_div(self.rows, tile[0]) * ceil_div(self.cols, tile[1])
+        positions = self.grids * self.rows * self.cols
+        blocks = ceil_div(self.group_outputs, WINDOW_VECTORS * lanes)
+        vectors = ceil_div(self.group_outputs, blocks * lanes)
+        line_bytes = max(down - 1, across - 1, 1) * vectors * VECTOR_BYTES[self.layer.isa]
+        chunks = ceil_div(inputs, max(WINDOW_PASS_BYTES // (line_bytes * lanes), 1) * lanes)
+        lines = (across > 1) * down + (down > 1) + 1
+        # The pixels that a tile reads, and those that end a window's column or row.
+        rows, cols = (tile[0] - 1) * self.step_y + down, (tile[1] - 1) * self.step_x + across
+        listed = ((rows - 1) * (down > 1) + tile[0]) * ((cols - 1) * (across > 1) + tile[1])
+        # An impulse loads its value and its place too. A window's last pixel mostly is one. Its
+        # last row and column are differentiated only once, and so keep some on a flat input.
+        products = positions * inputs * blocks * (vectors + 2)
+        edge, inside = down + across - 2, (down - 1) * (across - 1)
+        converted = 2 if dtype != self.layer.dtype else 1
+        always = {
+            "tile": tiles,
+            "table_weight": self.weight_size,
+            "byte": (self.input_size + self.output_size) * dtype.itemsize * converted,
+            "listed_vector": tiles * (listed + rows * cols) * ceil_div(inputs, lanes),
+            "window_run": positions * blocks * (lines * chunks + vectors),
+            "window_multiply_add": products * (1 + EDGE_SHARE * edge),
+        }
+        per_density = {"window_multiply_add": products * ((1 - EDGE_SHARE) * edge + inside)}
+        slowdown = ALONE if tiles == 1 else 1
+        return CoreWork(
+            _scaled(always, slowdown) | {"core_call": 1}, _scaled(per_density, slowdown), None
+        )
+
+    def tile(self, method: str) -> tuple[int, int]:
+        if method == "windows":
+            return windows.tile(self, self.layer.weight[1])
+        return super().tile(method)
+
     def core(
         self, method: str, dtype: torch.dtype, tile: tuple[int, int], kernel_impulses: float = 0
     ) -> CoreWork:
-        """Pixels are read as `dtype`, and summed in float64."""
+        """Pixels are read as `dtype`. All methods but `windows` sum them in float64."""
+        if method == "windows":
+            return self.windows(dtype, tile)
         layer, lanes, sum_lanes = self.layer, self.lanes(dtype), self.lanes(torch.float64)
         tiles = self.grids * ceil_div(self.rows, tile[0]) * ceil_div(self.cols, tile[1])
         rows, cols = tile[0] + self.taps_y - 1, tile[1] + self.taps_x - 1

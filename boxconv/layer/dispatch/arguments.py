@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends import gpu
+from ..backends import gpu, runner_of
 from ..backends.call import FLOAT_TYPES, Call, Quantizer
 from ..backends.geometry import Geometry, Unsupported, bias_refusal, resolve
 from ..choice.auto import Choice
@@ -65,7 +65,7 @@ def as_call(facts: Facts, x: Tensor, weight: Tensor, bias: Tensor | None) -> Cal
     assert isinstance(facts.geometry, Geometry)
     threshold, _, partition, max_size, backend = facts.for_input
     dtype, degree = autocast_type(x, facts.dtype), facts.degree
-    if backend == "triton":
+    if runner_of(backend, x.is_cpu) == "triton":
         gpu.check_options(dtype, threshold, degree, partition, max_size, facts.for_weight.threshold)
     if facts.dims == 1:
         x, weight = x.contiguous().unsqueeze(-2), weight.contiguous().unsqueeze(-2)

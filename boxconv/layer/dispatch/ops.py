@@ -124,7 +124,8 @@ def backward(
     if wanted[1]:
         call = call.quantized(quantize, backend)
     # The core's gradients cannot be differentiated again.
-    in_core = backend in ("auto", "cpu") and call.degree == 0 and not torch.is_grad_enabled()
+    runner = backends.runner_of(backend, call.input.is_cpu)
+    in_core = runner in ("auto", "cpu") and call.degree == 0 and not torch.is_grad_enabled()
     readable = in_core and is_eager(gradient, call.input, call.weight)
     if readable and not internals.is_batch_of_gradients(gradient):
         return gradients(call, gradient, wanted)

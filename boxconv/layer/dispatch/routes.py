@@ -4,7 +4,7 @@ The dispatcher costs as much as a small convolution, so plain eager calls go aro
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 import torch
@@ -102,20 +102,37 @@ def convolve(
 
 def foresee(
     facts: Facts, input: Tensor, weight: Tensor, bias: Tensor | None, layer: Layer
-) -> Choice:
-    """The choice that `convolve` makes, or the error that it raises."""
-    plainly = internals.without_subclasses if layer_is_usable() else contextlib.nullcontext
-    with torch.no_grad(), plainly():
+) -> tuple[Choice, Call | None]:
+    """The choice that `convolve` makes, or the error that it raises. A backend gets the call."""
+    with _plainly():
         if reason := _reason(facts, input, weight, bias, layer):
             convolve(facts, input, weight, bias, layer)
-            return Choice("dense", reason)
+            return Choice("dense", reason), None
         if facts.settled:
-            return facts.settled
+            return facts.settled, None
         choice, call = route(facts, input, weight, bias, will_run=False)
         if choice is None:
             assert call is not None
             choice = auto.choose(call, facts.backend, will_run=False)
-        return choice
+        return choice, call
+
+
+def method_of(choice: Choice, call: Call | None) -> str:
+    """What computes most outputs. The core decides that tile by tile, so it has to run."""
+    if choice.backend == "dense" or call is None:
+        return "torch"
+    if choice.planned is None:
+        return "impulses"
+    with _plainly():
+        tally = backends.cpu.run(call, choice.planned)[1]
+    return "impulses" if tally.boxlet_outputs >= tally.direct_outputs else "plain sum"
+
+
+@contextlib.contextmanager
+def _plainly() -> Iterator[None]:
+    without = internals.without_subclasses if layer_is_usable() else contextlib.nullcontext
+    with torch.no_grad(), without():
+        yield
 
 
 def _by_torch(

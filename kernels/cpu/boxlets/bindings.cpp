@@ -17,9 +17,6 @@ using Geometry = std::array<Index, 7>;  // stride, leading padding, dilation (y,
 
 constexpr Index kLargestBox = 4096;
 
-// The tests clear this, or their small inputs would seldom reach the four steps.
-std::atomic<bool> direct_where_cheaper = true;
-
 Quadtree box_limits(double threshold, Index max_size, bool halved = true) {
   require(threshold >= 0, "the threshold must not be negative");
   require(max_size >= 1 && max_size <= kLargestBox && !(halved && max_size & (max_size - 1)),
@@ -48,14 +45,29 @@ Convolution<T> describe(Array<const T> input, Array<const T> weight, const Index
           "the kernel is too large: a tile with its margins must have fewer than 2^31 pixels");
   require(double(weight.size[1]) * y.phases * x.phases <= kLongestSide,
           "the kernel is too large: its channels times its strides must be below 2^31");
-  require(quadtree.threshold == 0 || (y.in_step == 1 && x.in_step == 1),
-          "quantize before a strided or dilated convolution");
   return {input,    weight,         {}, {}, {},      y,       x, groups,
           quadtree, Method::pixels, 1,  0,  tile[0], tile[1], 0};
 }
 
 template <class T>
+void bind_output(Convolution<T>& conv, const Tensor& output, const std::optional<Tensor>& bias) {
+  conv.output = view<T>(output);
+  conv.bias = view<const T>(bias, 1);
+  require(!bias || conv.bias.size[1] == conv.weight.size[0], "the bias does not match the weight");
+  prefer_huge_pages(conv.output);
+}
+
+template <class T>
+void require_short_chains(const Convolution<T>& conv) {
+  require(
+      double(conv.group_inputs()) * conv.y.kernel * conv.x.kernel <= kLongestChain * kMostChains,
+      "the kernel has too many taps for this method");
+}
+
+template <class T>
 void check_method(const Convolution<T>& conv) {
+  require(conv.quadtree.threshold == 0 || (conv.y.in_step == 1 && conv.x.in_step == 1),
+          "quantize before a strided or dilated convolution");
   const Method m = conv.method;
   const bool kernel_impulses = m == Method::sparse || m == Method::heckbert;
   const int highest_order = m == Method::heckbert ? 0 : m == Method::channels ? 1 : 2;
@@ -75,24 +87,55 @@ std::tuple<Index, Index, Index> convolve(const std::string& isa, Index threads, 
                                          std::optional<Tensor> kernel_form, Tensor output,
                                          Geometry geometry, double threshold, Index max_size,
                                          Method method, int input_order, int kernel_order,
-                                         std::array<Index, 2> tile, double tolerance) {
+                                         std::array<Index, 2> tile, double tolerance,
+                                         PlainSum plain_sum) {
   const Tally tally = dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     auto conv = describe(view<const T>(input), view<const T>(weight), view<T>(output).size,
                          geometry, box_limits(threshold, max_size), tile);
-    conv.output = view<T>(output);
-    conv.bias = view<const T>(bias, 1);
+    bind_output(conv, output, bias);
     conv.kernel_form = view<const double>(kernel_form);
     conv.method = method;
     conv.input_order = input_order;
     conv.kernel_order = kernel_order;
     conv.tolerance = tolerance;
-    conv.direct_where_cheaper = direct_where_cheaper;
-    require(!bias || conv.bias.size[1] == conv.weight.size[0],
-            "the bias does not match the weight");
+    conv.plain_sum = plain_sum;
     check_method(conv);
-    prefer_huge_pages(conv.output);
     return kernels.convolve(conv, threads_of(threads));
+  });
+  return {tally.impulses, tally.boxlet_outputs, tally.direct_outputs};
+}
+
+template <class T>
+void check_windows(const Convolution<T>& conv) {
+  require_short_chains(conv);
+  double pixels = 1;  // that a tile may hold
+  for (const auto& [axis, tile] : {std::pair{conv.y, conv.tile_rows}, {conv.x, conv.tile_cols}}) {
+    require(axis.kernel <= kLongestWindow, "the kernel is too long for this method");
+    const Index side = (tile + 1) * axis.tap_step + kLongestWindow;
+    require(conv.quadtree.threshold == 0 ||
+                (axis.dilation == 1 && tile >= axis.out_size && axis.pad + axis.in_size <= side),
+            "quantize first, unless one tile reads the whole map");
+    pixels *= side;
+  }
+  require(4 * pixels * round_up(conv.group_inputs(), 16) <= kLongestSide,
+          "a tile must have fewer than 2^31 impulses");
+}
+
+std::tuple<Index, Index, Index> convolve_windows(const std::string& isa, Index threads,
+                                                 Tensor input, Tensor weight,
+                                                 std::optional<Tensor> bias, Tensor output,
+                                                 Geometry geometry, double threshold,
+                                                 Index max_size, std::array<Index, 2> tile,
+                                                 double tolerance) {
+  const Tally tally = dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    auto conv = describe(view<const T>(input), view<const T>(weight), view<T>(output).size,
+                         geometry, box_limits(threshold, max_size), tile);
+    bind_output(conv, output, bias);
+    conv.tolerance = tolerance;
+    check_windows(conv);
+    return kernels.convolve_windows(conv, threads_of(threads));
   });
   return {tally.impulses, tally.boxlet_outputs, tally.direct_outputs};
 }
@@ -120,9 +163,7 @@ Convolution<T> describe_samples(const Tensor& input, const Tensor& weight, Array
   const auto conv = describe(view<const T>(input), view<const T>(weight), output.size, geometry,
                              {0, 1}, {band_rows, 1});
   for (const auto& array : {conv.input, conv.weight, output}) require_packable(array);
-  require(double(conv.group_inputs()) * conv.y.kernel * conv.x.kernel <=
-              kLongestSampleChain * kMostSampleChains,
-          "the kernel has too many taps for the plain sum over samples");
+  require_short_chains(conv);
   return conv;
 }
 
@@ -132,11 +173,8 @@ void convolve_samples(const std::string& isa, Index threads, Tensor input, Tenso
   dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     auto conv = describe_samples(input, weight, view<const T>(output), geometry, band_rows);
-    conv.output = view<T>(output);
-    conv.bias = view<const T>(bias, 1);
-    require(!bias || (conv.bias.size[1] == conv.weight.size[0] && is_contiguous(conv.bias)),
-            "the bias must be contiguous, and match the weight");
-    prefer_huge_pages(conv.output);
+    bind_output(conv, output, bias);
+    require(!bias || is_contiguous(conv.bias), "the bias must be contiguous");
     kernels.convolve_samples(conv, threads_of(threads));
   });
 }
@@ -247,7 +285,10 @@ NB_MODULE(_core, m) {
       .value("separable", Method::separable)
       .value("sparse", Method::sparse)
       .value("heckbert", Method::heckbert);
-  m.def("go_direct_where_cheaper", [](bool wanted) { direct_where_cheaper = wanted; });
+  nb::enum_<PlainSum>(m, "PlainSum")
+      .value("where_needed", PlainSum::where_needed)
+      .value("where_cheaper", PlainSum::where_cheaper)
+      .value("everywhere", PlainSum::everywhere);
   m.def("vector_bytes", [](const std::string& isa) {
     const InstructionSet* found = find_instruction_set(isa);
     return found ? found->vector_bytes : 0;
@@ -260,6 +301,7 @@ NB_MODULE(_core, m) {
   m.def("probe_input", &count_impulses);
   m.def("probe_kernel", &probe);
   m.def("convolve", &convolve);
+  m.def("convolve_windows", &convolve_windows);
   m.def("weight_gradient", &weight_gradient);
   m.def("convolve_samples", &convolve_samples);
   m.def("sample_gradients", &sample_gradients);

@@ -3,13 +3,15 @@
 #include "boxlets/samples/convolve.h"
 #include "boxlets/tiles/convolve.h"
 #include "boxlets/tiles/weight_gradient.h"
+#include "boxlets/windows/convolve.h"
 
 namespace boxconv {
 
 namespace BOXCONV_ISA {
 template <class T>
-constexpr Kernels<T> kKernels = {quantize<T>,        survey<T>,           convolve<T>,
-                                 weight_gradient<T>, convolve_samples<T>, sample_gradients<T>};
+constexpr Kernels<T> kKernels = {
+    quantize<T>,          survey<T>,           convolve<T>,        weight_gradient<T>,
+    windows::convolve<T>, convolve_samples<T>, sample_gradients<T>};
 }
 
 const InstructionSet BOXCONV_KERNELS = {BOXCONV_VECTOR_BYTES, BOXCONV_ISA::kKernels<float>,

@@ -73,6 +73,9 @@ struct Axis {
 // How kernels are added to the sums. Each has a sweep in tiles/.
 enum class Method { pixels, channels, separable, sparse, heckbert };
 
+// Which tiles take a plain sum of products. The error bound can always need it.
+enum class PlainSum { where_needed, where_cheaper, everywhere };
+
 struct Quadtree {
   double threshold;  // 0 leaves the input as it is
   Index max_size;
@@ -93,7 +96,7 @@ struct Convolution {
   int input_order, kernel_order;  // times each is differentiated along both axes
   Index tile_rows, tile_cols;
   double tolerance;  // of the error, relative to max|input| * sum|weight|
-  bool direct_where_cheaper = true;
+  PlainSum plain_sum = PlainSum::where_cheaper;
   Index outputs_per_group = weight.size[0] / groups;  // a division per row shows in a profile
 
   Index group_inputs() const { return weight.size[1]; }
@@ -103,9 +106,12 @@ struct Convolution {
   Index planes() const { return group_inputs() * y.phases * x.phases; }
 };
 
-// The plain sum over samples adds its products in chains, and then the chains. In float32, the
-// roundings of both together stay within the tolerance.
-constexpr Index kLongestSampleChain = 96, kMostSampleChains = 64;
+// The plain sums in samples/ and windows/ add their products in chains, and then the chains. In
+// float32, the roundings of both together stay within the tolerance.
+constexpr Index kLongestChain = 96, kMostChains = 64;
+
+// The longest side of a kernel that the boxlet algorithm by windows takes.
+constexpr Index kLongestWindow = 16;
 
 // The output's is given. Of the others, those that have data are computed.
 template <class T>
@@ -125,6 +131,7 @@ struct Kernels {
   double (*survey)(Array<const T> input, Quadtree, int order, Index patches);
   Tally (*convolve)(const Convolution<T>&, Threads);
   bool (*weight_gradient)(const Convolution<double>&, Array<const T> output_gradient, Threads);
+  Tally (*convolve_windows)(const Convolution<T>&, Threads);
   void (*convolve_samples)(const Convolution<T>&, Threads);
   bool (*sample_gradients)(const Convolution<T>&, const Gradients<T>&, Threads);
 };

@@ -334,6 +334,49 @@ BOXCONV_INLINE V keep_lanes(unsigned bits, V v) {
 #endif
 }
 
+#if BOXCONV_VECTOR_BYTES == 32
+// For each byte, the numbers of its bits that are set.
+struct SetBits {
+  alignas(32) int32_t of[256][8] = {};
+
+  constexpr SetBits() {
+    for (int byte = 0; byte < 256; ++byte)
+      for (int bit = 0, count = 0; bit < 8; ++bit)
+        if (byte >> bit & 1) of[byte][count++] = bit;
+  }
+};
+inline constexpr SetBits kSetBits;
+#endif
+
+// Lists the lanes that are not zero: their values, and `first` plus their numbers. Returns how
+// many, but may write a whole vector's worth.
+template <class T>
+BOXCONV_INLINE int list_nonzero(Vec<T> v, int32_t first, T* values, int32_t* indices) {
+#if BOXCONV_VECTOR_BYTES >= 32
+  if constexpr (sizeof(T) == 4) {
+    const unsigned bits = differing_lanes(v);
+#if BOXCONV_VECTOR_BYTES == 64
+    const auto all = tabulate<Vec<int32_t>>([](int i) { return i; });
+    const auto lanes = Vec<int32_t>(_mm512_maskz_compress_epi32(bits, __m512i(all)));
+    store(values, Vec<T>(_mm512_maskz_compress_epi32(bits, __m512i(v))));
+#else
+    const Vec<int32_t> lanes = load(kSetBits.of[bits]);
+    store(values, Vec<T>(_mm256_permutevar8x32_ps(v, __m256i(lanes))));
+#endif
+    store(indices, lanes + first);
+    return __builtin_popcount(bits);
+  }
+#endif
+  int count = 0;
+  BOXCONV_UNROLL
+  for (int i = 0; i < kLanes<T>; ++i) {
+    values[count] = v[i];
+    indices[count] = first + i;
+    count += v[i] != 0;
+  }
+  return count;
+}
+
 // The first `count` elements, at most a vector's worth, then zeros. Reads nothing past them.
 template <class T>
 BOXCONV_INLINE Vec<T> load_first(const T* from, int count) {

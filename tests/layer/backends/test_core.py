@@ -48,10 +48,9 @@ def test_a_long_plain_sum_does_not_lose_its_small_terms(core_backend):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_each_tile_takes_the_cheaper_way(core_backend, method):
-    core.library.go_direct_where_cheaper(True)
     x, weight = blocks(1, 1, 74, 266, side=32), torch.randn(8, 1, 11, 11)
     x[..., :100] = torch.randn(74, 100)
-    y, tally = run_core(as_call(x, weight), method, (64, 128))
+    y, tally = run_core(as_call(x, weight), method, (64, 128), "where_cheaper")
     assert_contract(y, x, weight)
     assert tally.direct_outputs == tally.boxlet_outputs == y.numel() / 2
 
@@ -206,6 +205,7 @@ def core_arguments(**changes):
         "kernel_order": 0,
         "tile": (8, 8),
         "tolerance": 1e-5,
+        "plain_sum": core.library.PlainSum.where_needed,
     } | changes
     arguments["method"] = core.library.Method[arguments["method"]]
     return [core.share(v) if torch.is_tensor(v) else v for v in arguments.values()]

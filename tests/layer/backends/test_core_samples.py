@@ -159,7 +159,7 @@ def test_a_long_sum_does_not_lose_its_small_terms(samples_backend, dtype, taps):
     weight[..., 0] = 1
     x = torch.ones(3, 1, 2, taps + 2, dtype=dtype)
     reason = boxconv.explain(x, weight, backend="cpu").reason
-    assert ("method samples" in reason) == (taps <= samples.MOST_TAPS)
+    assert ("`samples`" in reason) == (taps <= samples.MOST_TAPS)
     assert_contract(samples_backend(x, weight), x, weight)
 
 
@@ -225,7 +225,7 @@ def test_gradients_under_autocast_take_other_ways(only_samples, dtype, paths):
 @pytest.mark.parametrize("name", ["auto", "cpu"])
 def test_a_lenets_layer_takes_it_unforced(name, paths):
     x, weight, bias = operands = learning((64, 6, 14, 14), (16, 6, 5, 5), (16,))
-    assert "method samples" in boxconv.explain(*operands, backend=name).reason
+    assert "`samples`" in boxconv.explain(*operands, backend=name).reason
     y = boxconv.boxlet_conv2d(*operands, backend=name)
     assert torch.equal(y, run_samples(as_call(x, weight, bias), 10))
     upstream = torch.randn_like(y) + 1
@@ -366,9 +366,9 @@ def test_the_core_checks_the_room_for_gradients(changes, message):
 def test_extreme_strides_and_padding():
     """The packed input would hold all the padding, so these go to the tiles."""
     x, weight = torch.randn(32, 1, 5, 6), torch.randn(2, 1, 2, 2)
-    assert "method samples" in boxconv.explain(x, weight, backend="cpu").reason
+    assert "`samples`" in boxconv.explain(x, weight, backend="cpu").reason
     assert "samples" not in boxconv.explain(x, weight, None, 2**30, 2**30, backend="cpu").reason
     tall = {"stride": (2**30, 1), "padding": (2**30, 0)}
-    assert "method samples" in boxconv.explain(x, weight, **tall, backend="cpu").reason
+    assert "`samples`" in boxconv.explain(x, weight, **tall, backend="cpu").reason
     y = boxconv.boxlet_conv2d(x, weight, **tall, backend="cpu")
     torch.testing.assert_close(y, F.pad(F.conv2d(x[:, :, :2], weight), (0, 0, 1, 1)))

@@ -73,15 +73,18 @@ def test_four_nans_in_flat_channels(backend):
 @pytest.mark.parametrize("seed", range(6))
 def test_a_short_search_finds_no_counterexample(backend, seed):
     rng = search.seeded(seed)
-    triton = backend.name == "triton"
+    triton, tallies = backend.name == "triton", []
     for _ in range(6 if backend.name == "cpu" else 1):
         dtype = torch.float64 if seed % 3 == 0 and not triton else torch.float32
         case = search.new_case(rng, dtype, 24 if triton else 64, [0] if triton else [0, 1])
         convolve = backend
-        if backend.name == "cpu":
-            by_samples = backend.by_samples and not case.options.get("degree")
+        if backend.held_to == "windows":
+            case, convolve = search.window_case(rng, dtype), search.any_window_tile(rng, tallies)
+        elif backend.name == "cpu":
+            by_samples = backend.held_to == "samples" and not case.options.get("degree")
             convolve = search.any_band_height(rng) if by_samples else search.any_method(rng)
         assert search.climb(rng, case, convolve, 0 if backend.interpreted else 4) <= 1
+    assert backend.held_to != "windows" or search.share_by_impulses(tallies) > 0.05
 
 
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])
@@ -179,7 +182,7 @@ def test_an_input_with_an_offset(backend):
 def test_the_last_corner_of_a_huge_image(backend):
     if backend.interpreted:
         pytest.skip("the interpreter would take an hour")
-    size = 1024 if backend.name == "reference" or backend.by_samples else 8192
+    size = 8192 if backend.held_to == "tiles" or backend.name == "triton" else 1024
     x, weight = blocks(1, 1, size, size, side=12), torch.rand(1, 1, 3, 3)
     assert_contract(backend(x, weight)[..., -190:, -190:], x[..., -192:, -192:], weight)
 

@@ -37,7 +37,7 @@ def test_other_partitions_degrees_and_kernel_thresholds(full_backend, seed):
 def test_degree_one_works_on_impulses(core_backend, dtype):
     x, weight = scene(1, 1, 200, 300, dtype=dtype), torch.randn(2, 1, 9, 9, dtype=dtype)
     call = as_call(x, weight, threshold=3.0, degree=1)
-    planned = planning.plan_call(call, planning.costs_of_call(call))
+    planned = planning.plan_impulses(call, planning.costs_of_call(call))
     y, tally = cpu.run(call, planned)
     assert_contract(y, x, weight, threshold=3.0, degree=1)
     assert planned.plan.input_order == 2 and tally.direct_outputs < y.numel() / 100
@@ -75,8 +75,10 @@ def test_each_kernel_form_in_the_core(core_backend, kind, degree, expected, laye
     call = as_call(x, weight.to(dtype), bias, **options)._replace(weight=weight)
     found = planning.structured_plans(call, planning.costs_of_call(call))
     assert {(plan.method, plan.kernel_order) for plan, *_ in found} >= expected
-    for plan, form, _ in found:
-        y, tally = cpu.run(call, planning.Planned(plan._replace(tile=(40, 33)), form))
+    for plan, form, *_ in found:
+        y, tally = cpu.run(
+            call, planning.Planned(plan._replace(tile=(40, 33)), form, None, "where_needed")
+        )
         assert_contract(y, x, weight.to(dtype), bias, **options)
         assert dtype == torch.float64 or tally.direct_outputs == 0
 
@@ -99,8 +101,10 @@ def test_a_lopsided_kernel_in_each_form_and_margin(core_backend, size, taps, pad
     call = as_call(x, weight, padding=padding)
     found = planning.structured_plans(call, planning.costs_of_call(call))
     assert {way.plan.method for way in found} == {"separable", "sparse", "heckbert"}
-    for plan, form, _ in found:
-        y, tally = cpu.run(call, cpu.Planned(plan._replace(tile=tile or plan.tile), form))
+    for plan, form, *_ in found:
+        y, tally = cpu.run(
+            call, cpu.Planned(plan._replace(tile=tile or plan.tile), form, None, "where_needed")
+        )
         assert_contract(y, x, weight, padding=padding)
         assert tally.direct_outputs < y.numel() / 10
 
@@ -115,7 +119,7 @@ def test_a_tent_that_is_larger_than_the_image_in_each_form(core_backend, size, d
     found = planning.structured_plans(call, planning.costs_of_call(call))
     assert {way.plan.kernel_order for way in found} == {0, 2}
     for way in found:
-        y, tally = cpu.run(call, way)
+        y, tally = cpu.run(call, way._replace(plain_sum="where_needed"))
         assert_contract(y, x, weight, **options)
         assert tally.direct_outputs == 0
 
@@ -127,8 +131,10 @@ def test_a_large_tile_is_not_integrated_more_often_than_it_bears(core_backend, o
     x, weight = blocks(1, 1, 400, 300, side=3), tent(9).outer(tent(9))[None, None]
     call = as_call(x, weight, **options)
     found = planning.structured_plans(call, planning.costs_of_call(call))
-    plan, form, _ = next(way for way in found if way.plan.method == "sparse")
-    y, tally = cpu.run(call, planning.Planned(plan._replace(tile=(512, 512)), form))
+    plan, form, *_ = next(way for way in found if way.plan.method == "sparse")
+    y, tally = cpu.run(
+        call, planning.Planned(plan._replace(tile=(512, 512)), form, None, "where_needed")
+    )
     assert_contract(y, x, weight, **options)
     assert plan.input_order + plan.kernel_order == order and tally.direct_outputs == 0
 

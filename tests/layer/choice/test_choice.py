@@ -5,9 +5,15 @@ import torch
 from contract import blocks, scene
 
 import boxconv
-from boxconv import core
+from boxconv import core, functional
 from boxconv.layer.backends import cpu
 from boxconv.layer.choice import planning
+from boxconv.options import Options
+
+
+def choice_for(x, weight, padding=0, groups=1, **options):
+    """`explain` would also run the call."""
+    return functional.foresee(2, x, weight, None, (1, padding, 1, groups), Options(**options))
 
 
 @pytest.mark.parametrize(
@@ -47,7 +53,7 @@ def test_noise_needs_a_wide_margin(input, weight, groups, backend, monkeypatch, 
     monkeypatch.setattr(core, "isa", "avx512")  # only for its costs, so it need not be there
     monkeypatch.setattr(planning, "estimate_density", lambda *_: 1.0)
     layer = {"padding": "same", "groups": groups}
-    assert boxconv.explain(torch.rand(input), torch.randn(weight), **layer).backend == backend
+    assert choice_for(torch.rand(input), torch.randn(weight), **layer).backend == backend
 
 
 @pytest.mark.parametrize("isa", ["avx512", "avx2"])
@@ -71,25 +77,25 @@ def test_small_maps_take_the_plain_sum_over_samples(
 ):
     monkeypatch.setattr(core, "isa", isa)  # only for its costs, so it need not be there
     monkeypatch.setattr(planning, "estimate_density", lambda *_: 1.0)
-    explanation = boxconv.explain(torch.rand(input), torch.randn(weight), **options)
-    assert ("method samples" in explanation.reason) == by_samples
+    choice = choice_for(torch.rand(input), torch.randn(weight), **options)
+    assert ("`samples`" in choice.describe()) == by_samples
 
 
 def test_impulses_still_take_small_maps_that_are_flat_enough():
     x, weight = torch.zeros(64, 4, 28, 28), torch.randn(16, 4, 13, 13)
     x[..., 5:20, 8:22] = 1
     assert "flat enough" in boxconv.explain(x, weight, padding=6).reason
-    assert "method samples" in boxconv.explain(torch.rand_like(x), weight, padding=6).reason
+    assert "`samples`" in boxconv.explain(torch.rand_like(x), weight, padding=6).reason
 
 
 def test_layers_explain_themselves():
     layer = boxconv.BoxletConv1d(1, 1, 3, backend="reference")
-    assert str(layer.explain(torch.ones(1, 1, 9))) == "reference: it was asked for"
+    assert str(layer.explain(torch.ones(1, 1, 9))) == "reference, impulses: it was asked for"
 
 
 def test_auto_avoids_unfolding_terabytes():
     noise = torch.rand(4096, 4096, dtype=torch.float64)[None, None]
-    assert boxconv.explain(noise, torch.randn(1, 1, 131, 131, dtype=torch.float64)).backend == "cpu"
+    assert choice_for(noise, torch.randn(1, 1, 131, 131, dtype=torch.float64)).backend == "cpu"
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 512, 700), (64, 16, 28, 28)])

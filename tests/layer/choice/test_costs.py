@@ -25,6 +25,8 @@ def costs_of(shape, isa):
         ((1, 36, 427, 640), (64, 36, 7, 7), 0.001, "channels"),
         ((1, 36, 427, 640), (64, 36, 7, 7), 1, "dense"),
         ((8, 64, 56, 56), (64, 64, 3, 3), 0.5, "dense"),
+        ((256, 32, 14, 14), (64, 32, 5, 5), 0.2, "windows"),
+        ((256, 32, 14, 14), (64, 32, 5, 5), 1, "dense"),
         ((1, 3, 8, 8), (4, 3, 3, 3), 0, "dense"),
     ],
 )
@@ -43,7 +45,9 @@ def test_a_plan_wins_with_a_margin_that_widens_toward_noise(isa, without_samples
         for way in costs.plans:
             even = rival.break_even(way)
             assert (even > 1) == (way.cost(1) < costs.dense_at_best / auto.REQUIRED_GAIN_IF_ROUGH)
-            if 0 < even <= 1:
+            if way.method == "windows":
+                assert not 0 < even < 1 or way.cost(even) == pytest.approx(rival.at_best)
+            elif 0 < even <= 1:
                 crossings += 1
                 assert rival.on_rough < way.cost(even) < rival.on_flat
     assert crossings > 20

@@ -1,59 +1,12 @@
-// Tiles of the output, and the window of the input that each one reads.
+// The window of the input that a tile of the output reads.
 #pragma once
 
 #include <vector>
 
 #include "boxlets/quantize/quantize.h"
+#include "boxlets/tiling.h"
 
 namespace boxconv::BOXCONV_ISA {
-
-// Outputs first, first + out_step, and so on.
-struct Span {
-  Index first, count;
-};
-
-struct Tile {
-  Index sample, group;
-  Span y, x;
-};
-
-// Depends on the shapes alone, so results do not depend on the number of threads.
-template <class T>
-class Tiling {
- public:
-  explicit Tiling(const Convolution<T>& conv)
-      : y_(conv.y, conv.tile_rows),
-        x_(conv.x, conv.tile_cols),
-        groups_(conv.groups),
-        count_(conv.input.size[0] * groups_ * y_.count() * x_.count()) {}
-
-  Index count() const { return count_; }
-
-  // May be empty: the last subgrids of a dilated convolution are shorter.
-  Tile operator[](Index i) const {
-    const Index plane = i / x_.count() / y_.count();
-    return {plane / groups_, plane % groups_, y_[i / x_.count() % y_.count()], x_[i % x_.count()]};
-  }
-
- private:
-  struct Cuts {
-    Index outputs, step, subgrids, pieces, length;
-
-    Cuts(const Axis& axis, Index longest)
-        : outputs(axis.out_size),
-          step(axis.out_step),
-          subgrids(std::min(step, outputs)),
-          pieces(ceil_div(ceil_div(outputs, step), longest)),
-          length(longest) {}
-    Index count() const { return subgrids * pieces; }
-    Span operator[](Index i) const {
-      const Index first = i % subgrids + i / subgrids * length * step;
-      return {first, std::clamp<Index>(ceil_div(outputs - first, step), 0, length)};
-    }
-  };
-  Cuts y_, x_;
-  Index groups_, count_;
-};
 
 // The part of a window's rows or columns that lies inside the image. The rest is padding.
 struct Extent {

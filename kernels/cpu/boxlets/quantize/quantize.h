@@ -1,11 +1,7 @@
-// Step 1, quantize: the recursive partition at degree 0, in vectors.
-//
-// Every backend repeats this arithmetic operation by operation, so that all agree on boxes whose
-// error is within rounding of the threshold. boxconv/layer/reference/quantize.py states it plainly.
+// Step 1, quantize: the recursive partition at degree 0, with the lanes of a vector along a row.
 #pragma once
 
-#include <limits>
-
+#include "boxlets/quantize/planes.h"
 #include "shared/buffer.h"
 #include "shared/gather.h"
 
@@ -26,10 +22,8 @@ class Quantizer {
  public:
   Quantizer(Array<const T> input, Quadtree quadtree)
       : input_(input),
-        threshold_(std::min<double>(quadtree.threshold, std::numeric_limits<T>::max())) {
-    const Index longest = std::max(input.size[2], input.size[3]);
-    while (quadtree.threshold > 0 && size() < std::min(quadtree.max_size, longest)) ++depth_;
-  }
+        threshold_(threshold_in<T>(quadtree)),
+        depth_(depth_of(quadtree, input.size[2], input.size[3])) {}
 
   Index size() const { return Index(1) << depth_; }
   Index channel_pitch() const { return channel_pitch_; }
@@ -76,25 +70,6 @@ class Quantizer {
     T *mean, *error;
     T *width, *share, *spread;  // per column: its pixels, and how its right child is merged in
   };
-  struct Box {
-    V mean, error;
-  };
-
-  // Merging a box of `second` pixels into one of `first` moves the mean by share * difference and
-  // adds spread * difference^2 to the error. Unlike sum(x^2) - sum(x)^2 / n, nothing cancels.
-  static T share(Index first, Index second) { return second ? T(second) / T(first + second) : 0; }
-  static T spread(Index first, Index second) {
-    return second ? T(first * second) / T(first + second) : 0;
-  }
-  static Index clipped(Index extent, Index cell, int level) {
-    return std::clamp<Index>(extent - (cell << level), 0, Index(1) << level);
-  }
-
-  template <bool Exact = false>
-  static BOXCONV_INLINE Box merged(Box a, Box b, V share, V spread) {
-    const V difference = b.mean - a.mean, growth = difference * spread * difference;
-    return {a.mean + difference * share, Exact ? growth : a.error + b.error + growth};
-  }
 
   // A tile's window overlaps that of the tile above. Moves the rows they share to the top.
   Index reuse_rows(Region r) {
@@ -138,8 +113,8 @@ class Quantizer {
         const Index b = l ? clipped(cols, 2 * first + 1, l - 1) : 0;
         for (Index channel = 0; channel < level.cells; channel += period) {
           std::fill_n(level.width + channel + first, end - first, T(clipped(cols, first, l)));
-          std::fill_n(level.share + channel + first, end - first, share(a, b));
-          std::fill_n(level.spread + channel + first, end - first, spread(a, b));
+          std::fill_n(level.share + channel + first, end - first, share_of<T>(a, b));
+          std::fill_n(level.spread + channel + first, end - first, spread_of<T>(a, b));
         }
       };
       describe(0, whole);
@@ -155,14 +130,15 @@ class Quantizer {
     const Index strip_pitch = input_.stride[2];
     for (Index y = 0; y << (level + 1) < rows; ++y) {
       const Index upper = clipped(rows, 2 * y, level), lower = clipped(rows, 2 * y + 1, level);
-      const V lower_share = splat(share(upper, lower)), lower_spread = splat(spread(upper, lower));
+      const V lower_share = splat(share_of<T>(upper, lower));
+      const V lower_spread = splat(spread_of<T>(upper, lower));
       const V height = splat(T(upper + lower));
       // The left and the right children of the boxes from x on.
       auto children = [&](Index row, Index x) {
         const Index at = row * from.pitch + 2 * x;
         const auto mean = load_alternately(from.mean + at);
         const auto error = Pixels ? std::array<V, 2>{} : load_alternately(from.error + at);
-        return std::array<Box, 2>{{{mean[0], error[0]}, {mean[1], error[1]}}};
+        return std::array<Box<V>, 2>{{{mean[0], error[0]}, {mean[1], error[1]}}};
       };
       for (Index x = 0; x < to.cells; x += N) {
         // The next strip is fetched bit by bit, behind the arithmetic: its odd rows in paint().
@@ -175,7 +151,7 @@ class Quantizer {
           left = merged<Pixels>(left, below[0], lower_share, lower_spread * width[0]);
           right = merged<Pixels>(right, below[1], lower_share, lower_spread * width[1]);
         }
-        const Box whole = merged(left, right, load(to.share + x), load(to.spread + x) * height);
+        const Box<V> whole = merged(left, right, load(to.share + x), load(to.spread + x) * height);
         store(to.mean + y * to.pitch + x, whole.mean);
         store(to.error + y * to.pitch + x, whole.error);
       }
@@ -211,7 +187,7 @@ class Quantizer {
   Array<const T> input_;
   const T* strip_ = nullptr;  // in the input, if its rows are worth prefetching
   T threshold_;
-  int depth_ = 0;
+  int depth_;
   Index channels_ = -1, cols_ = -1, channel_pitch_ = 0, row_pitch_ = 0;
   Region last_{};
   Level levels_[32] = {};
@@ -222,6 +198,9 @@ template <class T>
 void quantize(Array<const T> input, Array<T> output, Quadtree quadtree, Threads threads) {
   const Index samples = input.size[0], channels = input.size[1];
   const Index height = input.size[2], width = input.size[3];
+  const bool many_small = height * width <= 1024 && 2 * samples * channels > kLanes<T>;
+  if (many_small && is_contiguous(input) && is_contiguous(output))
+    return quantize_planes(input, output, quadtree, threads);
   const Index size = Quantizer<T>(input, quadtree).size();
   // A strip of about 512 columns stays in the first-level cache.
   const bool interleaved = input.stride[1] == 1 && channels > 1;

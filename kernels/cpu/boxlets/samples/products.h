@@ -65,7 +65,7 @@ template <class T>
 void multiply(Matrix<const T> weights, PixelMatrix<T> from, PixelMatrix<T> to, Index cols,
               bool adding, const T* bias = nullptr) {
   in_even_pieces(cols, kBlockCols, [&](Index j, Index block_cols) {
-    in_even_pieces(weights.cols, kLongestSampleChain, [&](Index k, Index depth) {
+    in_even_pieces(weights.cols, kLongestChain, [&](Index k, Index depth) {
       in_even_pieces(weights.rows, kBlockRows, [&](Index i, Index block_rows) {
         const Matrix<const T> part{weights.data + i * weights.row_stride + k * weights.col_stride,
                                    block_rows, depth, weights.row_stride, weights.col_stride};

@@ -44,7 +44,8 @@ class TileWorker {
     window_.read(tile);
     const bool has_form = conv_.method != Method::pixels && conv_.method != Method::channels;
     const Route asked{has_form, conv_.input_order}, plain{false, 1};
-    Outcome outcome = weights_.finite ? attempt(tile, asked) : Outcome::costly;
+    const bool may_scatter = weights_.finite && conv_.plain_sum != PlainSum::everywhere;
+    Outcome outcome = may_scatter ? attempt(tile, asked) : Outcome::costly;
     if (outcome == Outcome::too_large) return convolve_pieces(tile, bearable_area_);
     if (outcome == Outcome::inexact && (has_form || conv_.input_order > 1))
       outcome = attempt(tile, plain);
@@ -69,8 +70,7 @@ class TileWorker {
     const std::vector<Tile> spoiled = find_outliers(tile);
     double repair_cost = 0;
     for (const Tile& patch : spoiled) repair_cost += direct_.cost({conv_, patch});
-    if (conv_.direct_where_cheaper && repair_cost > 0.7 * direct_.cost(target))
-      return Outcome::costly;
+    if (direct_where_cheaper_ && repair_cost > 0.7 * direct_.cost(target)) return Outcome::costly;
     if (!spoiled.empty()) window_.clear_above(ceiling_);
     const Tally before = tally;
     const Outcome outcome =
@@ -92,7 +92,7 @@ class TileWorker {
   // False if there are so many impulses that the plain sum is faster.
   bool differentiate(const Target<T>& target, Route route) {
     Limit limit;
-    if (conv_.direct_where_cheaper && !route.by_form) {
+    if (direct_where_cheaper_ && !route.by_form) {
       limit.any = break_even(target, packed_.whole);
       const bool fixed = route.input_order == 1 && fixed_point_suffices(conv_, weights_, Range{});
       limit.binary = fixed ? break_even(target, packed_.fixed) : limit.any;
@@ -160,7 +160,7 @@ class TileWorker {
       return Outcome::inexact;
     }
     const Target<T> target(conv_, tile);
-    const double budget = conv_.direct_where_cheaper ? direct_.cost(target) : kInfinity;
+    const double budget = direct_where_cheaper_ ? direct_.cost(target) : kInfinity;
     const Index redone = review_.run(target, drift, range.negative, budget);
     if (redone < 0) return Outcome::costly;
     tally.direct_outputs += redone;
@@ -247,6 +247,7 @@ class TileWorker {
   const Convolution<T>& conv_;
   const Weights<T>& weights_;
   PackedWeights<T>& packed_;
+  const bool direct_where_cheaper_ = conv_.plain_sum == PlainSum::where_cheaper;
   Window<T> window_{conv_};
   Impulses<T> impulses_;
   std::tuple<PixelSweep<T, Fixed>, PixelSweep<T, double>, ChannelSweep<T, Fixed>,
@@ -266,18 +267,7 @@ class TileWorker {
 template <class T>
 Tally convolve(const Convolution<T>& conv, Threads threads) {
   PackedWeights<T> packed{conv, threads};
-  const Tiling<T> tiles(conv);
-  Tally total;
-  std::mutex mutex;
-  share_tasks(threads, tiles.count(), [&](auto for_each_task) {
-    TileWorker<T> worker(packed);
-    for_each_task([&](Index task) { worker.convolve(tiles[task]); });
-    const std::lock_guard<std::mutex> lock(mutex);
-    total.impulses += worker.tally.impulses;
-    total.boxlet_outputs += worker.tally.boxlet_outputs;
-    total.direct_outputs += worker.tally.direct_outputs;
-  });
-  return total;
+  return for_each_tile<TileWorker<T>>(conv, threads, packed);
 }
 
 }  // namespace boxconv::BOXCONV_ISA
