@@ -1,17 +1,16 @@
-"""LeNets after `boxconv.convert`, against the same networks with `nn.Conv2d`, on real digits.
+"""LeNets after `boxconv.convert`, against `nn.Conv2d` in its better layout, on real digits.
 
 python -m benchmarks.lenets [--data FOLDER] [--normalize]
 """
 
 import argparse
-import copy
 import itertools
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import digits
+import lenet
 import torch
 import torch.nn.functional as F
 from digits import Split
@@ -92,24 +91,14 @@ CASES = [
 
 
 class Result(NamedTuple):
-    dense: Timing
+    dense: Timing  # in its better layout
     converted: Timing
-    backends: list[str]  # by layer, each with its method
+    methods: list[str]  # by layer
 
 
 def convolutions(model: nn.Sequential, x: Tensor) -> list[tuple[nn.Conv2d, Tensor]]:
     """Each convolution, with the input that it gets when the model is given `x`."""
     return [(layer, model[:i](x)) for i, layer in enumerate(model) if isinstance(layer, nn.Conv2d)]
-
-
-def backends_of(model: nn.Sequential, x: Tensor) -> list[str]:
-    """For each boxlet layer, the backend that `explain` names, and the method if it names one."""
-    explanations = (
-        layer.explain(input)
-        for layer, input in convolutions(model, x)
-        if isinstance(layer, boxconv.BoxletConv2d)
-    )
-    return [" ".join([e.backend, *re.findall(r"method (\w+)", e.reason)]) for e in explanations]
 
 
 def forward_convolutions(model: nn.Sequential, batches: list[Split]) -> Callable[[], object]:
@@ -133,19 +122,20 @@ def training_step(model: nn.Sequential, batches: list[Split]) -> Callable[[], ob
 
 def measure(case: Case, workload: Workload, data: Split, seconds: float) -> Result:
     torch.manual_seed(0)
-    dense = case.build().to(memory_format=workload.layout)
-    converted = boxconv.convert(copy.deepcopy(dense), workload.threshold)
+    dense = case.build()
+    converted = boxconv.convert(lenet.in_layout(dense, workload.layout), workload.threshold)
     starts = range(0, min(len(data.labels), DIGITS) - case.batch + 1, case.batch)
-    batches = [
-        Split(images.clone(memory_format=workload.layout), labels)
-        for images, labels in (data.select(slice(i, i + case.batch)) for i in starts)
-    ]
+    batches = [data.select(slice(i, i + case.batch)) for i in starts]
     rival = training_step if workload.training else forward_convolutions
+    methods = lenet.methods(converted, batches[0].images)
+    models = {str(layout): lenet.in_layout(dense, layout) for layout in peers.LAYOUTS}
     with torch.set_grad_enabled(workload.training):
-        backends = backends_of(converted, batches[0].images)
-        rivals = {"dense": rival(dense, batches), "converted": rival(converted, batches)}
+        rivals = {
+            name: rival(m, batches) for name, m in (models | {"converted": converted}).items()
+        }
         times = time_in_turns(rivals, seconds)
-    return Result(times["dense"], times["converted"], backends)
+    ours = times.pop("converted")
+    return Result(min(times.values()), ours, methods)
 
 
 def speed(result: Result) -> str:
@@ -170,7 +160,7 @@ def main() -> None:
     parser.add_argument("--normalize", action="store_true", help="by MNIST's mean and std")
     parser.add_argument("--only", default="", metavar="REGEX", help="rows whose name matches")
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--seconds", type=float, default=3.0, help="per cell, roughly")
+    parser.add_argument("--seconds", type=float, default=4.0, help="per cell, roughly")
     args = parser.parse_args()
 
     chosen = matching(args.only, CASES)
@@ -184,10 +174,12 @@ def main() -> None:
         case: {workload: measure(case, workload, data, args.seconds) for workload in case.workloads}
         for case in tqdm(chosen, leave=False)
     }
-    print("\nThe speed after convert, x nn.Conv2d. In brackets, the ms with nn.Conv2d.\n")
+    print(
+        "\nThe speed after convert, x nn.Conv2d in its better layout, whose ms are in brackets.\n"
+    )
     print(table(results, speed))
-    print("\nEach layer's backend and method, in the forward pass of the first batch.\n")
-    print(table(results, lambda result: ", ".join(result.backends)))
+    print("\nEach layer's method, in the forward pass of the first batch.\n")
+    print(table(results, lambda result: ", ".join(result.methods)))
 
 
 if __name__ == "__main__":

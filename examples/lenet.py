@@ -22,6 +22,7 @@ import boxconv
 
 WIDTHS = {"lenet5": (6, 16), "wide": (32, 64)}
 THRESHOLD = 0.154
+RELATIVE_THRESHOLD = 8.0  # at which the wide LeNet's second layer keeps its accuracy
 BATCH = 128  # in training
 STRIDE = 4  # of a swept LeNet: two poolings by 2
 CHECKPOINT_VERSION = 1
@@ -113,8 +114,12 @@ def swept(model: nn.Sequential) -> nn.Sequential:
 class Recipe:
     epochs: int
     penalty: float = 0.0  # the weight of the impulse penalty on the second layer's input
-    relative_threshold: float = 1.0
+    relative_threshold: float = 0.0  # of the second layer, in variances. 0 keeps the design's
     seed: int = 0
+
+    @property
+    def trains_flat(self) -> bool:
+        return bool(self.penalty or self.relative_threshold)
 
 
 def usual_epochs(data: Split) -> int:
@@ -148,7 +153,7 @@ def train(model: nn.Sequential, data: Split, recipe: Recipe, label: str | None) 
     with contextlib.ExitStack() as stack:
         hidden = rank > 0 or label is None
         bar = stack.enter_context(tqdm(total=steps, desc=label, disable=hidden, mininterval=1))
-        if recipe.penalty:
+        if recipe.trains_flat:
             flat = boxconv.FlatTraining(
                 runner, ["conv2"], relative_threshold=recipe.relative_threshold
             )
@@ -158,7 +163,7 @@ def train(model: nn.Sequential, data: Split, recipe: Recipe, label: str | None) 
             for batch in order.tensor_split(batches):
                 images, labels = data.select(batch[rank::processes])
                 loss = F.cross_entropy(runner(images), labels)
-                if recipe.penalty:
+                if recipe.trains_flat:  # `penalty()` also steers the threshold
                     loss = loss + recipe.penalty * flat.penalty()
                 descend(loss)
                 bar.update()
@@ -182,6 +187,18 @@ def pixels_per_impulse(model: nn.Sequential, images: Tensor) -> list[float]:
             ratios.append(x.numel() / max(boxlets.num_impulses, 1))
         x = layer(x)
     return ratios
+
+
+@torch.no_grad()
+def methods(model: nn.Sequential, images: Tensor) -> list[str]:
+    """Of each convolution: "impulses", "plain sum" or "torch"."""
+    return [
+        layer.explain(model[:i](images)).method
+        if isinstance(layer, boxconv.BoxletConv2d)
+        else "torch"
+        for i, layer in enumerate(model)
+        if isinstance(layer, nn.Conv2d)
+    ]
 
 
 def listed(ratios: list[float]) -> str:
@@ -210,7 +227,7 @@ def best_milliseconds(
         for part, forward in forward_passes(in_layout(model, layout), images).items()
         if part in parts
     }
-    times = median_seconds(passes, 0.5 * len(passes))
+    times = median_seconds(passes, 0.4 * len(passes))
     return {
         name: {
             part: 1e3 * min(times[f"{name}/{part}/{layout}"] for layout in layouts)
@@ -221,7 +238,7 @@ def best_milliseconds(
 
 
 def save(path: Path, models: Models) -> None:
-    """Thresholds are not in a state_dict, so they are stored beside it."""
+    """A state_dict holds only learned thresholds, so all are stored beside it."""
     stored = {
         name: {
             "design": asdict(design),

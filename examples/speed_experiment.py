@@ -1,10 +1,11 @@
 """Plots what quantizing costs a LeNet in accuracy, and what it gains in forward time.
 
---sweep takes one trained LeNet and sweeps the threshold, beside the same weights in nn.Conv2d. The
-LeNet comes from a checkpoint of train_mnist.py, or else is trained first.
+--sweep times impulses, the plain sum and nn.Conv2d at one threshold after another. First the same
+weights get each threshold. They are from a checkpoint of train_mnist.py, or else trained first.
+Then a LeNet is trained at each of --trained-at. A narrower dense LeNet is the yardstick.
 
     python examples/speed_experiment.py --sweep
-    python examples/speed_experiment.py --sweep lenets.pt --thresholds 0 0.154 1
+    python examples/speed_experiment.py --sweep lenets.pt --thresholds 0 0.154 1 --trained-at 8
 
 Without --sweep, a network is trained to be flat for each penalty and threshold. Each stands beside
 its dense twin, and beside dense networks that are simply narrower.
@@ -16,6 +17,8 @@ kept in --out, so a stopped run goes on where it was.
 """
 
 import argparse
+import copy
+from dataclasses import replace
 from pathlib import Path
 
 import digits
@@ -25,6 +28,10 @@ import threshold_sweep
 from digits import Split
 from lenet import Design, Recipe
 from torch import nn
+
+import boxconv
+
+TRAINED_AT = [2.0, lenet.RELATIVE_THRESHOLD, 24.0]
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -38,14 +45,14 @@ def parse_arguments() -> argparse.Namespace:
         nargs="?",
         const=True,
         metavar="CHECKPOINT",
-        help="sweep the threshold of one trained LeNet",
+        help="sweep the threshold of a LeNet",
     )
     parser.add_argument(
         "--network",
         metavar="NAME",
-        help="of those in the checkpoint; default: the first that was trained with nn.Conv2d",
+        help="of those in the checkpoint; default: the widest that was trained with nn.Conv2d",
     )
-    parser.add_argument("--model", choices=lenet.WIDTHS, help="default: wide; with --sweep, lenet5")
+    parser.add_argument("--model", choices=lenet.WIDTHS, help="default: wide")
     parser.add_argument("--backend", choices=("auto", "cpu", "dense"), default="auto")
     parser.add_argument("--penalties", type=lenet.positive, nargs="+", help="default: 0.1 0.3 1")
     parser.add_argument(
@@ -56,10 +63,17 @@ def parse_arguments() -> argparse.Namespace:
         "with --sweep, of both layers, as BoxletConv2d takes them (default: 0 to 4)",
     )
     parser.add_argument(
+        "--trained-at",
+        type=lenet.positive,
+        nargs="*",
+        help="with --sweep, the second layer's thresholds to train at, as multiples of its\n"
+        "input's variance (default: 2 8 24)",
+    )
+    parser.add_argument(
         "--narrow",
         type=lenet.positive_int,
         nargs="*",
-        help="first-layer widths of the narrowed dense networks (default: 16)",
+        help="first-layer widths of the narrowed dense networks (default: half the width)",
     )
     parser.add_argument(
         "--epochs",
@@ -83,13 +97,12 @@ def conflict(args: argparse.Namespace) -> str | None:
         return f"--out needs a folder, and {args.out} is a file"
     if args.network and not args.checkpoint:
         return "--network names a network in a checkpoint, so it needs --sweep CHECKPOINT"
-    if args.sweep and (args.penalties or args.narrow is not None or len(args.seeds or ()) > 1):
-        return "--sweep takes one network, so no --penalties, --narrow or second seed"
-    if args.checkpoint and (args.model or args.epochs or args.seeds or args.train_only):
-        return (
-            "a checkpoint is not trained again, so it takes no --model, --epochs, --seeds or"
-            " --train-only; --network picks one of its networks"
-        )
+    if args.sweep and (args.penalties or len(args.seeds or ()) > 1):
+        return "--sweep takes no --penalties and no second seed"
+    if args.trained_at is not None and not args.sweep:
+        return "--trained-at needs --sweep; without it, --thresholds are those to train at"
+    if args.checkpoint and args.model:
+        return "a checkpoint takes no --model; --network picks one of its networks"
     return None
 
 
@@ -106,34 +119,55 @@ def trained(design: Design, recipe: Recipe, data: Split, args: argparse.Namespac
 def from_checkpoint(path: Path, name: str | None) -> tuple[str, Design, nn.Sequential]:
     """By default a network that never saw a threshold, so that training favours none of them."""
     models = lenet.load(path)
-    name = name or min(models, key=lambda name: models[name][0].backend is not None)
+    designs = {name: design for name, (design, _) in models.items()}
+    name = name or max(designs, key=lambda name: (not designs[name].backend, designs[name].widths))
     if name not in models:
         raise SystemExit(f"--network: {path} holds no {name!r}, only {list(models)}")
     return name, *models[name]
 
 
+def narrow_widths(args: argparse.Namespace, widths: tuple[int, int]) -> list[int]:
+    return [(widths[0] + 1) // 2] if args.narrow is None else args.narrow
+
+
 def sweep_thresholds(args: argparse.Namespace, train: Split, test: Split) -> None:
+    [seed] = args.seeds or [0]
+    recipe = Recipe(args.epochs or lenet.usual_epochs(train), seed=seed)
     if args.checkpoint:
         name, design, model = from_checkpoint(args.checkpoint, args.network)
     else:
-        widths, [seed] = args.model or "lenet5", args.seeds or [0]
+        widths = args.model or "wide"
         name, design = f"{widths} nn.Conv2d", Design(lenet.WIDTHS[widths])
-        recipe = Recipe(args.epochs or lenet.usual_epochs(train), seed=seed)
         model = trained(design, recipe, train, args)
+    boxlet, second = Design(design.widths, args.backend), design.widths[1]
+    networks = threshold_sweep.Networks(
+        dense=boxconv.revert(copy.deepcopy(model)),
+        same_weights={
+            threshold: boxconv.convert(copy.deepcopy(model), threshold)
+            for threshold in sorted(args.thresholds or threshold_sweep.THRESHOLDS)
+        },
+        trained_at={
+            relative: trained(boxlet, replace(recipe, relative_threshold=relative), train, args)
+            for relative in sorted(TRAINED_AT if args.trained_at is None else args.trained_at)
+        },
+        narrower={
+            (first, second): trained(Design((first, second)), recipe, train, args)
+            for first in narrow_widths(args, design.widths)
+        },
+    )
     if not args.train_only:
         split = "test" if args.test or args.checkpoint else "validation"
         print(f"The weights of {name!r}, scored on {len(test.labels):,} {split} images")
-        thresholds = args.thresholds or threshold_sweep.THRESHOLDS
-        models = threshold_sweep.at_thresholds(design, model, thresholds, args.backend)
-        threshold_sweep.compare(models, test, args.out / "threshold_sweep.png")
+        threshold_sweep.compare(networks, args.backend, test, args.out / "threshold_sweep.png")
 
 
 def sweep_penalties(args: argparse.Namespace, train: Split, test: Split) -> None:
+    widths = lenet.WIDTHS[args.model or "wide"]
     contenders = penalty_sweep.contenders(
-        Design(lenet.WIDTHS[args.model or "wide"], args.backend),
+        Design(widths, args.backend),
         args.penalties or [0.1, 0.3, 1.0],
         args.thresholds or [1.0, 2.0],
-        [16] if args.narrow is None else args.narrow,
+        narrow_widths(args, widths),
     )
     groups = {
         name: [

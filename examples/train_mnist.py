@@ -1,6 +1,7 @@
 """Trains LeNets with boxlet layers, each beside its nn.Conv2d twin from the same seed.
 
-Prints each network's accuracy, its forward time, and how long it took to train.
+Prints each network's accuracy, its forward time, how long it took to train, and whether each
+convolution runs on impulses. The wide LeNet's second layer does; LeNet-5 is too thin for them.
 
 python examples/train_mnist.py --data FOLDER --save lenets.pt
 python examples/train_mnist.py --data FOLDER --evaluate lenets.pt
@@ -18,7 +19,7 @@ import torch.distributed as dist
 import twins
 from lenet import Design, Models, Recipe
 
-BACKENDS = "auto", "cpu", "triton", "reference", "dense"
+BACKENDS = "auto", "impulses", "plain_sum", "cpu", "triton", "reference", "dense"
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -33,7 +34,16 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--backend", choices=BACKENDS, default="auto")
     parser.add_argument(
-        "--threshold", type=lenet.not_negative, default=lenet.THRESHOLD, help="of both layers"
+        "--threshold",
+        type=lenet.not_negative,
+        help=f"of both layers; default: {lenet.THRESHOLD}",
+    )
+    parser.add_argument(
+        "--relative-threshold",
+        type=lenet.positive,
+        help="of the second layer, as a multiple of its input's variance, which training follows;\n"
+        f"default: 1 with --penalty, else {lenet.RELATIVE_THRESHOLD:g} for the wide LeNet unless"
+        " --threshold is given",
     )
     parser.add_argument(
         "--penalty",
@@ -59,12 +69,20 @@ def join_processes(device: torch.device) -> torch.device:
     return device
 
 
+def relative_threshold(args: argparse.Namespace, name: str) -> float:
+    if args.relative_threshold or args.penalty:
+        return args.relative_threshold or 1.0
+    return lenet.RELATIVE_THRESHOLD if name == "wide" and args.threshold is None else 0.0
+
+
 def train_all(args: argparse.Namespace, data: digits.Split) -> tuple[Models, dict[str, float]]:
     """The networks, and the seconds that each took to train."""
-    recipe = Recipe(args.epochs or lenet.usual_epochs(data), args.penalty, seed=args.seed)
+    epochs = args.epochs or lenet.usual_epochs(data)
+    threshold = lenet.THRESHOLD if args.threshold is None else args.threshold
     models, seconds = {}, {}
     for name in args.models:
-        boxlet = Design(lenet.WIDTHS[name], args.backend, (args.threshold,) * 2)
+        boxlet = Design(lenet.WIDTHS[name], args.backend, (threshold, threshold))
+        recipe = Recipe(epochs, args.penalty, relative_threshold(args, name), args.seed)
         pair, times = twins.train(name, boxlet, recipe, data)
         models.update(pair)
         seconds.update(times)

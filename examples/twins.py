@@ -27,7 +27,7 @@ def train(
     """Both networks, from the same weights and batches, and the seconds that each took to train."""
     pair = {
         f"{name} boxlet": (boxlet, recipe),
-        f"{name} nn.Conv2d": (Design(boxlet.widths), replace(recipe, penalty=0.0)),
+        f"{name} nn.Conv2d": (Design(boxlet.widths), Recipe(recipe.epochs, seed=recipe.seed)),
     }
     # A process's first steps import modules, start threads and grow the heap. Throwaway copies of
     # both networks take those steps, or the network that is timed first would pay for the other.
@@ -53,6 +53,7 @@ def print_results(models: Models, seconds: dict[str, float], test: Split) -> Non
             "pixels per impulse": lenet.listed(lenet.pixels_per_impulse(model, images)),
             f"forward ms, batch {len(images)}": f"{times[name]['whole']:.1f}",
             **({"training s": f"{seconds[name]:.1f}"} if seconds else {}),
+            "method of each layer": ", ".join(lenet.methods(model, images)),
         }
         for name, model in networks.items()
     ]
