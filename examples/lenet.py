@@ -163,8 +163,10 @@ def train(model: nn.Sequential, data: Split, recipe: Recipe, label: str | None) 
             for batch in order.tensor_split(batches):
                 images, labels = data.select(batch[rank::processes])
                 loss = F.cross_entropy(runner(images), labels)
-                if recipe.trains_flat:  # `penalty()` also steers the threshold
+                if recipe.penalty:
                     loss = loss + recipe.penalty * flat.penalty()
+                elif recipe.trains_flat:
+                    flat.penalty()  # which also steers the threshold
                 descend(loss)
                 bar.update()
 

@@ -52,6 +52,14 @@ def test_pickled_models_still_have_their_tolerance():
         assert torch.equal(model(sample["x"] + 1e-3), first)
 
 
+def test_a_state_dict_still_has_its_learned_threshold():
+    sample = torch.load(STORED / "learned_v5.pt")
+    model = boxconv.convert(torch.nn.Sequential(torch.nn.Conv2d(1, 2, 3), torch.nn.Conv2d(2, 2, 3)))
+    model.load_state_dict(sample["state_dict"])
+    assert boxconv.thresholds(model) == sample["thresholds"] and model[1].threshold > 0
+    torch.testing.assert_close(model(sample["x"]), sample["output"])
+
+
 def test_pickled_boxlets(sample):
     assert torch.equal(sample["boxlets"].to_dense(), boxconv.quantize(sample["x"], 0.3).to_dense())
     assert torch.equal(sample["boxlets"].boxes(), sample["boxes"].long())

@@ -8,7 +8,7 @@ from contract import blocks
 from scripts import column, run
 
 import boxconv
-from benchmarks import lenets
+from benchmarks import impulses, lenets
 from boxconv.tools.timing import Timing
 
 
@@ -29,7 +29,7 @@ def calls(monkeypatch):
             for rival in rivals.values():
                 seen.append([])
                 rival()
-        return {"dense": Timing(0.003, 0), "converted": Timing(0.002, 0)}
+        return dict(zip(rivals, (Timing(t, 0) for t in (0.004, 0.003, 0.002)), strict=True))
 
     monkeypatch.setattr(lenets, "time_in_turns", once)
     return seen
@@ -38,11 +38,11 @@ def calls(monkeypatch):
 def test_each_column_times_what_it_says(calls):
     output = run(lenets, "--only", "LeNet-5, batch 64")
     assert [column(output, i)[0] for i in range(5)] == ["LeNet-5, batch 64"] + ["1.50 (3.00)"] * 4
-    assert re.fullmatch(r"(cpu \w+|dense), (cpu \w+|dense)", column(output, 1)[-1])
+    assert re.fullmatch(r"(plain sum|torch), (plain sum|torch)", column(output, 1)[-1])
     # Per column: whether it trains, its threshold, and whether it is in channels_last.
     columns = (False, 0, False), (True, 0, False), (True, 0.154, False), (True, 0, True)
-    for dense, converted, expected in zip(calls[::2], calls[1::2], columns, strict=True):
-        trains, threshold, last = expected
+    for i, (trains, threshold, last) in enumerate(columns):
+        dense, converted = calls[3 * i + last], calls[3 * i + 2]
         assert [type(layer) for layer, _, _ in dense] == [torch.nn.Conv2d] * 2
         assert [(c.backend, c.threshold) for c, _, _ in converted] == [("auto", threshold)] * 2
         torch.testing.assert_close(dense[0][1:], converted[0][1:], atol=0, rtol=0)
@@ -60,11 +60,20 @@ def test_rows_of_a_lossless_step_alone_on_normalized_digits(calls, monkeypatch):
     assert calls[0][0][1].max() == pytest.approx((1 - 0.1307) / 0.3081)
 
 
-def test_the_method_is_read_from_the_explanation():
-    model = boxconv.convert(lenets.lenet5())
-    model[0].backend, model[3].backend = "cpu", "dense"
-    first, second = lenets.backends_of(model, blocks(2, 1, 28, 28))
-    assert re.fullmatch(r"cpu \w+", first) and second == "dense"
+def test_layers_trained_at_a_threshold_against_the_better_layout(calls, monkeypatch):
+    def timed(rivals, _):
+        for name, rival in rivals.items():
+            last = next(w for w in rival.func.parameters() if w.dim() == 4 and w.shape[1] > 1)
+            assert last.is_contiguous() == ("contiguous" in name)
+            assert bool(boxconv.thresholds(rival.func)) == ("ours" in name)
+        return dict(zip(rivals, (Timing(t / 1e3, 0) for t in (9, 3, 6, 2)), strict=True))
+
+    monkeypatch.setattr(impulses, "time_in_turns", timed)
+    output = run(impulses, "--only", "6→16", "--epochs", 2)
+    assert column(output, 0) == ["6→16, lossless", "6→16, trained at 4"]
+    assert [column(output, i)[0] for i in range(4, 10)] == ["6.0", "2.00", "3.00"] * 2
+    lossless, trained = map(float, column(output, 2))
+    assert trained > lossless
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import digits
+import four_steps
 import lenet
 import pytest
 import read_page
@@ -132,12 +133,37 @@ def test_speed_experiment(folder):
     assert Path("results/accuracy_against_time.png").stat().st_size > 1000
 
 
-def test_threshold_sweep_of_a_checkpoint(folder):
+def test_the_wide_lenet_is_trained_to_run_on_impulses(folder):
+    trained = run(
+        train_mnist, "--data", folder, "--models", "wide", "--epochs", 2, "--save", "w.pt"
+    )
+    boxlet, twin = column(trained, 5)
+    assert boxlet.endswith(", impulses") and twin == "torch, torch"
+    assert lenet.load(Path("w.pt"))["wide boxlet"][1].conv2.threshold not in (0, lenet.THRESHOLD)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ("", [0, 8]),
+        ("--threshold 1", [0, 0]),
+        ("--penalty 1", [1, 1]),
+        ("--relative-threshold 3", [3, 3]),
+    ],
+)
+def test_which_networks_learn_their_threshold(arguments, expected, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["", *arguments.split()])
+    args = train_mnist.parse_arguments()
+    assert [train_mnist.relative_threshold(args, name) for name in ("lenet5", "wide")] == expected
+
+
+def test_threshold_sweep_of_a_checkpoint(folder, monkeypatch):
+    monkeypatch.setattr(lenet, "median_seconds", lambda rivals, _: dict.fromkeys(rivals, 1))
     settings = "--data", folder, "--models", "lenet5", "--epochs", 4, "--save", "lenets.pt"
     trained = run(train_mnist, *settings)
-    sweep = "--data", folder, "--sweep", "lenets.pt", "--thresholds"
-    output = run(speed_experiment, *sweep, 500, 0, 0.154)
-    assert column(output, 0) == ["nn.Conv2d", "0", "0.154", "500"]
+    sweep = "--data", folder, "--sweep", "lenets.pt", "--trained-at", "--narrow", "--thresholds"
+    output = run(speed_experiment, *sweep, 500, 0, 0.154).split("\n\n")[1]
+    assert column(output, 0) == ["nn.Conv2d", "threshold 0", "threshold 0.154", "threshold 500"]
     dense, lossless, _, coarse = column(output, 1)
     assert dense == lossless == column(trained, 1)[1] and float(coarse.rstrip("%")) < 50
     ratios = [[float(ratio) for ratio in cell.split(",")] for cell in column(output, 2)[1:]]
@@ -150,34 +176,55 @@ def test_threshold_sweep_of_a_checkpoint(folder):
         run(speed_experiment, *sweep, 0, "--network", "wide")
 
 
-def test_threshold_sweep_trains_one_network_once(folder, monkeypatch):
-    sweep = "--data", folder, "--sweep", "--epochs", 1
+def test_threshold_sweep_trains_each_network_once_and_times_each_method(folder, monkeypatch):
+    sweep = "--data", folder, "--sweep", "--model", "lenet5", "--epochs", 1, "--trained-at", 1, 30
     assert not run(speed_experiment, *sweep, "--train-only")
-    assert len(list(Path("results").iterdir())) == 1
+    assert len(list(Path("results").iterdir())) == 4
+
+    def by_method(models, images, parts):
+        ms = {"impulses": 1, "plain sum": 2, "torch": 3}
+        return {k: dict.fromkeys(parts, ms[lenet.methods(m, images)[1]]) for k, m in models.items()}
+
     monkeypatch.delattr(lenet, "train")
-    output = run(speed_experiment, *sweep, "--thresholds", 1)
-    assert "171 validation images" in output and column(output, 0) == ["nn.Conv2d", "1"]
+    monkeypatch.setattr(lenet, "best_milliseconds", by_method)
+    heading, output, *_ = run(speed_experiment, *sweep, "--thresholds", 1).split("\n\n")
+    names = ["nn.Conv2d", "threshold 1", "trained at 1", "trained at 30", "narrower (3, 16)"]
+    assert "171 validation images" in heading and column(output, 0) == names
+    assert [column(output, i)[2] for i in (3, 4, 5)] == ["1.00", "2.00", "3.00"]
+    fine, coarse = (float(cell.split(",")[1]) for cell in column(output, 2)[2:4])
+    assert coarse > 1.5 * fine
 
 
-def test_threshold_sweep_shows_each_figure_beside_the_dense_one(capsys):
-    points = {
-        "nn.Conv2d": threshold_sweep.Point(99, [], {"conv1": 1, "conv2": 2, "whole": 6}),
-        "0.5": threshold_sweep.Point(98, [7, 8], {"conv1": 0.5, "conv2": 1.5, "whole": 4}),
-    }
-    threshold_sweep.print_table(points)
-    table = capsys.readouterr().out
-    assert [column(table, i)[1] for i in range(3, 7)] == ["0.50", "1.50", "4.00", "1.50"]
-    axes = threshold_sweep.draw(points, 256).axes
+def test_threshold_sweep_shows_each_figure_beside_the_dense_one():
+    def point(accuracy, **ms):
+        parts = {way: {"conv1": t, "conv2": 2 * t, "whole": 4 * t} for way, t in ms.items()}
+        return threshold_sweep.Point(accuracy, [7, 8], parts)
+
+    dense, narrow = point(99, **{"nn.Conv2d": 6}), point(97, **{"nn.Conv2d": 5})
+    boxlet = point(98, impulses=1, plain_sum=3, auto=2)
+    results = threshold_sweep.Results(dense, {0.5: boxlet}, {8: boxlet}, {(3, 16): narrow})
+    table = threshold_sweep.table(results, "conv2", "auto")
+    assert [column(table, i)[1] for i in range(3, 8)] == ["2.00", "6.00", "12.00", "4.00", "3.00"]
+    assert [column(table, i)[3] for i in range(3, 8)] == ["", "", "10.00", "", "1.20"]
+    axes = threshold_sweep.draw(results, "auto").axes
     heights = [[line.get_ydata()[0] for line in ax.lines] for ax in axes]
-    assert heights == [[98, 99], [7, 8], [0.5, 1, 1.5, 2, 4, 6]]
+    assert heights == 2 * [[98, 99, 97], *([k * t for t in (1, 3, 2, 6, 5)] for k in (1, 2, 4))]
+
+
+def test_four_steps(monkeypatch):
+    monkeypatch.setattr(digits, "bundled_digits", bundled_digits)
+    impulses = [re.search(r"(\d+) impulses", run(four_steps, "--threshold", t))[1] for t in (0, 2)]
+    assert int(impulses[0]) > 2 * int(impulses[1]) > 0
+    assert Path("results/four_steps.png").stat().st_size > 1000
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("--sweep --penalties 1", "takes one network"),
-        ("--sweep --seeds 0 1", "takes one network"),
-        ("--sweep lenets.pt --epochs 1", "not trained again"),
+        ("--sweep --penalties 1", "takes no --penalties"),
+        ("--sweep --seeds 0 1", "no second seed"),
+        ("--sweep lenets.pt --model wide", "takes no --model"),
+        ("--trained-at 8", "needs --sweep"),
         ("--sweep --network wide", "needs --sweep CHECKPOINT"),
         ("--sweep --thresholds -1", "must be 0 or more"),
         ("--sweep --out notes", "notes is a file"),
