@@ -2,12 +2,12 @@
 
 import sys
 
-from . import tools
 from .boxlets import Boxlets, quantize
 from .functional import boxlet_conv1d, boxlet_conv2d, explain
 from .modules import BoxletConv1d, BoxletConv2d
 from .palette.acceleration import accelerate
 from .runs import run_length_distance
+from .tools import flatness as _flatness
 from .tools import per_sample as _per_sample
 from .tools.calibration import calibrate
 from .tools.conversion import convert, revert, thresholds
@@ -20,9 +20,8 @@ __version__ = "0.1.0"
 
 _per_sample.register()
 
-# Pickles name these modules by their first places.
-for _name in ("calibration", "conversion", "flatness", "plot", "reporting"):
-    sys.modules[f"{__name__}.{_name}"] = getattr(tools, _name)
+# A model that was pickled under `FlatTraining` in format 1 names its hooks there.
+sys.modules[f"{__name__}.flatness"] = _flatness
 
 __all__ = [
     "BoxletConv1d",

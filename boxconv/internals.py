@@ -5,8 +5,11 @@ substitute, and the feature that needs it warns once and runs dense.
 """
 
 import contextlib
+import ctypes
 import functools
+import gc
 import pkgutil
+import sys
 import types
 import warnings
 from collections.abc import Callable
@@ -148,11 +151,19 @@ _global_backward_hooks = _find("torch.nn.modules.module:_global_backward_hooks",
 _set_strategy = _find("torch:_C._dynamo.eval_frame.set_code_exec_strategy", ACCELERATE)
 _strategy = _find("torch:_C._dynamo.eval_frame._FrameExecStrategy", ACCELERATE)
 _skip = _find("torch:_C._dynamo.eval_frame._FrameAction.SKIP", ACCELERATE)
+_go_on = _find("torch:_C._dynamo.eval_frame._FrameAction.DEFAULT", ACCELERATE)
+compiler_callback = _find("torch:_C._dynamo.eval_frame.get_eval_frame_callback", ACCELERATE)
+push_function_mode = _find("torch:_C._push_on_torch_function_stack", ACCELERATE)
+pop_function_mode = _find("torch:_C._pop_torch_function_stack", ACCELERATE)
+keeps_graph = _find("torch:_C._autograd._get_current_graph_task_keep_graph", ACCELERATE)
+backward_pass_id = _find("torch:_C._current_graph_task_id", ACCELERATE)
 
 # A dispatch key above autograd's that torch gives to no tensor of its own.
 SPARE_DISPATCH_KEY = "TESTING_ONLY_GenericWrapper"
-# The attribute that `Module.compile` sets.
+# The attribute that `Module.compile` sets, and that `Module.__call__` runs unless it is None.
 COMPILED_CALL = "_compiled_call_impl"
+# What `nn.Parameter` sets on a tensor of a subclass, in place of changing its class.
+PARAMETER_FLAG = "_is_param"
 
 
 def never_compile(*functions: Any) -> None:
@@ -161,14 +172,42 @@ def never_compile(*functions: Any) -> None:
         _set_strategy(function.__code__, _strategy(_skip, _skip))
 
 
+@functools.cache
+def answer_module_calls(descriptor: Any) -> None:
+    """From now on, the descriptor gives every module's `COMPILED_CALL`."""
+    if ACCELERATE in _missing:
+        usable(ACCELERATE)  # which warns
+        return
+    # What it calls may still be compiled, or it could not tell whether the compiler is on.
+    _set_strategy(type(descriptor).__get__.__code__, _strategy(_skip, _go_on))
+    setattr(torch.nn.Module, COMPILED_CALL, descriptor)
+
+
+def call_module(module: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """Its hooks and its `forward`."""
+    return module._call_impl(*args, **kwargs)
+
+
+@functools.cache
+def check_legacy_types_by(stand_in: Callable[[Any], Any]) -> None:
+    """From now on, `isinstance(x, torch.FloatTensor)` and its like look at `stand_in(x)`.
+
+    Their metaclass is written in C, and takes no `setattr`.
+    """
+    metaclass = type(torch.FloatTensor)
+    methods, check = gc.get_referents(vars(metaclass))[0], metaclass.__instancecheck__
+    methods["__instancecheck__"] = lambda kind, value: check(kind, stand_in(value))
+    ctypes.pythonapi.PyType_Modified(ctypes.py_object(metaclass))
+
+
 def break_graph() -> None:
     """Only while `torch.compile` traces, and so has been imported."""
     torch._dynamo.graph_break()
 
 
-def is_built(module: Any) -> bool:
-    """Not so while it is being unpickled. A wrapper may hand `training` on to the module inside."""
-    return "training" in vars(module) or "_modules" in vars(module)
+def version_of(tensor: torch.Tensor) -> int:
+    """It counts the writes in place."""
+    return tensor._version
 
 
 def parts_by_name(module: Any) -> dict[str, Any]:
@@ -176,9 +215,40 @@ def parts_by_name(module: Any) -> dict[str, Any]:
     return vars(module).get("_modules", {})
 
 
-def is_compiled(module: Any) -> bool:
-    """Whether it is the wrapper that `torch.compile` gives."""
-    return "_orig_mod" in parts_by_name(module)
+def all_parts(module: Any) -> list[Any]:
+    """As `modules()`, but several times as fast."""
+    found, seen = [module], {id(module), id(None)}
+    for own in found:
+        for part in own._modules.values():
+            if id(part) not in seen:
+                seen.add(id(part))
+                found.append(part)
+    return found
+
+
+def own_state(module: Any) -> list[torch.Tensor | None]:
+    """Its parameters and buffers, without those of its parts."""
+    return [*module._parameters.values(), *module._buffers.values()]
+
+
+def uncompiled(module: Any) -> Any:
+    """The module inside, if this is the wrapper that `torch.compile` gives."""
+    parts = parts_by_name(module)  # a scripted module's has no `get`
+    return parts["_orig_mod"] if "_orig_mod" in parts else module  # noqa: SIM401
+
+
+def runs_compiled(module: Any) -> bool:
+    if uncompiled(module) is module and vars(module).get(COMPILED_CALL) is None:
+        return False
+    stance = getattr(sys.modules.get("torch._dynamo.eval_frame"), "_stance", None)
+    return getattr(stance, "stance", None) != "force_eager"
+
+
+def attributes_that_fx_copies(module: Any) -> dict[str, Any]:
+    """A deep copy of a `GraphModule` loses all others. Any other module gives a dict to discard."""
+    if not isinstance(module, torch.fx.GraphModule):
+        return {}
+    return vars(module).setdefault("meta", {}).setdefault("_user_preserved_attributes", {})
 
 
 def has_old_backward_hooks(modules: Any) -> bool:

@@ -18,8 +18,9 @@ from boxconv.internals import ACCELERATE, LAYER, PER_SAMPLE, WATCHED_LAYER
 
 ROOT = Path(__file__).parents[1]
 
-# Of tensors and modules, whose types a scan cannot see. The last two are ours too.
-ATTRIBUTES = {*dir(torch.Tensor), *dir(nn.Conv2d(1, 1, 1))} - {"_conv_forward", "_values"}
+# Of tensors and modules, whose types a scan cannot see.
+OURS_TOO = {"_conv_forward", "_values", "_save_to_state_dict", "_load_from_state_dict"}
+ATTRIBUTES = {*dir(torch.Tensor), *dir(nn.Conv2d(1, 1, 1))} - OURS_TOO
 
 
 def is_private(name):

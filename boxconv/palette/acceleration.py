@@ -1,191 +1,41 @@
-"""`accelerate`: which methods of which modules open a pass, and how copies stay accelerated."""
+"""`accelerate`: which modules open a pass when they are called, and how copies stay accelerated."""
 
 import contextlib
-import copy
-import copyreg
-import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from .. import internals
-from .entry.methods import Entrance, Exit, Method, ours
+from .entry.module_calls import MARK, Acceleration, convolves
 from .memory.frames import Memory, checked_budget, checked_tolerance
-from .workspace import Workspace
 
 Model = TypeVar("Model", bound=nn.Module)
 
-_CONVOLUTIONS = frozenset(["conv2d", "conv_transpose2d", "convolution", "boxlet_conv2d"])
 
-
-def _convolves(module: nn.Module) -> bool:
-    """Whether its own code, not a part's, seems to call a convolution."""
-    if isinstance(module, nn.Conv2d | nn.ConvTranspose2d | torch.fx.GraphModule):
-        return True
-    own = [*module.parameters(False), *module.buffers(False), *vars(module).values()]
-    for child in module.children():
-        if isinstance(child, nn.ParameterList | nn.ParameterDict):
-            own += child.parameters()
-    return any(isinstance(x, Tensor) and not nn.parameter.is_lazy(x) and x.dim() == 4 for x in own)
-
-
-def _names_a_convolution(function: Any) -> bool:
-    code = getattr(inspect.unwrap(function), "__code__", None)
-    return code is not None and not _CONVOLUTIONS.isdisjoint(code.co_names)
-
-
-def _methods(module: nn.Module) -> dict[str, Any]:
-    """`forward`, and the methods that the user's classes add."""
-    names = {"forward"}
-    for kind in type(module).__mro__:
-        if not kind.__module__.startswith(("torch.", "boxconv.", "builtins")):
-            names.update(n for n in vars(kind) if n[:2] != "__" and not hasattr(nn.Module, n))
-    found = {name: inspect.getattr_static(type(module), name, None) for name in names}
-    found = {name: method for name, method in found.items() if inspect.isfunction(method)}
-    for name in names & vars(module).keys():
-        own = ours(vars(module)[name])
-        found[name] = vars(module)[name] if own is None else own.__wrapped__
-    return {name: method for name, method in found.items() if callable(method)}
-
-
-def _hide(module: nn.Module, name: str, kind: type[Method], *more: Any) -> None:
+def _mark(module: nn.Module, acceleration: Acceleration | None) -> None:
     # Not by `setattr`: wrappers such as torch.compile's hand attributes on to the module inside.
-    own = vars(module).get(name)
-    vars(module)[name] = kind(module, name, _without_us(module, name, own), *more)
+    for attributes in vars(module), internals.attributes_that_fx_copies(module):
+        attributes.pop(MARK, None)
+        if acceleration is not None:
+            attributes[MARK] = acceleration
 
 
-def _without_us(module: nn.Module, name: str, value: Any) -> Any:
-    """What the attribute would be, or None if there would be none. Users move methods about."""
-    if (method := ours(value)) is None:
-        return value
-    is_in_place = method.name == name and method.module is module
-    return method.replaced if is_in_place else method.__wrapped__
-
-
-def _install(
-    module: nn.Module,
-    memory: Memory | None,
-    workspace: Workspace,
-    keeps: bool = False,
-    seen: dict[nn.Module, bool] | None = None,
-) -> bool:
-    """Gives whether it holds a convolution. If it `keeps`, accelerated parts keep their memory."""
-    seen = {} if seen is None else seen
-    is_closed = isinstance(module, torch.jit.ScriptModule) or not internals.is_built(module)
-    if is_closed or module in seen:
-        return seen.get(module, False)
-    is_root, seen[module] = not seen, False
-    memory = memory_of(module) if keeps and is_accelerated(module) else memory
-    parts = [_install(child, memory, workspace, keeps, seen) for child in module.children()]
-    found, convolves = _methods(module), _convolves(module)
-    naming = {name for name, method in found.items() if _names_a_convolution(method)}
-    seen[module] = convolves or any(parts) or bool(naming)
-    compiled_in_place = vars(module).get(internals.COMPILED_CALL) is not None
-    if compiled_in_place:
-        _hide(module, internals.COMPILED_CALL, Exit)
-    if internals.is_compiled(module):
-        _hide(module, "forward", Exit)
-    elif seen[module] or is_root:
-        convolves |= not any(parts)
-        for name in found:
-            sees = name in naming or (convolves and name == "forward")
-            _hide(module, name, Entrance, sees, memory, workspace)
-    elif not compiled_in_place:
-        return False
-    _hide(module, "__reduce_ex__", _Reduction)
-    if hasattr(type(module), "__deepcopy__"):
-        _hide(module, "__deepcopy__", _DeepCopy)
+def _holding_convolutions(module: nn.Module, seen: dict[nn.Module, bool]) -> bool:
+    """Whether the module does. `seen` gets the answer for it and for all its parts."""
+    if module not in seen:
+        seen[module] = False  # a part may hold its parent
+        if not isinstance(module, torch.jit.ScriptModule):
+            parts = [_holding_convolutions(part, seen) for part in module.children()]
+            seen[module] = convolves(module) or any(parts)
     return seen[module]
-
-
-def take_in_new_parts(module: nn.Module, memory: Memory | None, workspace: Workspace) -> None:
-    """Those that were set after `accelerate`, as when a first layer is replaced."""
-    layers = (m for m in module.modules() if isinstance(m, nn.Conv2d | nn.ConvTranspose2d))
-    if is_accelerated(module) and not all(map(is_accelerated, layers)):
-        _install(module, memory, workspace, keeps=True)
-    workspace.note_model(module)
-
-
-def _own_attributes(module: nn.Module) -> dict[str, Any]:
-    """Its `__dict__` as it would be without `accelerate`."""
-    attributes = dict(vars(module))
-    for name, value in vars(module).items():
-        if ours(value) is not None:
-            attributes[name] = _without_us(module, name, value)
-            if attributes[name] is None:
-                del attributes[name]
-    return attributes
-
-
-class _Reduction(Method):
-    """A pickle or a copy holds the plain module, and `restore` accelerates it again."""
-
-    def __call__(self, protocol: int) -> tuple[Any, ...]:
-        plain = object.__new__(type(self.module))
-        vars(plain).update(_own_attributes(self.module))
-        reduced: Any = plain.__reduce_ex__(max(protocol, 2))
-        make, arguments, *state = reduced
-        if make is copyreg.__newobj__:  # type: ignore[attr-defined]
-            make = new_module
-        memory = memory_of(self.module)
-        return restore, (make, arguments, *([] if memory is None else [memory])), *state
-
-
-class _DeepCopy(Method):
-    """For classes that copy themselves, and may leave attributes behind, as fx's do."""
-
-    def __call__(self, memo: dict[int, Any]) -> nn.Module:
-        twin = self.hidden(self.module)(memo)
-        _install(twin, copy.deepcopy(memory_of(self.module), memo), Workspace(), keeps=True)
-        return twin
-
-
-def restore(
-    make: Callable[..., nn.Module], arguments: tuple[Any, ...], memory: Memory | None = None
-) -> nn.Module:
-    """Pickles name this function."""
-    module = make(*arguments)
-
-    def set_state(state: Any) -> None:
-        del vars(module)["__setstate__"]
-        module.__setstate__(state)
-        _install(module, memory, Workspace(), keeps=True)
-
-    if internals.is_built(module):
-        _install(module, memory, Workspace(), keeps=True)
-    else:
-        vars(module)["__setstate__"] = set_state
-    return module
-
-
-def new_module(kind: type[nn.Module], *arguments: Any) -> nn.Module:
-    """Pickles name this function, as torch's restricted loader takes none of `copyreg`'s."""
-    if not issubclass(kind, nn.Module):
-        raise TypeError(f"{kind} is not an nn.Module")
-    return kind.__new__(kind, *arguments)
-
-
-Memory.__module__ = __name__  # where pickles look for it
-# These only call what that loader is allowed to call anyway.
-torch.serialization.add_safe_globals([restore, new_module, Memory])
-
-
-def is_accelerated(module: nn.Module) -> bool:
-    return isinstance(vars(module).get("__reduce_ex__"), Method)
-
-
-def memory_of(module: nn.Module) -> Memory | None:
-    forward = vars(module).get("forward")
-    entrances = (x for x in map(ours, (forward, *vars(module).values())) if isinstance(x, Entrance))
-    return next((entrance.memory for entrance in entrances), None)
 
 
 def accelerate(model: Model, *, memory: float = 0, tolerance: float = 0) -> Model:
     """Makes `model` keep flat feature maps compressed from layer to layer, in place.
 
-    Each distinct window is computed once, whichever method or part of the model is called. Results
+    Each distinct window is computed once, when the model or one of its parts is called. Results
     and gradients are the same as before, to rounding, and so are its class and its `state_dict`.
     Whatever cannot stay compressed, or would not gain, is left to torch. `report` shows which is
     which, and `revert` undoes it.
@@ -203,38 +53,65 @@ def accelerate(model: Model, *, memory: float = 0, tolerance: float = 0) -> Mode
         raise TypeError("accelerate cannot see inside TorchScript; give it the eager model")
     budget = checked_budget(memory)
     tolerance = checked_tolerance(tolerance, budget)
-    _install(model, Memory(budget, tolerance) if budget else None, Workspace())
+    acceleration = Acceleration(Memory(budget, tolerance) if budget else None)
+    acceleration.workspace.note_model(model)
+    _holding_convolutions(model, holds := dict[nn.Module, bool]())
+    for module, holds_one in holds.items():
+        _mark(module, acceleration if holds_one or module is model else None)
     return model
-
-
-def _replace_methods(module: nn.Module, own: dict[str, Any]) -> None:
-    attributes = _own_attributes(module) | own
-    for name in vars(module).keys() - attributes.keys():
-        del vars(module)[name]
-    vars(module).update(attributes)
 
 
 def undo(model: nn.Module) -> None:
     for module in model.modules():
-        _replace_methods(module, {})
+        _mark(module, None)
+
+
+def is_accelerated(module: nn.Module) -> bool:
+    return MARK in vars(module)
+
+
+def memory_of(module: nn.Module) -> Memory | None:
+    return vars(module)[MARK].memory if is_accelerated(module) else None
+
+
+def forget_workloads(model: nn.Module) -> None:
+    """Its next call is then recorded, however light the last one was."""
+    vars(model)[MARK].latest.clear()
 
 
 @contextlib.contextmanager
 def accelerated(model: nn.Module, rehearsing: bool = False) -> Iterator[None]:
     """For a while, whether or not it is: with no memory, or if `rehearsing` with a copy of it."""
-    before = {
-        module: {name: value for name, value in vars(module).items() if ours(value) is not None}
-        for module in model.modules()
-    }
+    before = {module: vars(module).get(MARK) for module in model.modules()}
     try:
-        memories = {module: memory_of(module) for module in before if rehearsing}
-        copies = {memory: memory.rehearsal() for memory in set(memories.values()) if memory}
-        _install(model, None, Workspace())
-        for module, memory in memories.items():
-            for method in vars(module).values():
-                if memory and isinstance(method, Entrance):
-                    method.memory = copies[memory]
+        remembering = {own for own in before.values() if rehearsing and own and own.memory}
+        copies = {own: Acceleration(own.memory.rehearsal()) for own in remembering}
+        accelerate(model)
+        for module, own in before.items():
+            if own in copies:
+                _mark(module, copies[own])
         yield
     finally:
         for module, own in before.items():
-            _replace_methods(module, own)
+            _mark(module, own)
+
+
+def restore(
+    make: Callable[..., nn.Module], arguments: tuple[Any, ...], memory: Memory | None = None
+) -> nn.Module:
+    """Pickles of formats 2 to 4 name this function, for each accelerated module."""
+    module = make(*arguments)
+    _mark(module, Acceleration(memory))
+    return module
+
+
+def new_module(kind: type[nn.Module], *arguments: Any) -> nn.Module:
+    """Pickles of format 4 name this function."""
+    if not issubclass(kind, nn.Module):
+        raise TypeError(f"{kind} is not an nn.Module")
+    return kind.__new__(kind, *arguments)
+
+
+Acceleration.__module__ = Memory.__module__ = __name__  # where pickles look for them
+# These only call what torch's restricted loader is allowed to call anyway.
+torch.serialization.add_safe_globals([restore, new_module, Acceleration, Memory])

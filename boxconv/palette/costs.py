@@ -4,11 +4,14 @@ The figures are rough, and meant for any processor with wide vectors: near a lim
 about the same.
 """
 
+from dataclasses import dataclass
+
 _WRITING = 25  # one value of a table, to memory and back
 _COMBINING = 4  # one value of a window, in pooling or a depthwise convolution
 _HASHING, _HASHING_A_WORD = 1500, 200  # a window that equals no neighbour
 _COMPARING_A_WORD = 10  # at any position
 _CALL = 1e7  # what Python takes to number a map
+_RECORDING = 1.7e6  # what Python takes for one operation, beyond what torch takes to start it
 _LATER_LAYERS = 4  # a repeat that is found saves this many times a layer's own work
 _LEAST_SAVING = 8000  # for each repeat, as even a thin layer is followed by others
 _READING_A_WEIGHT = 36  # from memory, as packed weights seldom stay in the cache from call to call
@@ -21,6 +24,26 @@ LEAST_POSITIONS = 2048  # of a dense map that is worth a search for repeats
 PROBED_SIDES = {5: 0.42, 15: 0.8}
 _PROBED_IN_TRAINING = 0.7  # where a map without ids is left to torch
 MOST_DISTINCT = 0.85  # past this share, ids are dropped
+
+
+@dataclass
+class Workload:
+    """What a call did: the operations that it recorded, and its convolutions' work and results."""
+
+    operations: int = 0
+    multiply_adds: int = 0
+    values: int = 0
+
+
+def pays_to_record(known: Workload, scale: float, threads: int, callers: int) -> bool:
+    """Whether a call is worth recording, if its input is `scale` times that of the `known` one.
+
+    Our kernels save a share of torch's products and of its passes over memory, which `threads`
+    share. Each operation costs Python's time, and far more while several `callers` want its lock.
+    """
+    saving = scale * (0.35 * known.multiply_adds + 2 * _WRITING * known.values)
+    recording = _RECORDING * (known.operations + 4) * (3 if callers > 1 else 1)
+    return saving * (2 / threads) ** 0.5 > recording
 
 
 def of_product(inputs: int, outputs: int, taps: int) -> float:
@@ -177,7 +200,6 @@ def against_impulses(nanoseconds: float, positions: float, kernels: int, taps: i
 FEW_KERNELS = 32  # below which numbering large windows costs more than scattering impulses
 
 NARROWEST_EPILOGUE = 8  # channels. It works on a row at a time, where torch sees one long vector.
-LONGEST_WATCH = 32  # operations without a convolution, after which plain maps are left alone
 MOST_PENDING_BYTES = 8 << 20  # of copied inputs, at which the pending nodes are run
 MOST_PENDING_NODES = 2048
 

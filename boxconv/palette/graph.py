@@ -1,13 +1,11 @@
 """The nodes that a call records. Nothing here computes anything."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .op import Op
 from .profiling import Record
 from .workspace import Operands
-
-UNKNOWN_LINEAGE = -1  # which no hash is. What is made from such a tensor is not kept.
 
 
 def nobody() -> None:
@@ -19,6 +17,7 @@ class Node:
 
     __slots__ = (
         "checkout",
+        "frame",
         "holder",
         "inputs",
         "is_private",
@@ -35,20 +34,12 @@ class Node:
         self.op, self.inputs, self.operands = op, inputs, operands
         self.checkout = checkout  # of the memory that is to keep its result, if any
         self.kept: Any = None  # what that memory has for it, if there was room
+        self.frame: Any = None  # of that memory, which `kept` belongs to
         self.holder: Callable[[], Any] = nobody  # a weak reference to a placeholder's state
         self.palette: Any = None  # None again once nothing can read it any more
         # Whether its table is outside the arena and unshared, and so can become the user's tensor.
         self.is_private = False
         self.record: Record | None = None  # while a profiler listens
-
-    def lineage_of(self, part: Hashable) -> int | None:
-        """Of a tensor that is made of its pixels, as `entry/lineage.py` defines it.
-
-        `part` tells that from the others, such as a crop from the whole. None without a tolerance.
-        """
-        if self.checkout is None or not self.checkout.tolerance:
-            return None
-        return UNKNOWN_LINEAGE if self.kept is None else hash((self.kept.serial, part))
 
     @property
     def is_live(self) -> bool:

@@ -54,6 +54,11 @@ class Ids:
         return torch.arange(self.count, dtype=torch.int32, device="cpu").view(self.shape)
 
     @property
+    def for_moving(self) -> tuple[Tensor | None, Shape, int]:
+        """As `kernels.move_ids` takes them."""
+        return self.numbers, self.shape, self.count
+
+    @property
     def share(self) -> float:
         return self.count / self.positions
 

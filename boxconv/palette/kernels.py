@@ -5,7 +5,7 @@ The core takes our own tensors as they are. Those that come from the user go thr
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,9 +14,6 @@ from .. import core
 from ..core import share
 from .epilogue import Operation, Rows, Stage, Stages
 from .workspace import new_table
-
-if TYPE_CHECKING:
-    from .ids import Ids
 
 TABLE_TYPES = (torch.float32, torch.float64)
 MOST_POSITIONS = 2**31 - 1  # ids have 32 bits
@@ -180,12 +177,18 @@ def broadcast_sources(shape: Shape, whole: Shape) -> Tensor:
 
 
 def move_ids(
-    ids: "Ids", steps: tuple[int, int], sources: Tensor, shape: Shape, places: Tensor | None = None
+    ids: tuple[Tensor | None, Shape, int],
+    steps: tuple[int, int],
+    sources: Tensor,
+    shape: Shape,
+    places: Tensor | None = None,
 ) -> Tensor:
-    """The grid of that shape, or only some of its places, as `Movement` in grids.h defines it."""
+    """The grid of that shape, or only some of its places, as `Movement` in grids.h defines it.
+
+    `ids` are the input's grid, shape and count of entries.
+    """
     moved = sources.new_empty(shape if places is None else places.shape)
-    given = ids.numbers, ids.shape, ids.count, steps, sources
-    core.library.palette.move_ids(*given, shape, places, moved)
+    core.library.palette.move_ids(*ids, steps, sources, shape, places, moved)
     return moved
 
 

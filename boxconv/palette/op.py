@@ -56,7 +56,8 @@ class Value:
 class Argument(Value):
     """One of the tensors that a torch function was called with, as its rule sees it."""
 
-    MAP, PLAIN, FROM_INPUT = range(3)  # the last is plain too, but computed from the model's input
+    # FROM_INPUT is plain too, but may vary with the model's input, and a tolerance applies to it.
+    MAP, PLAIN, FROM_INPUT = range(3)
 
     def __init__(self, index: int, kind: int, layout: Tensor, channel_axis: int = 1) -> None:
         super().__init__(layout, channel_axis)

@@ -47,7 +47,7 @@ class Palette:
             grid = ids.numbers
             return self.table, places if grid is None else grid.view(-1).index_select(0, places)
         sources = kernels.broadcast_sources(ids.shape, shape)
-        return self.table, kernels.move_ids(ids, (1, 1), sources, shape, places)
+        return self.table, kernels.move_ids(ids.for_moving, (1, 1), sources, shape, places)
 
     def with_table(self, table: Tensor) -> "Palette":
         return Palette(self.ids, table)

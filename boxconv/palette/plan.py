@@ -51,6 +51,9 @@ def _plan(entries: tuple[Entry, ...]) -> Sequence[Step]:
     return steps
 
 
+forget_plans = _plan.cache_clear
+
+
 def _fused(entries: Sequence[Entry], readers: Sequence[int]) -> list[Step]:
     """A step runs where its last node was recorded, so all that it reads is there by then."""
     steps: dict[int, Step] = {}  # by their results, in order

@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -52,21 +53,41 @@ def _copy(x: Tensor) -> Tensor:
     return once.clone().expand(x.shape)
 
 
-class Workspace:
-    """It needs no lock: a race between threads only makes a copy twice, or evicts one early."""
+class _Arena:
+    """All models share one, as they seldom run at once. It goes with the last of them."""
 
     def __init__(self) -> None:
         self.arena = core.library and core.library.palette.Arena()
+
+
+_shared_arena: weakref.WeakValueDictionary[str, _Arena] = weakref.WeakValueDictionary()
+
+
+class Workspace:
+    """It needs no lock: a race between threads only makes a copy twice, or evicts one early."""
+
+    def __init__(self, model_bytes: int = 0) -> None:
+        self.model_bytes = model_bytes
         self.warnings: set[str] = set()  # that were given for this model
         self._operands: dict[Hashable, Operands] = {}
-        self._model_bytes = self._operand_bytes = self._calls = 0
+        self._operand_bytes = self._calls = 0
+        self._shared = _shared_arena.setdefault("all", _Arena())
+
+    @property
+    def arena(self) -> Any:
+        return self._shared.arena
+
+    @property
+    def room(self) -> int:
+        """The bytes that copies of operands may take."""
+        return self.model_bytes + _SPARE_OPERANDS
 
     def note_model(self, model: nn.Module) -> None:
         """Makes room for copies of all its weights."""
         tensors = (
             x for x in (*model.parameters(), *model.buffers()) if not nn.parameter.is_lazy(x)
         )
-        self._model_bytes = max(self._model_bytes, sum(x.numel() * x.itemsize for x in tensors))
+        self.model_bytes = max(self.model_bytes, sum(x.numel() * x.itemsize for x in tensors))
 
     def copy_of(self, op: Any, given: Sequence[Tensor]) -> Operands:
         """Of an op's operands, which the user may overwrite before it runs. `given` has them."""
@@ -85,7 +106,7 @@ class Workspace:
 
     def _make_room(self, nbytes: int) -> None:
         self._operand_bytes += nbytes
-        room = self._model_bytes + _SPARE_OPERANDS
+        room = self.room
         if self._operand_bytes <= room:
             return
         cached = sorted(self._operands.copy().items(), key=lambda item: item[1].last_call)
@@ -103,7 +124,7 @@ class Workspace:
 
 
 class _Thread(threading.local):
-    arena: Any = None  # of the model whose steps this thread is running
+    arena: Any = None  # while this thread is running steps
     leaves_room = False
 
 

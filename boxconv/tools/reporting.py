@@ -1,7 +1,6 @@
 """`report`: will `accelerate` or `convert` help this model on this input?"""
 
 import copy
-import inspect
 import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -19,7 +18,7 @@ from .nested import cloned
 from .sharding import shard_groups
 from .step_table import format_steps
 from .steps import StepReport, share_left, trace
-from .tables import format_table
+from .tables import format_with_notes, wrapped
 from .timing import time_in_turns, time_once
 from .watching import Operands, boxlet_view, evaluating, uncompiled, watching
 from .work import count_work, left_alone
@@ -27,6 +26,10 @@ from .work import count_work, left_alone
 # Timings differ by this much from run to run, so a smaller gain is none.
 WORTHWHILE = 1.1
 MOST_ROWS = 12  # beyond which the printout leaves out layers that `convert` does not change
+TOO_LIGHT = (
+    "This call is too light to repay recording it, so `accelerate` leaves all but the first to"
+    " torch. The steps are the first's."
+)
 
 
 @dataclass(frozen=True)
@@ -56,14 +59,13 @@ class Report:
     layers: list[LayerReport]
     other_seconds: float  # of the forward pass, outside the convolutions
     left_out: list[str]  # layers that were not measured, as `convert` does not reach them
-    # Older pickles have none of these.
-    causes: tuple[str, ...] = ()  # one for each layer that is left out
-    steps: tuple[StepReport, ...] = ()
-    accelerated_speedup: float | None = None
-    work: int = 0  # the multiply-adds of all convolutions, if they ran dense
-    remarks: tuple[str, ...] = ()  # on the kinds of convolution that `accelerate` leaves alone
-    memory_steps: tuple[StepReport, ...] = ()  # of this call, given what the model remembers now
-    tolerance: float = 0.0  # that `accelerate` was given; the largest, if the model's parts differ
+    causes: tuple[str, ...]  # one for each layer that is left out
+    steps: tuple[StepReport, ...]
+    accelerated_speedup: float
+    work: int  # the multiply-adds of all convolutions, if they ran dense
+    remarks: tuple[str, ...]  # on what `accelerate` leaves alone
+    memory_steps: tuple[StepReport, ...]  # of this call, given what the model remembers now
+    tolerance: float  # that `accelerate` was given; the largest, if the model's parts differ
 
     @property
     def share_new(self) -> float | None:
@@ -94,29 +96,30 @@ class Report:
         """Which to use: "accelerate", "convert" or "neither"."""
         # Faster products gain without any repeat. But if torch did everything, a gain is noise.
         takes_part = any(step.distinct is not None for step in self.steps)
+        takes_part &= TOO_LIGHT not in self.remarks
         to_beat = self.speedup if self.helps else 1
-        if takes_part and (self.accelerated_speedup or 0) >= WORTHWHILE * to_beat:
+        if takes_part and self.accelerated_speedup >= WORTHWHILE * to_beat:
             return "accelerate"
         return "convert" if self.helps else "neither"
 
     def __str__(self) -> str:
-        parts = []
+        parts = [wrapped(self._verdict())]
         if lines := list(self._step_lines()):
             parts.append("\n".join(lines))
         if lines := [*self._layer_lines(), *self._left_out_lines()]:
             parts.append("\n".join(["With `convert`, at these thresholds:", *lines]))
-        return "\n\n".join([*parts, self._verdict()])
+        return "\n\n".join(parts)
 
     def _step_lines(self) -> Iterator[str]:
         if self.steps and self.share_left is not None:
-            yield (
+            yield wrapped(
                 f"With `accelerate`, {self.share_left:.1%} of the work remains (the convolutions'"
                 f" multiply-adds), and this pass runs at {self.accelerated_speedup:.2f}x."
             )
         elif self.steps:
             yield "With `accelerate`:"
         if self.share_new is not None:
-            yield (
+            yield wrapped(
                 "Both figures are without its memory. With what it remembers now,"
                 f" {self.share_new:.1%} of the work is new."
             )
@@ -125,7 +128,7 @@ class Report:
                 f"Its tolerance is {self.tolerance:g}, so its outputs are approximate, and depend"
                 " on earlier frames."
             )
-        yield from self.remarks
+        yield from map(wrapped, self.remarks)
         if self.steps:
             yield format_steps(self.steps, self.work)
         unseen = 1 - sum(step.work for step in self.steps) / self.work if self.work else 0
@@ -138,7 +141,16 @@ class Report:
         shown = self.layers
         if len(shown) > MOST_ROWS:
             shown = [row for row in shown if row.backend != "dense" or row.threshold]
-        header = "layer", "threshold", "pixels/impulse", "error", "ms", "x nn.Conv", "backend"
+        header = (
+            "layer",
+            "threshold",
+            "pixels/impulse",
+            "error",
+            "ms",
+            "x nn.Conv",
+            "backend",
+            "why",
+        )
         rows = [
             (
                 row.name or "(model)",
@@ -147,23 +159,23 @@ class Report:
                 f"{row.error:.1%}",
                 f"{row.seconds * 1e3:.2f}",
                 f"{row.speedup:.2f}",
-                f"{row.backend}: {row.reason}",
+                row.backend,
+                row.reason,
             )
             for row in shown
         ]
         if rows:
-            yield format_table(header, rows)
+            yield format_with_notes(header, rows)
         if hidden := len(self.layers) - len(shown):
             yield f"{hidden} of {len(self.layers)} convolutions stay dense; `.layers` has them."
 
     def _left_out_lines(self) -> Iterator[str]:
         groups: dict[str, list[str]] = {}
-        causes = self.causes or ["being parametrized or of a subclass"] * len(self.left_out)
-        for name, cause in zip(self.left_out, causes, strict=True):
+        for name, cause in zip(self.left_out, self.causes, strict=True):
             groups.setdefault(cause, []).append(name)
         for cause, names in groups.items():
             more = f" and {len(names) - MOST_ROWS} more" if len(names) > MOST_ROWS else ""
-            yield f"Left out, {cause}: {names[:MOST_ROWS]}{more}"
+            yield wrapped(f"Left out, {cause}: {names[:MOST_ROWS]}{more}")
 
     def _verdict(self) -> str:
         if not self.layers and not self.steps:
@@ -208,10 +220,6 @@ def _measure(name: str, layer: Any, operands: Operands) -> LayerReport:
 def _bound_call(
     model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> Callable[[], object]:
-    if not args and kwargs.keys() == {"x"}:  # the only input, whatever the model calls it
-        named = inspect.getfullargspec(type(model).forward).kwonlyargs
-        args, kwargs = ((), kwargs) if "x" in named else ((kwargs["x"],), {})
-
     def forward() -> object:
         own_args, own_kwargs = cloned((args, kwargs))
         return model(*own_args, **own_kwargs)
@@ -268,8 +276,11 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
         with watching(layers, measure):
             passes.densely(forward)
         with acceleration.accelerated(model):
-            whole, accelerated = _time_passes(model, forward, device)
+            forward()  # so that the traced call finds its weights packed
+            acceleration.forget_workloads(model)
             steps = trace(model, forward)
+            whole, accelerated = _time_passes(model, forward, device)
+            is_too_light = bool(steps) and not trace(model, forward)
         memory_steps: tuple[StepReport, ...] = ()
         if memories := list(filter(None, map(acceleration.memory_of, model.modules()))):
             with acceleration.accelerated(model, rehearsing=True):
@@ -281,6 +292,7 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
     other, causes = max(whole - inside, 1e-9), _left_out(model, {row.name for row in rows})
     # Boxlet layers have changed `whole` already, and both speedups are against torch alone.
     dense = whole * (other + sum(row.dense_seconds for row in rows)) / (other + inside)
-    about_accelerate = steps, dense / accelerated, work.total(), left_alone(work), memory_steps
+    remarks = left_alone(work) + (TOO_LIGHT,) * is_too_light
+    about_accelerate = steps, dense / accelerated, work.total(), remarks, memory_steps
     tolerance = max((memory.tolerance for memory in memories), default=0.0)
     return Report(rows, other, list(causes), tuple(causes.values()), *about_accelerate, tolerance)

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Sequence
 
 from .steps import StepReport
-from .tables import format_table
+from .tables import format_with_notes
 
 MOST_ROWS = 20
 
@@ -60,17 +60,15 @@ def _cells(indices: list[int], steps: Sequence[StepReport], work: int) -> dict[s
         "left": f"{left / work:.1%}" if own_work and work else "",
         "distinct": _span(shares[0], shares[-1]) if shares else "",
         "ms": f"{sum(step.seconds for step in own) * 1e3:.2f}",
-        "products": ", ".join(dict.fromkeys(way for step in own for way in step.ways)),
-        "why not compressed": _refusals(own),
+        "products": ", ".join(
+            dict.fromkeys(way.removeprefix("by ") for step in own for way in step.ways)
+        ),
+        "why": _refusals(own),
     }
 
 
 def format_steps(steps: Sequence[StepReport], work: int) -> str:
     """`work` is the whole model's. A column with nothing in it is left out."""
     rows = [_cells(indices, steps, work) for indices in _groups(steps, work)]
-    reasons = [row["why not compressed"] for row in rows]
-    for row, (above, reason) in zip(rows[1:], itertools.pairwise(reasons), strict=True):
-        if reason and reason == above:
-            row["why not compressed"] = "as above"
-    header = [name for name in rows[0] if any(row[name] for row in rows)]
-    return format_table(header, ([row[name] for name in header] for row in rows))
+    header = [name for name in rows[0] if name == "why" or any(row[name] for row in rows)]
+    return format_with_notes(header, [[row[name] for name in header] for row in rows])

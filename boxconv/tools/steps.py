@@ -22,7 +22,6 @@ class StepReport:
     reason: str | None  # why torch did it
     expanded: bool  # whether a compressed map had to be, for that
     ids: Tensor | None = field(compare=False, repr=False)
-    # Older pickles have none of these.
     work: int = 0  # the multiply-adds of its convolution, if that ran dense
     work_left: float = 0  # those of the entries that were computed
     ways: tuple[str, ...] = ()  # in which its products were made

@@ -204,7 +204,7 @@ def try_tolerances(
     with torch.no_grad():
         runs = _Runs(model, _checked_frames(frames), 2 + 2 * len(tolerances), progress)
     rows, exact, dense_seconds = [], [], []
-    met_any = False  # whether `accelerate` met a convolution, at any tolerance
+    met_none = False  # whether `accelerate` met no convolution, at some tolerance
     try:
         with uncompiled(), evaluating(model):
             _, *works = map(count_work, runs.calls("counting"))
@@ -226,7 +226,7 @@ def try_tolerances(
                         if index:
                             scores.append(scored(output, exact[index]))
                             times.append(seconds)
-                met_any |= any(step.work for step in steps)
+                met_none |= not any(step.work for step in steps)
                 left = share_left(steps, work.total())
                 left = 1.0 if left is None else left
                 speedup = sum(dense_seconds[1:]) / sum(times)
@@ -236,7 +236,7 @@ def try_tolerances(
     finally:
         runs.show("done" if runs.done == runs.total else "stopped", end="\n")
     remarks = left_alone(work) if work else ("These frames reach no convolution.",)
-    if work["2-D"] and not met_any:
+    if work["2-D"] and met_none:
         remarks += (
             "`accelerate` met none of the convolutions. If the model runs a copy of its network,"
             " give the network itself.",

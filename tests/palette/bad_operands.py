@@ -5,7 +5,6 @@ import torch.nn.functional as F
 
 from boxconv.palette import kernels
 from boxconv.palette.epilogue import Operation, Stage
-from boxconv.palette.ids import Ids
 from boxconv.palette.kernels import Reading, Slide
 
 TABLE, IDS = torch.ones(3, 4), torch.zeros(2, 5, dtype=torch.int32)
@@ -25,8 +24,8 @@ OPERANDS = {
         *[(1, (1, 0, 5)), (2, (0, 1)), (2, (1, 2**40))],
     ),
     kernels.move_ids: (
-        (Ids((1, 2, 5), 1, IDS), (1, 1), SOURCES, (1, 2, 3), PLACES),
-        *[(0, Ids((1, 2, 5), 1, grid)) for grid in (IDS + 1, IDS - 1, IDS[:1])],
+        ((IDS, (1, 2, 5), 1), (1, 1), SOURCES, (1, 2, 3), PLACES),
+        *[(0, (grid, (1, 2, 5), 1)) for grid in (IDS + 1, IDS - 1, IDS[:1])],
         *[(1, (0, 1)), (1, (2**16, 2**16)), (2, SOURCES[:5]), (3, (1, 3, 3))],
         *[(2, SOURCES.index_fill(0, torch.tensor(i), x)) for i, x in enumerate((-1, 2, -2, 5, -2))],
         *[(4, PLACES + 6), (4, PLACES - 1)],

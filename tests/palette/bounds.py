@@ -4,11 +4,20 @@ import contextlib
 from collections import Counter
 from unittest import mock
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 
 from boxconv.palette import run
 from boxconv.palette.entry import recording
+
+
+def regions_of(shape):
+    """The number of each position's region: up to four along an axis, and none under four long."""
+    samples, height, width = shape
+    down, across = (min(max(side // 4, 1), 4) for side in (height, width))
+    y, x = np.arange(height)[:, None] * down // height, np.arange(width) * across // width
+    return (np.arange(samples)[:, None, None] * down + y) * across + x
 
 
 def squared_spreads(x):

@@ -45,7 +45,7 @@ def with_costs(**changes):
 
 def however_light():
     """The real costs, but a convolution takes its plain input however light it is."""
-    return with_costs(pays_to_copy=lambda *_: True)
+    return with_costs(pays_to_copy=lambda *_: True, pays_to_record=lambda *_: True)
 
 
 @contextlib.contextmanager
@@ -73,8 +73,10 @@ class Calling(nn.Module):
 
 
 def seen(x):
-    """A tensor whose convolution the current pass sees, as it would a module's argument."""
-    return passes.current().alias(x) if passes.current() else x
+    """A view whose convolution the current pass sees, as it would a convolution layer's."""
+    if (current := passes.current()) and not current.dense and type(x) is torch.Tensor:
+        current.adopt(x := x.as_subclass(torch.Tensor), None)
+    return x
 
 
 def logged(call, steps=None):

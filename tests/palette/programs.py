@@ -198,7 +198,7 @@ class Program(random.Random):
 
     def run(self, x=None, length=8):
         """`x` is its `input()`, if that has come through a model's arguments."""
-        x, channels = seen(self.input()) if x is None else x, self.one_of(4, 4, 8, 12, 17)
+        x, channels = seen(self.input() if x is None else x), self.one_of(4, 4, 8, 12, 17)
         self.operand(x)
         self.maps.append(self.convolve(x, self.weights(channels, x.shape[1], 2, 2, scale=0.5)))
         results = []
@@ -265,14 +265,15 @@ def check(seed, training=False, as_users_do=False):
         try:
             [x.grad_fn for x in tree_leaves(expected) if isinstance(x, torch.Tensor)]
         except RuntimeError:  # It wrote to the base of a `split`, whose parts are then spoilt.
-            return Counter()
+            return Counter(["gradients refused by torch"])
         if nearby is None:
             assert_same(found, expected, *(1e-8, 1e-13) if kind.dtype == torch.float64 else [2e-3])
         else:
             check_each_value(found, expected, nearby)
-        if training and torch.as_tensor(loss_of(expected[:2])).isfinite():
-            check_gradients(plain, fast, expected, found, kind.watched)
-        return left if as_users_do else check_reasons(fast) + check_ways(fast)
+        outcome = Counter()
+        if training:
+            outcome[f"gradients {check_gradients(plain, fast, expected, found, kind.watched)}"] = 1
+        return outcome + (left if as_users_do else check_reasons(fast) + check_ways(fast))
     except AssertionError as error:
         story = "\n".join(str(line[:3]) for line in fast.story)
         call = f"check({seed}, {training}, {as_users_do})"
@@ -339,6 +340,8 @@ def check_ways(program):
 
 
 def check_gradients(plain, fast, expected, found, watched):
+    """Says whether they were compared, or why not."""
+
     def gradients(program, outputs):
         maps = [x for x in outputs[1] if x.requires_grad]
         for x in maps if watched else ():
@@ -346,13 +349,18 @@ def check_gradients(plain, fast, expected, found, watched):
         loss_of(outputs[:2]).backward()
         return cancelled_to_zero([x.grad for x in program.parameters + maps * watched])
 
+    loss = loss_of(expected[:2])
+    if not (torch.is_tensor(loss) and loss.isfinite()):
+        return "absent or not finite"
     try:
         expected = gradients(plain, expected)
-    except (RuntimeError, AttributeError):  # It overwrote what backward needs, or learns nothing.
-        return
+    except RuntimeError as error:
+        assert "modified" in str(error), error  # It overwrote what its backward pass needs.
+        return "refused by torch"
     with backward_ways() as ways:
         assert_close(gradients(fast, found), expected, 1e-7)
     assert watched or "pixels" not in ways, "it went back densely"
+    return "compared"
 
 
 if __name__ == "__main__":

@@ -454,7 +454,7 @@ def test_moving_ids():
         ]
         bordered = F.pad(blocks, (0, 1, 0, 1), value=ids.count * area)
         expected = bordered[samples][:, rows][:, :, columns].int()
-        given = ids, steps, torch.cat(sources).int(), moved
+        given = ids.for_moving, steps, torch.cat(sources).int(), moved
         places = some_places(r, expected.numel())
         assert torch.equal(kernels.move_ids(*given), expected)
         assert torch.equal(kernels.move_ids(*given, places), expected.flatten()[places])

@@ -1,7 +1,6 @@
 """A model with `memory` computes only what it has not seen, and is never stale."""
 
 import copy
-import gc
 import io
 import pickle
 import weakref
@@ -262,7 +261,6 @@ def test_it_is_freed(way):
     ]
     if way == "drop":
         del twins
-        gc.collect()
     elif way == "revert":
         boxconv.revert(twins.fast)
     else:

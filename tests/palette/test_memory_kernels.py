@@ -6,6 +6,7 @@ import random
 import numpy as np
 import pytest
 import torch
+from bounds import regions_of
 
 from boxconv import core
 from boxconv.palette.memory import kernels
@@ -47,17 +48,28 @@ def squared_changes(a, b):
     return np.where(bits(a) == bits(b), 0, squares)
 
 
-def check_statistics(statistics, vectors, tolerance):
-    """Gives the squared distance that each sample allows."""
+def squared_spread(vectors, is_alone):
+    finite = vectors[np.isfinite(vectors).all(1)]
+    centre = finite.mean(0) if len(finite) and not is_alone else 0
+    return ((finite - centre) ** 2).sum() / max(len(finite), 1)
+
+
+def check_statistics(map):
+    """Gives the squared distance that each region allows."""
+    *_, shape, statistics, tolerance = map
+    samples, regions = vectors_of(map).double().numpy(), regions_of(shape).reshape(shape[0], -1)
     allowed = []
-    for row, sample in zip(statistics.numpy(), vectors.double().numpy(), strict=True):
-        finite = sample[np.isfinite(sample).all(1)]
-        moments = np.concatenate([finite.sum(0), (finite**2).sum(0)])
-        np.testing.assert_allclose(row[: len(moments)], moments, rtol=1e-9, atol=1e-9)
-        assert row[COUNTED] == len(finite)
-        centre = finite.mean(0) if len(sample) > 1 and len(finite) else 0
-        allowed.append(tolerance**2 * ((finite - centre) ** 2).sum() / max(len(finite), 1))
-        assert 0.9 * allowed[-1] - 1e-12 <= row[LIMIT] <= allowed[-1]
+    for sample, numbers in zip(samples, regions, strict=True):
+        whole = tolerance**2 * squared_spread(sample, len(sample) == 1)
+        for region in np.unique(numbers):
+            row, vectors = statistics[region].numpy(), sample[numbers == region]
+            finite = vectors[np.isfinite(vectors).all(1)]
+            moments = np.concatenate([finite.sum(0), (finite**2).sum(0)])
+            np.testing.assert_allclose(row[: len(moments)], moments, rtol=1e-9, atol=1e-9)
+            assert row[COUNTED] == len(finite)
+            own = tolerance**2 * squared_spread(vectors, len(sample) == 1)
+            allowed.append(min(whole, 9 * own))
+            assert min(0.9 * whole, 3.99 * own) - 1e-12 <= row[LIMIT] <= allowed[-1]
     return np.array(allowed)
 
 
@@ -67,7 +79,8 @@ def random_map(r, dtype, tolerance):
     positions, channels = int(np.prod(shape)), r.choice([1, 3, 4, 8, 15, 16, 17, 40])
     grid = r.choice([None, torch.randint(9, shape, dtype=torch.int32)])
     table = torch.randn(positions + 9 * (grid is not None), channels, dtype=dtype) + r.random()
-    statistics = kernels.new_statistics(shape[0], channels) if tolerance else None
+    table[: positions // 2] *= r.choice([1, 0.05])  # dark regions, whose own spread is the lesser
+    statistics = kernels.new_statistics(shape, channels) if tolerance else None
     return spoiled(r, table), grid, shape, statistics, tolerance
 
 
@@ -83,7 +96,7 @@ def test_measure(threads, dtype):
         threads(r.choice([1, 3]))
         map = random_map(r, dtype, 0.3)
         kernels.measure(map)
-        check_statistics(map[3], vectors_of(map), 0.3)
+        check_statistics(map)
 
 
 @DTYPES
@@ -92,7 +105,7 @@ def test_update(threads, dtype):
     for _ in range(80):
         threads(r.choice([1, 3]))
         table, grid, shape, statistics, tolerance = map = random_map(r, dtype, r.choice([0, 0.2]))
-        limits, tolerates = np.zeros(shape[0]), r.random() < 0.8
+        limits, tolerates = np.zeros(regions_of(shape).max() + 1), r.random() < 0.8
         if tolerance:
             kernels.measure(map)
             limits = statistics[:, LIMIT].numpy().copy()
@@ -102,7 +115,7 @@ def test_update(threads, dtype):
         fresh, order = moved(r, expected[where] * r.choice([1, 1, 0.5])), torch.randperm(len(where))
         rows = r.choice([(fresh, None), (fresh[order], order.argsort().int())])
         squares = squared_changes(fresh, expected[where]).sum(1)
-        is_held = squares < tolerates * limits[where.numpy() // (shape[1] * shape[2])]
+        is_held = squares < tolerates * limits[regions_of(shape).flatten()[where]]
         is_change = torch.from_numpy((squares != 0) & ~is_held)
         expected[where[is_change]] = fresh[is_change]
 
@@ -110,7 +123,7 @@ def test_update(threads, dtype):
         assert replaced.tolist() == where[is_change].tolist()
         np.testing.assert_array_equal(bits(vectors_of(map).flatten(0, 1)), bits(expected))
         assert grid is None or (bits(table[:9]) == bits(shared)).all()
-        allowed = check_statistics(statistics, vectors_of(map), tolerance) if tolerance else 0
+        allowed = check_statistics(map) if tolerance else 0
         assert has_fallen == (limits > allowed).any()
         seen.add((has_fallen, bool((is_held & (squares != 0)).any())))
     assert len(seen) == 4
@@ -119,11 +132,11 @@ def test_update(threads, dtype):
 @DTYPES
 def test_a_huge_value_leaves_no_rounding_in_the_statistics(dtype):
     table = torch.randn(20, 5, dtype=dtype, generator=torch.Generator().manual_seed(0))
-    map = table, None, (1, 4, 5), kernels.new_statistics(1, 5), 0.1
+    map = table, None, (1, 4, 5), kernels.new_statistics((1, 4, 5), 5), 0.1
     kernels.measure(map)
     for value in 1e18, 1.0:
         kernels.update(map, (torch.full((1, 5), value, dtype=dtype), None), ints([7]), 0, True)
-    check_statistics(map[3], vectors_of(map), 0.1)
+    check_statistics(map)
 
 
 @DTYPES
@@ -136,14 +149,20 @@ def test_refresh(threads, dtype, layout):
         old, box = spoiled(r, torch.randn(n * h * w, c, dtype=dtype)), r.choice([1, 4])
         new = old.where(torch.rand(len(old), 1) < 0.7, moved(r, old))
         old, new = (x.view(n, h, w, c).movedim(3, 1) for x in (old, new))
-        statistics, limits = r.choice([None, kernels.new_statistics(n, c)]), np.zeros(n)
+        statistics, regions = (
+            r.choice([None, kernels.new_statistics((n, h, w), c)]),
+            regions_of((n, h, w)),
+        )
+        limits = np.zeros(regions.max() + 1)
         if statistics is not None:
-            statistics[:, LIMIT] = torch.from_numpy(limits := np.array([0.05, 0.001, 0.3])[:n])
+            statistics[:, LIMIT] = torch.from_numpy(
+                limits := np.resize([0.05, 0.001, 0.3], len(limits))
+            )
         squares, mask = squared_changes(new, old).sum(1), np.zeros((n, h, w), bool)
         for i, y, x in itertools.product(range(n), range(0, h, box), range(0, w, box)):
             mean = squares[own := (i, slice(y, y + box), slice(x, x + box))].mean()
-            mask[own] = mean != 0 and not mean < limits[i]
-            held += 0 < mean < limits[i]
+            mask[own] = mean != 0 and not mean < limits[regions[i, y, x]]
+            held += 0 < mean < limits[regions[i, y, x]]
         kept = old.clone(memory_format=layout)
         places = kernels.refresh(new.clone(memory_format=layout), kept, box, statistics)
         assert places.tolist() == np.flatnonzero(mask).tolist()
@@ -207,7 +226,7 @@ BAD_CALLS = {
     "a small grid": lambda: update(GRID[:, :1].clone()),
     "no room for entries": lambda: update(GRID.clone(), free_row=5),
     "a negative free row": lambda: update(GRID.clone(), free_row=-1),
-    "narrow statistics": lambda: update(statistics=kernels.new_statistics(1, 3)),
+    "narrow statistics": lambda: update(statistics=kernels.new_statistics((1, 2, 3), 3)),
     "nothing to measure into": lambda: kernels.measure(
         (torch.ones(6, 4), None, (1, 2, 3), None, 1)
     ),
@@ -215,7 +234,7 @@ BAD_CALLS = {
     "pixels of another dtype": lambda: refresh(torch.zeros(1, 2, 3, 4).double()),
     "pixels in another layout": lambda: refresh(torch.zeros(1, 3, 4, 2).movedim(3, 1)),
     "an empty box": lambda: refresh(box=0),
-    "statistics of another batch": lambda: refresh(statistics=kernels.new_statistics(2, 2)),
+    "statistics of another batch": lambda: refresh(statistics=kernels.new_statistics((2, 3, 4), 2)),
     "a change outside the input": lambda: reached(places=(2,)),
     "no reach for another shape": lambda: reached(spans=None),
     "a short reach": lambda: reached(own=(1, 1, 3)),

@@ -126,7 +126,7 @@ def test_only_a_node_with_one_reader_and_no_placeholder_is_fused(name):
 
 def test_a_plan_is_made_once_for_each_size():
     model = boxconv.accelerate(Branching(torch.relu))
-    with planning() as plans:
+    with planning() as plans, however_light():
         for side in 9, 10, 9, 10:
             model.weight.add_(1)
             model(torch.randn(1, 8, side, side))
@@ -139,7 +139,7 @@ def test_report_runs_the_plan_that_a_call_runs(monkeypatch):
 
     monkeypatch.setattr(reporting, "time_in_turns", run_each_once)
     model, x = boxconv.accelerate(blocks()), flat(1, 2, 64, 64)
-    with planning() as plans:
+    with planning() as plans, however_light():
         model(x)
         with watching():
             model(x)

@@ -25,6 +25,9 @@ def test_training():
     counts = sum((programs.check(seed, True) for seed in range(180)), Counter())
     assert all(counts[name] >= 15 for name in NAMES - {"bilinear"}), counts
     assert all(counts[way, "numbered"] for way in ("by window", "by entry", "depthwise")), counts
+    assert counts["gradients compared"] >= 130, {
+        k: n for k, n in counts.items() if "gradients" in k
+    }
 
 
 @pytest.mark.parametrize(("training", "count"), [(False, 60), (True, 30)])
@@ -32,3 +35,4 @@ def test_with_nothing_patched_and_nobody_listening(training, count):
     seeds = range(1000, 1000 + count)
     counts = sum((programs.check(seed, training, as_users_do=True) for seed in seeds), Counter())
     assert counts["maps"] >= count / 3
+    assert counts["gradients compared"] >= training * count * 2 / 3

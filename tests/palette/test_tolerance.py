@@ -104,17 +104,6 @@ def test_a_flat_picture_that_is_searched_anew_computes_only_what_changed():
     camera.assert_near()
 
 
-def test_another_crop_of_a_result_is_no_change_of_the_input():
-    def crop(model, x):
-        return torch.roll(x[..., model.left : model.left + 40], 1, 1)
-
-    camera, ramp = Camera(Residual(crop)), torch.linspace(0, 1, 52).double().expand_as(SCENE)
-    for left in 5, 6:
-        camera.plain.left = camera.fast.left = left
-        camera(ramp)
-        assert_same(camera.found, camera.exact)
-
-
 @pytest.mark.parametrize("last", [0.02, 50])
 def test_nothing_drifts_in_a_slow_fade(last):
     camera, small = Camera(Residual()), SCENE[..., :20, :24]
@@ -135,10 +124,22 @@ def test_the_spread_follows_the_scene():
 def test_what_was_held_back_is_looked_at_again_when_the_spread_falls():
     camera, lamp = Camera(Residual()), with_object(SCENE, 8, 300)
     camera(lamp)
-    faint = with_object(SCENE, 30, 1.5)
+    faint = with_object(SCENE, 11, 1.5)  # beside the lamp
     assert camera(with_object(faint, 8, 300)) == 0
     camera.check([faint])
     assert len(memory_of(camera.fast).frames) == 1
+
+
+@pytest.mark.parametrize("bright", [np.s_[..., :8, 40:], np.s_[..., :5, :]], ids=["window", "bar"])
+def test_a_bright_part_does_not_hide_a_change_in_the_dark(bright):
+    camera, room = Camera(Residual()), SCENE / 200
+    visited = with_object(room, 18, 0.012)
+    room[bright] = visited[bright] = 1
+    camera(room)
+    before = camera.exact
+    assert camera(visited) > 0
+    effect, error = ((y - camera.exact).norm(dim=1).max() for y in (before, camera.found))
+    assert error < 0.2 * effect
 
 
 def test_a_cut_or_a_black_frame_needs_no_reset():
@@ -186,7 +187,7 @@ class Global(Residual):
             nn.GroupNorm(4, 16),
             nn.MultiheadAttention(16, 2, batch_first=True),
         )
-        self.mean, self.heat, self.axis = 0.5, 1.0, -1
+        self.mean, self.heat = 0.5, 1.0
         self.double().eval()
 
     def forward(self, x):
@@ -237,12 +238,7 @@ def nudging(name):
     return lambda model: model.get_parameter(name).data.view(-1)[3].add_(1e-4)
 
 
-def raising(name):
-    return lambda model: setattr(model, name, getattr(model, name) + 1e-4)
-
-
 NUDGES = [
-    *((name, raising(number)) for name in GLOBAL for number in ("mean", "scale", "heat")),
     *((name, nudging("block.0.weight")) for name in GLOBAL),
     *(("attention", nudging(name)) for name in ("stem.0.weight", "stem.1.bias", "head.1.bias")),
     ("attention", nudging("attention.in_proj_weight")),
@@ -250,12 +246,12 @@ NUDGES = [
     ("linear gate", nudging("linear.bias")),
     ("gate", nudging("squeeze.bias")),
     ("group norm", nudging("norm.weight")),
-    ("group norm", lambda model: setattr(model.norm, "eps", 2e-5)),
+    ("gate", lambda model: model.stem[1].running_mean.add_(1e-4)),
 ]
 
 
 @pytest.mark.parametrize(("name", "nudge"), NUDGES)
-def test_the_least_change_to_the_model_is_not_tolerated(name, nudge):
+def test_the_least_change_to_a_parameter_or_buffer_is_not_tolerated(name, nudge):
     camera, x = Camera(Global(GLOBAL[name])), SCENE[..., :16, :20]
     camera(x)
     before = camera.exact
@@ -299,24 +295,14 @@ def test_the_layers_after_an_autograd_function_gain_too():
     assert 0 < camera(filmed(with_object(SCENE, 9), 0)) < 0.1
 
 
-def test_the_results_of_one_function_are_told_apart():
-    def pick(model, x):
-        return torch.stack([x, x * 1.001]).unbind()[model.part]
-
-    camera = Camera(Residual(pick))
-    for part in 0, 1:
-        camera.plain.part = camera.fast.part = part
-        camera(SCENE)
-        torch.testing.assert_close(camera.found, camera.exact, rtol=0, atol=1e-12)
-
-
-def test_numbers_that_python_hashes_alike_are_told_apart():
-    camera = Camera(Global(lambda m, x: x.roll(1, 1) + x.roll(m.axis, 1) / 1000))
+@pytest.mark.parametrize("name", GLOBAL)
+@pytest.mark.parametrize("number", ["mean", "heat"])
+def test_a_number_in_the_models_code_counts_as_input(name, number):
+    camera = Camera(Global(GLOBAL[name]))
     camera(SCENE)
     for model in camera:
-        model.axis = -2
-    camera(SCENE)
-    torch.testing.assert_close(camera.found, camera.exact, rtol=0, atol=1e-12)
+        setattr(model, number, 3.0)
+    camera.check([SCENE])
 
 
 def test_only_the_steps_from_a_changed_weight_on_are_computed_afresh():

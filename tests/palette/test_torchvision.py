@@ -50,8 +50,12 @@ def test_same_result_on_a_flat_input(name):
     expected = model(x)
     with watching() as steps:
         assert_same(boxconv.accelerate(model)(x), expected)
-    assert steps[0].entries and not any(RULE_FAILED in (step.reason or "") for step in steps)
+    assert not any(RULE_FAILED in (step.reason or "") for step in steps)
     layers = [bool(step.entries) for step in steps if step.operation == "conv2d"]
+    # A transformer may leave its few convolutions between dense layers to torch.
+    assert layers[0] and (all(layers) or name not in FEW.split()) and sum(layers) >= len(layers) / 2
+    assert len(layers) >= 0.9 * sum(isinstance(m, nn.Conv2d) for m in model.modules()) or ALL
+    assert sum(step.work_left for step in steps) < sum(step.work for step in steps)
     first = next((step for step in steps if step.expanded), None)
     end = f"{first.operation}: {first.reason}" if first else "nothing"
     print(f"\n>> {name}: {sum(layers)} of {len(layers)} convolutions; first expanded by {end}")

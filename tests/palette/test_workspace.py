@@ -1,6 +1,5 @@
 """What a model keeps between calls, and holds during one, is bounded and can be freed."""
 
-import gc
 import os
 import re
 import subprocess
@@ -16,12 +15,13 @@ from torch import nn
 
 import boxconv
 from boxconv.palette import costs, kernels, workspace
+from boxconv.palette.entry.module_calls import MARK
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 
 
 def workspace_of(model):
-    return vars(model)["forward"].workspace
+    return vars(model)[MARK].workspace
 
 
 def cached_bytes(model):
@@ -44,7 +44,8 @@ def tables(monkeypatch):
 
 
 @pytest.mark.parametrize("training", [False, True])
-def test_revert_frees_the_workspace(training):
+def test_revert_frees_the_workspace(training, monkeypatch):
+    monkeypatch.setattr(workspace, "_shared_arena", weakref.WeakValueDictionary())
     layers = nn.Conv2d(3, 64, 3), nn.ReLU(), nn.MaxPool2d(2), nn.Conv2d(64, 64, 3)
     model, x = boxconv.accelerate(nn.Sequential(*layers)), flat(1, 3, 128, 128).float()
     x[..., :20, :] = torch.rand(20, 128)
@@ -56,9 +57,9 @@ def test_revert_frees_the_workspace(training):
     assert own.arena.bytes() and (training or cached_bytes(model))
     arena, own = own.arena, weakref.ref(own)
     boxconv.revert(model)
-    gc.collect()
-    assert own() is None and workspace.thread.arena is None
-    arena.trim(), arena.trim()
+    assert own() is None and workspace.thread.arena is None and not workspace._shared_arena
+    for _ in range(32):
+        arena.trim()
     assert arena.bytes() == 0  # so neither the result nor the backward pass holds a table
 
 
@@ -66,6 +67,7 @@ def test_revert_frees_the_workspace(training):
 def test_the_cache_of_operands_is_bounded_and_keeps_those_in_use(monkeypatch):
     monkeypatch.setattr(workspace, "_SPARE_OPERANDS", spare := 2**19)
     plain = nn.Sequential(nn.Conv2d(32, 32, 3), nn.Conv2d(32, 32, 3))
+    monkeypatch.setattr(costs, "pays_to_record", lambda *_: True)
     model, x = boxconv.accelerate(nn.Sequential(*plain)), torch.rand(1, 32, 8, 8)
     size, packed, pack = sum(p.nbytes for p in model.parameters()), [], kernels.pack
     monkeypatch.setattr(costs, "by_tile", lambda *_: float("inf"))
@@ -114,7 +116,7 @@ import torch, boxconv
 model = boxconv.accelerate(torch.nn.Conv2d(3, 64, 3).requires_grad_(False))
 print(open("/proc/self/smaps").read(), "@")
 y = model(torch.rand(1, 3, 256, 256))
-assert model.forward.workspace.arena.bytes()
+assert model._boxconv_acceleration.workspace.arena.bytes()
 print(open("/proc/self/smaps").read())
 """
 

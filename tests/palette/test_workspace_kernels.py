@@ -72,7 +72,7 @@ def test_tables_of_an_arena_never_overlap():
             assert (tables.pop(gone) == gone).all()
 
 
-def test_an_arena_reuses_its_room_and_frees_what_a_call_left_unused():
+def test_an_arena_reuses_its_room_and_frees_what_recent_calls_left_unused():
     arena = core.library.palette.Arena()
     arena.new_table(2**18, 16, False)
     size = arena.bytes()
@@ -82,7 +82,8 @@ def test_an_arena_reuses_its_room_and_frees_what_a_call_left_unused():
         arena.new_table(2**18, 16, False)
     arena.trim()
     assert arena.bytes() == size >= 2**24
-    arena.trim()
+    for _ in range(32):
+        arena.trim()
     assert arena.bytes() == 0
 
 

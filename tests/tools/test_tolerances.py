@@ -236,6 +236,3 @@ def test_report_tells_the_tolerance(model):
     boxconv.accelerate(model[2], memory=2**26, tolerance=0.25)
     report = boxconv.report(model, frame)
     assert report.tolerance == 0.25 and "tolerance is 0.25" in str(report)
-    del vars(report)["tolerance"]  # as in an older pickle
-    old = pickle.loads(pickle.dumps(report))
-    assert old.tolerance == 0 and "tolerance" not in str(old)

@@ -35,6 +35,8 @@ class Launch(NamedTuple):
         quantizes: bool,
     ) -> "Launch":
         _, channels, rows, cols = shape = geometry.output_shape(input, weight)
+        if math.prod(shape) >= 2**63:
+            raise RuntimeError(f"an output of shape {shape} is too large")
         steps = (1, cols * channels, channels) if channels_last else (rows * cols, cols, 1)
         return Launch(
             shape,

@@ -1,7 +1,7 @@
 """Leaves a torch function to torch: its maps get their pixels first."""
 
 import inspect
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,15 +10,13 @@ from ... import internals
 from ...functional import boxlet_conv2d
 from ...layer.dispatch.modes import needs_gradient
 from .. import costs
-from . import lineage
 from .calls import Call
-from .tensor import PLAIN_TYPES, STATE, is_image, make_plain, tensors_in
-
-if TYPE_CHECKING:
-    from .passes import Pass
+from .passes import Pass
+from .tensor import PLAIN_TYPES, LazyTensor, is_image, make_plain, tensors_in
 
 AUTOCAST = "autocast is on"
-_SETTERS = "__setitem__", "__set__"  # which write to their first tensor, and give nothing
+# `nn.Parameter` calls these, and wants the result to be of its argument's class.
+_OF_PARAMETERS = Tensor.detach, Tensor.requires_grad_
 _GRAD_FN = inspect.getattr_static(Tensor, "grad_fn").__get__
 
 
@@ -33,50 +31,19 @@ def obstacle() -> str | None:
     return None
 
 
-def by_torch(own: "Pass", call: Call) -> Any:
-    tensors, ours, originals = tensors_in(call.args, call.kwargs), [], {}
-    lineages: dict[int, int] = {}
-    is_watched = own.is_open and not obstacle() and not own.is_in_checkpoint()
+def by_torch(own: Pass, call: Call) -> Any:
+    tensors = tensors_in(call.args, call.kwargs)
+    was_lazy = type(tensors[0]) is LazyTensor if tensors else False
     for tensor in tensors:
-        if (state := vars(tensor).get(STATE)) is None:
-            continue
-        if state.original is None:
-            ours.append(make_plain(tensor, is_watched))
-        else:
-            originals[id(tensor)] = state.original
-        if state.lineage is not None:
-            lineages[id(originals.get(id(tensor), tensor))] = state.lineage
-    if originals:
-        call = call.replacing(lambda x: originals.get(id(x), x))
+        make_plain(tensor)
     if call.func == _GRAD_FN and tensors[0] in own.exposed:
         own.exposed.node_was_seen = True
-    own.since_convolution += 1
-    if not is_watched:
+    if not own.is_open or obstacle() or own.is_in_checkpoint():
         return call.completed().run()
-    call = call.completed()
-    origin = lineage.of_results(call, lineages) if lineages else None
-    result = _with_our_gradients(call).run()
-    results = [
-        x for x in (result if isinstance(result, tuple | list) else (result,)) if type(x) is Tensor
-    ]
-    given = {*map(id, tensors), *map(id, originals.values())}
-    if origin is not None:
-        written = [x for x in results if id(x) in given]
-        written += tensors[:1] if getattr(call.func, "__name__", "") in _SETTERS else []
-        if written:
-            own.recorder.lose_sight_of(origin)
-        lineages |= {id(x): lineage.after(origin, i) for i, x in enumerate((*results, *written))}
-        for tensor in tensors:
-            if id(tensor) in originals:
-                vars(tensor)[STATE].lineage = lineages.get(id(originals[id(tensor)]))
-    # A later convolution may make a map of these again, if the pass sees it.
-    is_watching = own.since_convolution <= costs.LONGEST_WATCH
-    fresh = [x for x in results if id(x) not in given and not x.requires_grad]
-    for tensor in *ours, *fresh:
-        if type(tensor) is Tensor and (
-            id(tensor) in lineages or (is_watching and is_image(tensor))
-        ):
-            own.adopt(tensor, None).lineage = lineages.get(id(tensor))
+    result = _with_our_gradients(call.completed()).run()
+    if was_lazy and call.func in _OF_PARAMETERS and type(result) is Tensor:
+        for tensor in {tensors[0], result}:
+            own.adopt(tensor, None)
     return result
 
 

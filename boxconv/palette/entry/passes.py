@@ -14,12 +14,13 @@ import torch
 from torch import Tensor, nn
 
 from ... import internals
+from .. import costs
 from ..graph import Node
 from ..memory.frames import Checkout, Memory
 from ..workspace import Workspace
-from . import fallback, gradients, lineage, routing, subclasses
+from . import gradients
 from .recording import Recorder
-from .tensor import PLAIN_TYPES, LazyTensor, State, is_compressed, is_image, make_plain
+from .tensor import LazyTensor, State, is_compressed, make_plain
 
 
 def current() -> "Pass | None":
@@ -35,23 +36,27 @@ def densely(call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
 
 
 class Pass:
-    def __init__(self, module: nn.Module | None = None, workspace: Workspace | None = None) -> None:
-        """Without a workspace it is *dense*: it records nothing, and nor does any pass inside."""
-        self.module, self.dense = module, workspace is None
-        self.recorder: Any = workspace and Recorder(workspace)
-        self.memory: Memory | None = None  # of the module that is running
+    def __init__(
+        self, module: nn.Module | None = None, acceleration: Any = None, input_learns: bool = False
+    ) -> None:
+        """Without an `Acceleration` it is *dense*: it records nothing, nor does any pass inside."""
+        self.module, self.dense = module, acceleration is None
+        self.acceleration = acceleration  # of the module that is running
+        self.recorder: Any = acceleration and Recorder(acceleration.workspace, module)
         self.outer: Pass | None = None
         self.body: Any = (_ for _ in ())
         self.exposed = gradients.Exposed()
-        self.since_convolution = 0  # operations that torch has done
-        self.input_learns = False  # whether an argument of the call needs a gradient
+        self.workload = costs.Workload()
+        # Whether an argument or a parameter needs a gradient. None until someone asks.
+        self._learns: bool | None = input_learns or None
         self._checkouts: dict[Memory, Checkout] = {}
-        self._model_learns: bool | None = None
         self._tensors: list[weakref.ref[Tensor]] = []
         self._room = 1024
         self._saving_hooks = None if self.dense else internals.saving_hooks(True)
 
-    call = routing.route
+    @property
+    def memory(self) -> Memory | None:
+        return self.acceleration and self.acceleration.memory
 
     @property
     def is_open(self) -> bool:
@@ -74,36 +79,30 @@ class Pass:
             self.body.close()
             if outcome[1] is not None:
                 raise outcome.pop()
-            self.finish_frame()
+            if not self.dense:
+                self._finish()
         except KeyboardInterrupt:  # which may strike between a `no_grad` of ours and its end
             torch.set_grad_enabled(grad_was_enabled)
             raise
         finally:
             thread.latest = self.outer or _Thread.latest
-            # A graph that autograd keeps may hold the pass.
-            self.module = self.memory = None
+            self.module = None  # a map that outlives an error holds the pass
             self._checkouts.clear()
-        if not self.dense:
-            self.recorder.workspace.end_call()
-            self.recorder = None
+            if not self.dense:
+                self.recorder.end()
         return outcome[0]
 
-    def finish_frame(self) -> None:
+    def _finish(self) -> None:
         """Makes every living tensor plain, and gives the memories their frames back."""
-        for reference in self._tensors:  # the outputs, and what the model or a hook has kept
-            if (tensor := reference()) is not None:
-                make_plain(tensor)
-                self.exposed.outlived_the_pass |= tensor in self.exposed
-        self._tensors.clear()
-        if not self.dense:
+        with self.recorder.lock:  # another thread may be in the middle of recording
+            for reference in self._tensors:  # the outputs, and what the model or a hook has kept
+                if (tensor := reference()) is not None:
+                    make_plain(tensor)
+                    self.exposed.outlived_the_pass |= tensor in self.exposed
+            self._tensors.clear()
             self.recorder.flush()
-            self.recorder.unseen = None
-        for checkout in self._checkouts.values():
-            checkout.close()
-
-    @property
-    def has_frames(self) -> bool:
-        return any(checkout.frames for checkout in self._checkouts.values())
+            for checkout in self._checkouts.values():
+                checkout.close()
 
     def is_in_checkpoint(self) -> bool:
         """What runs there is repeated after this pass, and must then save the same tensors."""
@@ -122,34 +121,13 @@ class Pass:
 
         The other arguments are its `State`'s.
         """
-        if len(self._tensors) > self._room:  # a method may hold a whole training loop
+        if len(self._tensors) > self._room:  # a call may loop for long
             self._tensors = [reference for reference in self._tensors if reference() is not None]
             self._room = 2 * len(self._tensors) + 1024
         self._tensors.append(weakref.ref(tensor))
         state = tensor._boxconv = State(self, kind, node, layout, is_inference)  # type: ignore[attr-defined]
         tensor.__class__ = LazyTensor
         return state
-
-    def alias(self, value: Any) -> Any:
-        """In place of a caller's tensor, one whose convolution this pass will see."""
-        if type(value) is LazyTensor or self.dense or not isinstance(value, Tensor):
-            return value
-        if not is_image(value):
-            return value
-        if reason := fallback.obstacle():
-            if reason is fallback.AUTOCAST:
-                self.warn_of_dense("under autocast")
-            return value
-        plain = type(value) in PLAIN_TYPES
-        if not plain and not subclasses.only_carries_metadata(value):
-            return value
-        alias = Tensor.as_subclass(value, Tensor)
-        vars(alias).update(vars(value))
-        state = self.adopt(alias, None if plain else subclasses.kind_of_results(value))
-        state.original = value
-        if self.tolerance and not isinstance(value, nn.Parameter):
-            state.lineage = lineage.INPUT
-        return alias
 
     def pixels_of(self, tensor: Any) -> Tensor | None:
         """A copy of a map's, which stays a map. None for any other tensor."""
@@ -162,31 +140,34 @@ class Pass:
     def checkout(self) -> Checkout | None:
         """Of the running module's memory. A call that needs gradients runs as it would without."""
         memory = self.memory
-        if memory is None or self.module is None or (torch.is_grad_enabled() and self._learns()):
+        if memory is None or self.module is None:
+            return None
+        if torch.is_grad_enabled() and self._needs_gradients():
+            self.warn_of_gradients("does not use its memory")
             return None
         return self._checkouts.get(memory) or self._checkouts.setdefault(memory, Checkout(memory))
 
-    def _learns(self) -> bool:
-        if self._model_learns is None and self.module is not None:
-            self._model_learns = any(x.requires_grad for x in self.module.parameters())
-        return self._model_learns or self.input_learns
+    def _needs_gradients(self) -> bool:
+        if self._learns is None and self.module is not None:
+            self._learns = any(x.requires_grad for x in self.module.parameters())
+        return bool(self._learns)
 
-    @property
-    def tolerance(self) -> float:
-        checkout = self.checkout()
-        return checkout.tolerance if checkout else 0.0
-
-    def warn_of_dense(self, where: str) -> None:
-        if self.recorder is not None:
-            warn_of_dense(self.recorder.workspace, where)
+    def warn_of_gradients(self, loss: str) -> None:
+        """In eval mode, they are mostly on by oversight."""
+        if self.module is not None and not self.module.training:
+            advice = "call it under torch.inference_mode() if you need no gradients"
+            _warn_once(self.recorder.workspace, "gradients", f"{loss} with gradients on; {advice}")
 
 
 def warn_of_dense(workspace: Workspace, where: str) -> None:
-    """Once for each model and cause."""
-    if where not in workspace.warnings:
-        workspace.warnings.add(where)
-        message = f"boxconv: an accelerated model runs dense {where}, and so is no faster"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    _warn_once(workspace, where, f"runs dense {where}, and so is no faster")
+
+
+def _warn_once(workspace: Workspace, cause: str, message: str) -> None:
+    """For each model and cause."""
+    if cause not in workspace.warnings:
+        workspace.warnings.add(cause)
+        warnings.warn(f"boxconv: an accelerated model {message}", RuntimeWarning, stacklevel=3)
 
 
 class _Thread(threading.local):

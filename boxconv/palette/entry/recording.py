@@ -1,11 +1,13 @@
 """Turns ops into nodes. They are pending until pixels are needed, unless they must run at once."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch import nn
 
+from ... import internals
 from .. import costs, profiling, workspace
 from ..graph import Node, nobody
 from ..ids import Fallback
@@ -15,18 +17,10 @@ from ..memory.updating import enter_with_memory
 from ..op import Argument, Op, Value
 from ..palette import Palette
 from ..run import run_pending
-from ..workspace import NO_OPERANDS, Operands, Workspace
-from . import lineage
-from .tensor import LazyTensor
+from ..workspace import NO_OPERANDS, Operands, Workspace, fingerprint_of
 from .unwatched import run_unwatched
 
 Given = Sequence[Any]  # a call's tensors
-
-
-def _original(tensor: Any) -> Any:
-    """Of a plain tensor: the caller's own, if this is the pass's alias of it."""
-    original = tensor._boxconv.original if type(tensor) is LazyTensor else None
-    return tensor if original is None else original
 
 
 class _Holder:
@@ -40,17 +34,24 @@ class _Holder:
 
 
 class Recorder:
-    def __init__(self, own: Workspace) -> None:
-        self.workspace = own
+    def __init__(self, own: Workspace, module: nn.Module | None) -> None:
+        self.workspace, self.module = own, module
         self.lock = threading.RLock()  # a model may hand a map to another thread
         self.pending: list[Node] = []
-        self._copied_bytes = 0  # of the sources that they read
-        # The lineage of all that may have reached any tensor without our seeing how: what torch
-        # wrote in place, which a view shares, and what went to code that we do not watch.
-        self.unseen: int | None = None
+        self.has_expanded = False  # whether torch has been given any map's values
+        self._copied_bytes = self._operand_bytes = 0  # that the pending nodes hold
+        self._tolerated_sources = 0
+        self._state: bytes | None = None
 
-    def lose_sight_of(self, origin: int) -> None:
-        self.unseen = lineage.after(origin, self.unseen)
+    @property
+    def is_full(self) -> bool:
+        """Whether the pending nodes are so many, or hold so many weights, that they should run."""
+        is_long = len(self.pending) >= costs.MOST_PENDING_NODES
+        return is_long or self._operand_bytes > self.workspace.room
+
+    def end(self) -> None:
+        self.module = None
+        self.workspace.end_call()
 
     def flush(self) -> None:
         """Runs all pending nodes."""
@@ -58,7 +59,7 @@ class Recorder:
             if self.pending:
                 with torch.no_grad():
                     run_unwatched(self._in_arena, run_pending, self.pending)
-                self.pending, self._copied_bytes = [], 0
+                self.pending, self._copied_bytes, self._operand_bytes = [], 0, 0
 
     def _in_arena(self, work: Any, *args: Any) -> Any:
         outer = workspace.thread.arena
@@ -71,6 +72,9 @@ class Recorder:
     def record(self, op: Any, given: Given, memory: Checkout | None) -> Node:
         """Without gradients. `memory` is that of the module which is running. Hold `lock`."""
         operands = self.workspace.copy_of(op, given) if op.operands else NO_OPERANDS
+        self._operand_bytes += operands.nbytes
+        if self._operand_bytes > self.workspace.room and self.module is not None:
+            self.workspace.note_model(self.module)  # which may have grown since `accelerate`
         inputs, keeper = [], memory
         for value in op.inputs:
             if type(value) is Argument:
@@ -84,7 +88,7 @@ class Recorder:
                 keeper = None
             inputs.append(node)
         is_lost = keeper is not memory and any([node.checkout is memory for node in inputs])
-        # An unkept result has no lineage, so a tolerance could not tell what had changed it.
+        # Nothing after an unkept result is kept. As pixels, it enters the memory again.
         if is_lost and memory is not None and memory.tolerance:
             raise Fallback("a memory cannot keep it")
         node = Node(op, inputs, operands, keeper)
@@ -95,30 +99,41 @@ class Recorder:
 
     def _enter(self, source: Any, x: Any, memory: Any, reader: Operands) -> Node:
         """`reader` has the operands of the op that reads it."""
-        origin = x._boxconv.lineage if type(x) is LazyTensor else None
-        x = _original(x)
         if self._copied_bytes > costs.MOST_PENDING_BYTES:
             self.flush()
         if source.dtype not in TABLE_TYPES:
             memory = None
-        if memory is not None and memory.tolerance:
-            if origin is None:
-                is_input = source.is_input and not isinstance(x, torch.nn.Parameter)
-                origin = lineage.INPUT if is_input else lineage.of_constant(x)
-            origin = lineage.after(origin, self.unseen)
         node, planes = Node(source, (), NO_OPERANDS, memory), source.planes(x)
-        if memory is None or origin == lineage.UNKNOWN:
+        if memory is None:
             node.palette = self._in_arena(source.compress, planes, False, True)
         else:
-            self._in_arena(enter_with_memory, node, planes, (source, reader.fingerprint, origin))
+            kind = source, reader.fingerprint, self._next_origin() if memory.tolerance else None
+            self._in_arena(enter_with_memory, node, planes, kind)
         self._copied_bytes += node.palette.table.nbytes + 4 * source.positions
         return node
+
+    def _next_origin(self) -> tuple[int, bytes]:
+        """With a tolerance, a source is compared only with earlier ones of the same origin.
+
+        That is its place in the call, and a hash of the parameters and buffers that torch may have
+        made it from. So a change to those is never tolerated.
+        """
+        place, self._tolerated_sources = self._tolerated_sources, self._tolerated_sources + 1
+        if place == 0:  # No convolution has run yet, and hashing their weights takes long.
+            return place, self._hash_state(lambda m: isinstance(m, nn.Conv2d | nn.ConvTranspose2d))
+        self._state = self._state or self._hash_state(lambda _: False)
+        return place, self._state
+
+    def _hash_state(self, is_left_out: Callable[[nn.Module], bool]) -> bytes:
+        modules = [] if self.module is None else internals.all_parts(self.module)
+        tensors = (internals.own_state(module) for module in modules if not is_left_out(module))
+        return fingerprint_of([x for own in tensors for x in own if x is not None])
 
     def computed(self, node: Node) -> Palette:
         """For a node that the caller alone holds."""
         node.holder = _Holder(node)
         self.flush()
-        node.holder = nobody
+        node.holder, self.has_expanded = nobody, True
         return node.palette
 
     def run_at_once(self, op: Op, given: Given, learns: bool) -> Node:
@@ -131,7 +146,7 @@ class Recorder:
         return node
 
     def _evaluate(self, op: Any, given: Given, learns: bool) -> Palette:
-        tensors = [None if x is None else _original(given[x.index]) for x in op.operands]
+        tensors = [None if x is None else given[x.index] for x in op.operands]
         if op.is_source:
             return op.compress(op.planes(tensors[0]), learns)
         inputs = [self._input(value, given, learns) for value in op.inputs]

@@ -1,12 +1,12 @@
 """Takes each torch function that meets one of a pass's tensors: by its rule, or else by torch."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ... import internals
-from .. import costs, profiling
+from .. import profiling
 from ..ids import Fallback
 from ..op import Argument
 from ..ops import RULES, TEMPLATES, Rule, rule_for
@@ -14,15 +14,13 @@ from ..profiling import Record
 from . import gradients, placeholders, subclasses, views
 from .calls import Call
 from .fallback import AUTOCAST, by_torch, obstacle
+from .passes import Pass, warn_of_dense
 from .signatures import BAD_ARGUMENTS, op_for
-from .tensor import DESCRIBING, LazyTensor, is_compressed, make_plain, tensors_in
-
-if TYPE_CHECKING:
-    from .passes import Pass
+from .tensor import DESCRIBING, PLAIN_TYPES, LazyTensor, is_compressed, make_plain, tensors_in
 
 
 def route(
-    own: "Pass", func: Any, args: Any, kwargs: dict[str, Any], record: Record | None = None
+    own: Pass, func: Any, args: Any, kwargs: dict[str, Any], record: Record | None = None
 ) -> Any:
     """A profiler's `record` is told why torch gave the result, if it did."""
     rule = RULES.get(func)
@@ -42,39 +40,91 @@ def route(
         return func(*args, **kwargs)
     if profiling.listeners and record is None and own.is_open and own.module is not None:
         return _profiled(own, rule, Call(func, args, kwargs))
-    if rule is None:
-        reason = "there is no rule for it"
-    elif blocked := obstacle():
-        reason = blocked
-        if reason is AUTOCAST and rule.enters:
-            own.warn_of_dense("under autocast")
-    elif not own.is_open or own.is_in_checkpoint():
-        reason = "it is in a checkpoint, or the pass has ended"
+    own.workload.operations += 1
+    try:
+        result = _by_rule_if_allowed(own, rule, func, args, kwargs)
+    except Fallback as refusal:
+        reason = refusal.args[0]
     else:
-        try:
-            with own.recorder.lock, internals.without_subclasses():
-                return _by_rule(own, rule, func, args, kwargs)
-        except Fallback as refusal:
-            reason = refusal.args[0]
+        reason = None
+    if reason is not None:
+        if record is not None:
+            record.reason = reason
+        result = by_torch(own, Call(func, args, kwargs))
+    if rule is not None and rule.enters:
+        _note_convolution(own, func, tensors_in(args, kwargs), result, record, reason is None)
+    return result
+
+
+class RecordingPass(Pass):
+    call = route
+
+
+def _note_convolution(
+    own: Pass, func: Any, tensors: list[Tensor], output: Any, record: Record | None, is_ours: bool
+) -> None:
+    with internals.without_subclasses():
+        if len(tensors) < 2 or not isinstance(output, Tensor) or output.dim() != 4:
+            return
+        input, weight = tensors[:2]
+        transposed = "transpose" in func.__name__ or weight.shape[0] != output.shape[1]
+        positions = (input if transposed else output).shape
+        work = weight.numel() * positions[0] * positions[2] * positions[3]
+        own.workload.multiply_adds += work
+        own.workload.values += output.numel()
+        if not is_ours and output.requires_grad and not obstacle():
+            own.warn_of_gradients("leaves its convolutions to torch")
     if record is not None:
-        record.reason = reason
-    return by_torch(own, Call(func, args, kwargs))
+        record.work = work
+        record.work_left += 0 if is_ours else work
 
 
-def _by_rule(own: "Pass", rule: Rule, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+def _by_rule_if_allowed(
+    own: Pass, rule: Rule | None, func: Any, args: Any, kwargs: dict[str, Any]
+) -> Any:
+    if rule is None:
+        raise Fallback("there is no rule for it")
+    if blocked := obstacle():
+        if blocked is AUTOCAST and rule.enters:
+            warn_of_dense(own.recorder.workspace, "under autocast")
+        raise Fallback(blocked)
+    with own.recorder.lock:  # which the pass takes to end, if this is another thread
+        if not own.is_open or own.is_in_checkpoint():
+            raise Fallback("it is in a checkpoint, or the pass has ended")
+        if rule.enters and args and _is_foreign_subclass(args[0]):
+            args = _as_lazy(own, args[0]), *args[1:]
+        with internals.without_subclasses():
+            return _by_rule(own, rule, func, args, kwargs)
+
+
+def _is_foreign_subclass(value: Any) -> bool:
+    return isinstance(value, Tensor) and type(value) not in (*PLAIN_TYPES, LazyTensor)
+
+
+def _as_lazy(own: Pass, x: Tensor) -> Tensor:
+    """For one convolution alone, whose result then remembers what subclass it would have been."""
+    if not subclasses.only_carries_metadata(x):
+        raise Fallback(f"the input is a {type(x).__name__}")
+    view = Tensor.as_subclass(x, Tensor)
+    own.adopt(view, subclasses.kind_of_results(x))
+    return view
+
+
+def _by_rule(own: Pass, rule: Rule, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     memory, inference = own.memory and own.checkout(), torch.is_inference_mode_enabled()
     recorder = own.recorder
-    if len(recorder.pending) >= costs.MOST_PENDING_NODES:  # now, while all nodes have their holders
+    if recorder.is_full:  # now, while all nodes have their holders
         recorder.flush()
+    # Once torch has had a map's pixels, any plain operand may have come from the input.
+    operands_vary = recorder.has_expanded and memory is not None and memory.tolerance > 0
     try:
         if rule.enters:
-            own.since_convolution = 0
             if memory is not None and args and is_compressed(args[0]):
                 _enter_memory(args[0], memory)
             if rule.rewrite is not None:
                 func, args = rule.rewrite(own.pixels_of, *args, **kwargs)
                 rule, kwargs = RULES[func], {}
-        op, tensors = op_for(rule, func, args, kwargs)
+        op, tensors = op_for(rule, func, args, kwargs, operands_vary)
         kind, first = _check_owner(own, tensors, inference), tensors[0]
         if type(op) is Argument:
             return first
@@ -120,7 +170,7 @@ def _enter_memory(input: Any, memory: Any) -> None:
         make_plain(input)
 
 
-def _check_owner(own: "Pass", tensors: list[Any], inference: bool) -> Tensor | None:
+def _check_owner(own: Pass, tensors: list[Any], inference: bool) -> Tensor | None:
     """Gives an example of the subclass that the result would be, if any."""
     kind = None
     for tensor in tensors:
@@ -145,7 +195,7 @@ def _learns(tensors: list[Tensor]) -> bool:
 
 
 def _plain_result(
-    own: "Pass", rule: Rule, call: Call, tensors: list[Any], node: Any, kind: Tensor | None
+    own: Pass, rule: Rule, call: Call, tensors: list[Any], node: Any, kind: Tensor | None
 ) -> Tensor:
     output = node.op.then(own.recorder.computed(node).table)
     if output.requires_grad:
@@ -153,24 +203,16 @@ def _plain_result(
         output = gradients.record(own.exposed, repeat, tensors, output, False)
     if kind is not None:
         subclasses.dress(output, kind)
-    elif (origin := node.lineage_of(node.op)) is not None:
-        own.adopt(output, None).lineage = origin
     return output
 
 
-def _profiled(own: "Pass", rule: Rule | None, call: Call) -> Any:
+def _profiled(own: Pass, rule: Rule | None, call: Call) -> Any:
     name = getattr(call.func, "__name__", str(call.func))
     if name in ("__get__", "__set__"):
         name = getattr(call.func.__self__, "__name__", name)
     record, tensors = Record(name.partition(".")[0].strip("_")), tensors_in(*call[1:])
     meets_a_map, convolves = any(map(is_compressed, tensors)), rule is not None and rule.enters
     result = profiling.charge(record, route, own, *call, record)
-    if convolves and len(tensors) > 1 and (output := tensors_in([result], {})[0]).dim() == 4:
-        input, weight = tensors[:2]
-        transposed = "transpose" in record.operation or len(weight) != output.shape[1]
-        positions = (input if transposed else output).shape
-        record.work = weight.numel() * positions[0] * positions[2] * positions[3]
-        record.work_left += record.work if record.reason else 0
     if meets_a_map or convolves:
         record.expanded = record.reason is not None and meets_a_map
         for listener in list(profiling.listeners):

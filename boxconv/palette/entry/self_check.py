@@ -1,5 +1,7 @@
 """Whether this release of torch still lets a pass do what it relies on."""
 
+from types import SimpleNamespace
+
 import torch
 from torch import Tensor, nn
 
@@ -22,7 +24,11 @@ def prepare() -> bool:
 
 def passes_work() -> bool:
     """A map has to get its pixels both from Python and from C++, and end as a plain tensor."""
-    pixels, own = torch.arange(8.0, device="cpu").view(1, 2, 2, 2), passes.Pass(None, Workspace())
+    mark = SimpleNamespace(memory=None, workspace=Workspace())
+    pixels, own = (
+        torch.arange(8.0, device="cpu").view(1, 2, 2, 2),
+        routing.RecordingPass(None, mark),
+    )
     layout, inference = layouts.like(pixels.shape, pixels.dtype), torch.is_inference_mode_enabled()
 
     def new_map() -> Tensor:

@@ -29,9 +29,7 @@ class State:
         "is_inference",
         "kind",
         "layout",
-        "lineage",
         "node",
-        "original",
         "owner",
     )
 
@@ -40,11 +38,9 @@ class State:
     ) -> None:
         self.owner = owner  # the pass
         self.kind = kind  # an example of the subclass that it would have been
-        # Of a placeholder. A tensor without a node has pixels, and awaits a convolution.
+        # Of a placeholder. A tensor without a node has been given its pixels.
         self.node, self.layout = node, layout
         self.is_inference = is_inference  # whether it was made in inference mode
-        self.original: Tensor | None = None  # the caller's tensor, of which it is an alias
-        self.lineage: int | None = None  # see `lineage`
         self.family: Family | None = None
         self.history: Tensor | None = None  # see `gradients`
         self.bypassed = False  # whether a gradient can reach its table without passing it
@@ -103,11 +99,12 @@ class LazyTensor(Tensor):
         if is_dynamo_compiling():
             internals.break_graph()
         kwargs = kwargs or {}
-        if args and type(args[0]) is LazyTensor:
-            return args[0]._boxconv.owner.call(func, args, kwargs)
-        for tensor in tensors_in(args, kwargs):
-            if type(tensor) is LazyTensor:
-                return tensor._boxconv.owner.call(func, args, kwargs)
+        for tensor in (
+            args[:1] if args and type(args[0]) is LazyTensor else tensors_in(args, kwargs)
+        ):
+            # Another thread may make a tensor plain at any moment, as its pass ends.
+            if (state := vars(tensor).get(STATE)) is not None:
+                return state.owner.call(func, args, kwargs)
         with internals.without_subclasses():  # in some other container; `intercept` will see them
             return func(*args, **kwargs)
 
@@ -118,6 +115,12 @@ class LazyTensor(Tensor):
 
     def as_subclass(self, cls: Any) -> Any:  # which never asks `__torch_function__`
         return Tensor.as_subclass(make_plain(self), cls)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == internals.PARAMETER_FLAG:  # which `nn.Parameter` sets on a subclass's tensor
+            make_plain(self).__class__ = torch.nn.Parameter
+        else:
+            super().__setattr__(name, value)
 
     def __getattr__(self, name: str) -> Any:
         state = vars(self).get(STATE)
@@ -189,7 +192,7 @@ def _pixels(node: Node, layout: Tensor, inference: bool) -> Tensor:
 
 
 def _fill(tensor: Tensor, state: State) -> None:
-    family, inference, place = state.family, tensor.is_inference(), None
+    family, inference = state.family, tensor.is_inference()
     source = family or state
     if family is None:
         tensor.data = _pixels(state.node, state.layout, inference)
@@ -200,7 +203,6 @@ def _fill(tensor: Tensor, state: State) -> None:
         tensor.data = family.pixels.as_strided(*place)
     if source.bypassed and tensor.requires_grad:
         state.owner.exposed.add(tensor)
-    state.lineage = source.node.lineage_of(place)
     state.node = state.family = state.history = None
 
 
@@ -218,26 +220,23 @@ def expand(tensor: Tensor, state: State) -> None:
         if state.family is not None:
             state.family.leave()
         recorder.flush()
+        recorder.has_expanded = True
         run_unwatched(_fill_all, state.family.living() if state.family else [tensor])
 
 
-def make_plain(tensor: Tensor, stays_in_sight: bool = False) -> Tensor:
-    """Makes it what it would have been without us. Gives it, or the tensor that it stands for.
-
-    If it `stays_in_sight`, the caller hands its lineage on to whatever is made from it.
-    """
-    state = vars(tensor).get(STATE)
-    if state is None:
+def make_plain(tensor: Tensor) -> Tensor:
+    """Makes it what it would have been without us, and gives it."""
+    if (state := vars(tensor).get(STATE)) is None:
         return tensor
-    if state.node is not None:
-        expand(tensor, state)
-    if state.lineage is not None and not stays_in_sight and state.owner.recorder is not None:
-        state.owner.recorder.lose_sight_of(state.lineage)
-    tensor.__class__ = Tensor
-    vars(tensor).pop(STATE, None)
-    if state.kind is not None:
-        subclasses.dress(tensor, state.kind)
-    return tensor if state.original is None else state.original
+    with state.owner.recorder.lock:
+        if STATE in vars(tensor):  # or another thread came first
+            if state.node is not None:
+                expand(tensor, state)
+            object.__setattr__(tensor, "__class__", Tensor)
+            del vars(tensor)[STATE]
+            if state.kind is not None:
+                subclasses.dress(tensor, state.kind)
+    return tensor
 
 
 def make_all_plain(args: Iterable[Any], kwargs: dict[str, Any]) -> None:
@@ -252,7 +251,13 @@ def _before_operator(operator: Callable[..., Any], /, *args: Any, **kwargs: Any)
         return operator(*args, **kwargs)
 
 
+def _as_its_type(value: Any) -> Any:
+    """For `isinstance(x, torch.FloatTensor)`, which goes by the key that a placeholder hides."""
+    return torch.empty(0, dtype=value.dtype, device="cpu") if is_compressed(value) else value
+
+
 def prepare_torch() -> None:
     placeholders.intercept(_before_operator)
+    internals.check_legacy_types_by(_as_its_type)
     internals.never_compile(LazyTensor.__torch_function__, make_plain, _before_operator)
     internals.never_compile(LazyTensor.__getattr__, LazyTensor.size)

@@ -43,11 +43,11 @@ def checked_tolerance(tolerance: Any, budget: int) -> float:
 class Frame:
     """Whoever runs on a frame has taken it out of its memory, and so has it to themselves."""
 
-    def __init__(self, kind: Hashable, pixels: Tensor) -> None:
+    def __init__(self, kind: Hashable, pixels: Tensor, source: Kept) -> None:
         self.kind = kind  # of the inputs that it can serve
         self.pixels = pixels  # the kept input
         self.glance = glance_at(pixels)
-        self.source: Any = None  # the `Kept` that is made of its pixels
+        self.source = source  # which is made of its pixels
         self.steps: dict[Hashable, Kept] = {}  # of its latest call, in the order that they ran
         self.earlier: dict[Hashable, Kept] = {}  # during a call: those that it has yet to reach
         self.nbytes = 0
@@ -55,10 +55,6 @@ class Frame:
     def count_bytes(self) -> None:
         results = self.source, *self.steps.values(), *self.earlier.values()
         self.nbytes = self.pixels.nbytes + self.glance.nbytes + sum([x.nbytes for x in results])
-
-    def empty(self) -> None:
-        """Its results point back at it, so without this they would wait for the collector."""
-        self.steps, self.earlier, self.source = {}, {}, None
 
 
 class Memory:
@@ -80,10 +76,6 @@ class Memory:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, (self.budget, self.tolerance) if self.tolerance else (self.budget,)
-
-    def __del__(self) -> None:
-        for frame in self.frames:
-            frame.empty()
 
     def size(self) -> int:
         return sum([frame.nbytes for frame in self.frames.copy()])
@@ -122,7 +114,6 @@ class Memory:
                 break
             if self.frames.pop(frame, None) is not None:
                 self._evicted.append((frame.kind, frame.glance))
-                frame.empty()
             size -= frame.nbytes
         return size
 
@@ -171,8 +162,6 @@ class Checkout:
             if frame.nbytes <= room:
                 room -= frame.nbytes
                 self.memory.frames[frame] = frame
-            else:
-                frame.empty()
         self.memory.allowance = max(self.memory.allowance, self.memory.evict_to(self.memory.budget))
 
 

@@ -1,7 +1,6 @@
 """One step's kept result, and what changed in it when it was last touched."""
 
 import itertools
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,9 +26,9 @@ class Kept:
     palette: Palette
     _room: Tensor | None  # a longer table that begins with the palette's, for new entries
 
-    def __init__(self, frame: Any, palette: Palette, tolerance: float) -> None:
+    def __init__(self, palette: Palette, tolerance: float) -> None:
         """With a `tolerance`, it keeps its spread current."""
-        self.frame, self.serial = frame, next(_stamps)
+        self.serial = next(_stamps)
         self.tolerance = tolerance if palette.table.dtype in TABLE_TYPES else 0.0
         self.version = self.previous = self.nbytes = 0
         self.inputs_seen: list[int] = []  # the versions that it was computed from
@@ -47,7 +46,7 @@ class Kept:
         self._room = None if ids.numbers is None else room_of(self.palette.table)
         self.entries = min(ids.count, ids.positions)  # that computing all of it takes
         if self.tolerance:
-            self.statistics = kernels.new_statistics(ids.shape[0], table.shape[1])
+            self.statistics = kernels.new_statistics(ids.shape, table.shape[1])
             kernels.measure((*self.palette.rows, ids.shape, self.statistics, self.tolerance))
         self._advance(changed)
         self._count_bytes()

@@ -13,10 +13,12 @@ from ..kernels import Rows, Shape
 KeptMap = tuple[Tensor, Tensor | None, Shape, Tensor | None, float]
 
 
-def new_statistics(samples: int, channels: int) -> Tensor:
-    """From which the core keeps each sample's spread current. `measure` fills them."""
+def new_statistics(shape: Shape, channels: int) -> Tensor:
+    """From which the core keeps each region's spread current. `measure` fills them."""
     columns = 2 * channels + core.library.palette.STATISTICS
-    return torch.zeros(samples, columns, dtype=torch.float64, device="cpu")
+    return torch.zeros(
+        core.library.palette.count_regions(shape), columns, dtype=torch.float64, device="cpu"
+    )
 
 
 def measure(map: KeptMap) -> None:

@@ -34,11 +34,10 @@ def enter_with_memory(node: Node, x: Tensor, kind: Hashable) -> None:
         # Before its table is made, so that this can take the room of what is evicted.
         is_admitted = checkout.admit(x.nbytes)
         node.palette = source.compress(x)
-        kept = Kept(None, node.palette, costs.tolerance_of_input(checkout.tolerance, x.shape[1]))
+        kept = Kept(node.palette, costs.tolerance_of_input(checkout.tolerance, x.shape[1]))
         if is_admitted and checkout.admit(kept.nbytes):
-            node.kept, kept.frame = kept, Frame(kind, x.clone())
-            kept.frame.source = kept
-            checkout.frames.append(kept.frame)
+            node.kept, node.frame = kept, Frame(kind, x.clone(), kept)
+            checkout.frames.append(node.frame)
         return
     frame.glance, kept, version = glance, frame.source, frame.source.version
     rounds, looks_again = [], True
@@ -48,7 +47,7 @@ def enter_with_memory(node: Node, x: Tensor, kind: Hashable) -> None:
     if len(rounds) > 1:
         kept.changed_since(version, torch.cat(rounds).unique())
     checkout.take(frame)  # only now, or a model that catches an interrupt would keep half an update
-    node.palette, node.kept = kept.palette, kept
+    node.palette, node.kept, node.frame = kept.palette, kept, frame
 
 
 def _changed_pixels(frame: Frame, x: Tensor) -> Tensor:
@@ -86,16 +85,16 @@ def run_with_memory(step: Step, nodes: Sequence[Node]) -> None:
         inputs.append(input)
         versions.append(input.version)
         key += (input.serial,)
+    frame = result.frame = nodes[step.reads[0]].frame
     if step.op.is_alias and not step.followers:
         result.palette, result.kept = nodes[step.reads[0]].palette, inputs[0]
         return
     for slot in step.members:
         key += (nodes[slot].operands.fingerprint,)
-    frame: Frame = inputs[0].frame
     kept = frame.earlier.pop(key, None) or frame.steps.pop(key, None)
     places: Tensor | None = _NO_PLACES
     if kept is None:
-        kept, places = _keep(step, nodes, frame), None
+        kept, places = _keep(step, nodes), None
     elif kept.inputs_seen == versions:
         result.palette = kept.palette
     else:
@@ -107,11 +106,11 @@ def run_with_memory(step: Step, nodes: Sequence[Node]) -> None:
             record.new = profiling.mask_of(step.op.shape, places)
 
 
-def _keep(step: Step, nodes: Sequence[Node], frame: Frame) -> Kept | None:
+def _keep(step: Step, nodes: Sequence[Node]) -> Kept | None:
     result = nodes[step.result]
     result.palette = step.unshared(nodes, step.run(nodes, leaves_room=True))
     tolerance = 0.0 if step.holds_nothing_back else result.checkout.tolerance
-    kept = Kept(frame, result.palette, tolerance)
+    kept = Kept(result.palette, tolerance)
     return kept if result.checkout.admit(kept.nbytes) else None
 
 

@@ -65,7 +65,7 @@ class Move(Op):
         if self.check_gradient is not None and inputs[0].learns:
             self.check_gradient()
         table = table.reshape(-1, self.channels)
-        grid = kernels.move_ids(own, self.steps, self.sources, self.shape)
+        grid = kernels.move_ids(own.for_moving, self.steps, self.sources, self.shape)
         if self.border is not None:  # which is one more entry
             table = F.pad(table, (0, 0, 0, 1), value=self.border)
         ids = Ids(self.shape, table.shape[0], grid, self._reads_all)
@@ -76,7 +76,9 @@ class Move(Op):
 
     def run_at(self, inputs: Sequence[Palette], operands: Operands, places: Tensor) -> Output:
         table = inputs[0].table.view(-1, self.channels)
-        index = kernels.move_ids(inputs[0].ids, self.steps, self.sources, self.shape, places)
+        index = kernels.move_ids(
+            inputs[0].ids.for_moving, self.steps, self.sources, self.shape, places
+        )
         if self.border is None:
             return Output.of_rows([(table, index)], places)
         rows = table.index_select(0, index.clamp(max=len(table) - 1))

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
@@ -10,7 +10,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import costs, kernels, layouts, products, tables
-from ..caching import cached
 from ..epilogue import Stages
 from ..ids import Fallback, number_positions
 from ..kernels import Reading, Slide
@@ -54,6 +53,8 @@ class Maxima(Sliding):
 
 
 def _pool(kind: type[Sliding], input: Value, y: Slide, x: Slide) -> Op:
+    if y.taps > 2 * input.shape[1] + 16 or x.taps > 2 * input.shape[2] + 16:
+        raise Fallback("its windows lie mostly outside the map")
     if costs.pools_each_axis_alone(y.taps, x.taps, y.stride):
         return _pool(kind, _pool(kind, input, Slide(input.shape[1]), x), y, Slide(x.outputs))
     shape = input.shape[0], input.channels, y.outputs, x.outputs
@@ -92,6 +93,16 @@ def max_pool2d(
     return _laid_out_like(input, _pool(Maxima, input, *slides))
 
 
+def _divisors(size: Sequence[int], dtype: torch.dtype, layer: tuple[Any, ...]) -> Palette:
+    average: Any = partial(F.avg_pool2d, torch.ones(1, 1, *size, dtype=dtype, device="cpu"), *layer)
+    counts = (average(divisor_override=1) / average()).round_()
+    ids = number_positions(kernels.words_of(counts), 1)
+    return Palette(ids, ids.windows.view(dtype))
+
+
+_cached_divisors = lru_cache(maxsize=64)(_divisors)
+
+
 class UnevenMeans(Op):
     """Divides the sums of windows of which those at the border count fewer taps."""
 
@@ -101,13 +112,11 @@ class UnevenMeans(Op):
         super().__init__(sums.layout, [sums])
         self.size, self.layer = size, layer
 
-    @cached
+    @property
     def divisors(self) -> Palette:
-        ones = torch.ones(1, 1, *self.size, dtype=self.dtype, device="cpu")
-        average: Any = partial(F.avg_pool2d, ones, *self.layer)
-        counts = (average(divisor_override=1) / average()).round_()
-        ids = number_positions(kernels.words_of(counts), 1)
-        return Palette(ids, ids.windows.view(self.dtype))
+        """Those of a small map are cached. A large one's are cheap beside its sums."""
+        is_small = self.size[0] * self.size[1] <= 2**14
+        return (_cached_divisors if is_small else _divisors)(self.size, self.dtype, self.layer)
 
     def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
         ids, (sums, divisors) = aligned([inputs[0], self.divisors])
@@ -142,7 +151,9 @@ def avg_pool2d(
         means = pointwise(torch.div, sums, int(divisor_override or y.taps * x.taps))
     else:
         means = UnevenMeans(
-            sums, input.shape[1:], (kernel_size, stride or kernel_size, padding, *more)
+            sums,
+            input.shape[1:],
+            (*map(pair, (kernel_size, stride or kernel_size, padding)), *more),
         )
     return _laid_out_like(input, means)
 

@@ -59,6 +59,10 @@ class Rowwise(Op):
         (_, channels), dtype, _ = self._call(rehearse, [self._small(x) for x in values], func)
         if dtype.is_complex:
             raise Fallback(f"the result is {dtype}")
+        is_float = any(x.dtype.is_floating_point for x in values if isinstance(x, Value))
+        makes_floats = dtype.is_floating_point or any(isinstance(x, float) for x in values)
+        # Those are of the default dtype, which may change before a pending node would run.
+        self.runs_at_once = makes_floats and not is_float and func is not Tensor.to
         shapes = {x.shape for x in inputs}
         samples, *sides = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
         shape = (samples, channels, *sides) if channel_axis == 1 else (samples, *sides, channels)

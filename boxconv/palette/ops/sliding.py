@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import reach
 from ..epilogue import Stages
+from ..ids import Fallback
 from ..kernels import Slide
 from ..op import Argument, Op, Output, Value, learns
 from ..palette import Palette
@@ -28,6 +29,9 @@ class Sliding(Op):
     ) -> None:
         """`work` is that of one window, as in `costs`."""
         super().__init__(layout, [input], operands)
+        spans = (own.taps * own.dilation + own.pad + own.outputs * own.stride for own in (y, x))
+        if max(spans) > 2**28:
+            raise Fallback("its windows reach too far for the kernels' offsets")
         self.y, self.x, self.work = y, x, work
 
     def rows(self, windows: Inputs, operands: Operands, stages: Stages) -> Tensor:

@@ -22,7 +22,6 @@ def as_planes(x: Tensor, channel_axis: int, beside: Shape) -> Tensor:
 
 class Source(Op):
     is_source = True
-    is_input = False  # of a convolution, as opposed to an operand that may be a weight
 
     def planes(self, x: Tensor) -> Tensor:
         return x
@@ -41,8 +40,6 @@ def _check_pixels(x: Tensor) -> None:
 
 class InputSource(Source):
     """The plain input of a convolution, which decides whether a search for repeats pays."""
-
-    is_input = True
 
     def __init__(
         self, input: Argument, kernel: Value, work: float, stride: tuple[int, int], by_torch: bool

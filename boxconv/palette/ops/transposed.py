@@ -44,6 +44,8 @@ def conv_transpose2d(
         raise Fallback("the output padding is not less than the stride")
     if min(gaps) < 1:  # which torch overlooks in an empty batch
         raise Fallback("the dilation is not positive")
+    if any(step > taps + 8 for step, taps in zip(steps, kernel, strict=True)):
+        raise Fallback("its stride leaves most outputs without a tap")
     slides, sources = [], [line(input.shape[0])]
     for taps, side, step, before, gap in zip(
         kernel, sides, steps, pair(padding), gaps, strict=True

@@ -2,6 +2,7 @@
 // kernel, and faulting their pages in again costs more than a thin layer does.
 #pragma once
 
+#include <array>
 #include <functional>
 #include <list>
 #include <map>
@@ -31,10 +32,10 @@ class Arena {
       if (chunk.holds(data)) return chunk.give(data, rounded(bytes, kAlignment));
   }
 
-  // Frees the chunks that nothing has used since the last call of this.
+  // At the end of a call. Only the room that two of the latest calls needed is kept, so one large
+  // call leaves nothing behind, and a model that is called again and again finds its pages.
   void trim() {
-    chunks_.remove_if(
-        [](Chunk& chunk) { return !std::exchange(chunk.was_used, false) && chunk.is_free(); });
+    chunks_.remove_if([](Chunk& chunk) { return !chunk.trim() && chunk.is_free(); });
   }
 
   size_t bytes() const {
@@ -44,6 +45,8 @@ class Arena {
   }
 
  private:
+  static constexpr size_t kRememberedCalls = 32;
+
   static size_t rounded(size_t bytes, size_t unit) { return (bytes + unit - 1) / unit * unit; }
 
 #ifdef BOXCONV_SANITIZE
@@ -77,7 +80,7 @@ class Arena {
         if (length < bytes) continue;
         gaps.erase(start);
         if (length > bytes) gaps[start + bytes] = length - bytes;
-        was_used = true;
+        reaches[0] = std::max<size_t>(reaches[0], start + bytes - data);
         return start;
       }
       return nullptr;
@@ -94,10 +97,23 @@ class Arena {
       else gaps[start] = bytes;
     }
 
+    // Releases the free pages past the second furthest reach. False if no recent call came here.
+    bool trim() {
+      auto sorted = reaches;
+      std::nth_element(sorted.begin(), sorted.begin() + 1, sorted.end(), std::greater<>());
+      for (const auto [start, length] : gaps) {
+        char* const first = std::max(start, data + sorted[1]);
+        if (first < start + length) release_pages(first, start + length - first);
+      }
+      std::copy_backward(reaches.begin(), reaches.end() - 1, reaches.end());
+      reaches[0] = 0;
+      return sorted[0] > 0;
+    }
+
     const size_t size;
     char* const data;
-    std::map<char*, size_t> gaps;  // the free stretches, by their starts
-    bool was_used = false;
+    std::map<char*, size_t> gaps;                    // the free stretches, by their starts
+    std::array<size_t, kRememberedCalls> reaches{};  // how far each took room, from this call back
   };
 
   std::list<Chunk> chunks_;

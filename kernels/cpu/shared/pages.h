@@ -30,6 +30,16 @@ inline void prefer_huge_pages([[maybe_unused]] const void* data, [[maybe_unused]
 #endif
 }
 
+// Hands the whole huge pages of a block back to the system, which makes them anew if they are used.
+inline void release_pages([[maybe_unused]] const void* data, [[maybe_unused]] size_t bytes) {
+#ifdef __linux__
+  const auto first = reinterpret_cast<uintptr_t>(data);
+  const uintptr_t begin = (first + kHugePage - 1) / kHugePage * kHugePage;
+  const uintptr_t end = (first + bytes) / kHugePage * kHugePage;
+  if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_DONTNEED);
+#endif
+}
+
 // Faults in the pages of a block that is about to be filled, all at once, unless it seems to have
 // them. Where the system cannot, they come one by one.
 inline void ask_for_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {

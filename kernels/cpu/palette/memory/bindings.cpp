@@ -18,8 +18,13 @@ const Memory& memory_kernels(const std::string& isa) {
   return portable_memory;
 }
 
-Table<double> statistics_of(const Optional& given, Index samples, Index channels) {
-  return given ? output_of<double>(*given, samples, 2 * channels + kStatistics) : Table<double>{};
+Index count_regions(GivenShape shape) {
+  return shape[0] * Regions{shape[1], shape[2]}.per_sample();
+}
+
+Table<double> statistics_of(const Optional& given, GivenShape shape, Index channels) {
+  const Index regions = count_regions(shape);
+  return given ? output_of<double>(*given, regions, 2 * channels + kStatistics) : Table<double>{};
 }
 
 template <class T>
@@ -29,8 +34,8 @@ KeptMap<T> kept_map(const GivenMap& given) {
   return {table,
           const_cast<Id*>(ids_of(grid, positions_of(shape), 0, table.rows)),
           shape[0],
-          shape[1] * shape[2],
-          statistics_of(statistics, shape[0], table.cols),
+          {shape[1], shape[2]},
+          statistics_of(statistics, shape, table.cols),
           tolerance};
 }
 
@@ -52,7 +57,7 @@ std::tuple<Ids, bool> update(const std::string& isa, Index threads, const GivenM
       dispatch(memory_kernels(isa), std::get<0>(given), [&](const auto& kernels, auto zero) {
         using T = decltype(zero);
         const KeptMap<T> map = kept_map<T>(given);
-        const Index positions = map.samples * map.area;
+        const Index positions = map.samples * map.area();
         const Table<const Id> where =
             places ? places_of(*places, positions) : Table<const Id>{nullptr, positions};
         const Update<T> update{rows_of<T>(rows, where.rows), where.data, where.rows, free_row,
@@ -86,8 +91,9 @@ Ids refresh(const std::string& isa, Index threads, Tensor input, Tensor kept, In
         is_contiguous(from) ? is_contiguous(to) : is_channels_last(from) && is_channels_last(to),
         "both tensors must be contiguous, or both channels_last");
     require(box >= 1 && box <= kLongestSide, "the box is out of range");
-    const Index positions = positions_of({from.size[0], from.size[2], from.size[3]});
-    const Table<double> known = statistics_of(statistics, from.size[0], from.size[1]);
+    const GivenShape shape{from.size[0], from.size[2], from.size[3]};
+    const Index positions = positions_of(shape);
+    const Table<double> known = statistics_of(statistics, shape, from.size[1]);
     Buffer<uint8_t> replaced;
     kernels.refresh(from, to, box, known.data ? known.data + 2 * from.size[1] + kLimit : nullptr,
                     known.cols, replaced.reserve(positions), threads_of(threads));
@@ -119,6 +125,7 @@ Ids reached(const std::vector<std::tuple<Tensor, GivenShape, Optional>>& inputs,
 
 void bind_memory(nb::module_ m) {
   m.attr("STATISTICS") = int(kStatistics);
+  m.def("count_regions", &count_regions);
   m.def("update", &update);
   m.def("measure", &measure);
   m.def("refresh", &refresh);

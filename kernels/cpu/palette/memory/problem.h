@@ -5,7 +5,31 @@
 
 namespace boxconv::palette {
 
-// What is known of each sample of a kept map, in a row of doubles: the sums and the sums of squares
+// A still, bright area would set a whole sample's spread, and hide what moves in the dark beside
+// it. So a sample is cut into regions, which each have a spread of their own too.
+struct Regions {
+  // Along an axis: so many, unless a region would be less than that long.
+  static constexpr Index kMost = 4, kShortest = 4;
+
+  Index height, width;
+  Index down = along(height), across = along(width);
+
+  static Index along(Index side) { return std::clamp<Index>(side / kShortest, 1, kMost); }
+  Index per_sample() const { return down * across; }
+  // Regions are numbered through all samples.
+  Index of(Index sample, Index y, Index x) const {
+    return (sample * down + y * down / height) * across + x * across / width;
+  }
+  // The region of a position, and the next position that lies in another region or row.
+  std::pair<Index, Index> stretch_at(Index position) const {
+    const Index line = uint32_t(position) / uint32_t(width), x = position - line * width;
+    const Index sample = uint32_t(line) / uint32_t(height);
+    const Index region = of(sample, line - sample * height, x);
+    return {region, line * width + ceil_div((region % across + 1) * width, across)};
+  }
+};
+
+// What is known of each region of a kept map, in a row of doubles: the sums and the sums of squares
 // of each channel, and then these. Vectors that are not finite are left out.
 enum Statistic {
   kCounted,  // vectors
@@ -18,14 +42,16 @@ enum Statistic {
 template <class T>
 struct KeptMap {
   Table<T> table;
-  Id* grid;                  // or null, if each position is its own entry
-  Index samples, area;       // positions of a sample
+  Id* grid;  // or null, if each position is its own entry
+  Index samples;
+  Regions regions;
   Table<double> statistics;  // or no data, without a tolerance
   double tolerance;
 
   T* at(Index position) const { return table[grid ? grid[position] : position]; }
-  double& statistic(Index sample, Statistic which) const {
-    return statistics[sample][2 * table.cols + which];
+  Index area() const { return regions.height * regions.width; }
+  double& statistic(Index region, Statistic which) const {
+    return statistics[region][2 * table.cols + which];
   }
 };
 
@@ -47,7 +73,7 @@ struct MemoryKernels {
   // the old one has to be looked at again.
   bool (*update)(const KeptMap<T>&, const Update<T>&, uint8_t* replaced, Threads);
   void (*measure)(const KeptMap<T>&, Threads);
-  // `limits` has kLimit for each sample, `limit_step` apart, or is null.
+  // `limits` has kLimit for each region, `limit_step` apart, or is null.
   void (*refresh)(Array<const T> input, Array<T> kept, Index box, const double* limits,
                   Index limit_step, uint8_t* replaced, Threads);
 };

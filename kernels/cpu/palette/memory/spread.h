@@ -1,8 +1,10 @@
 // A map's spread is the rms distance of its vectors from their mean, or the length of its only one.
-// A tolerance is a share of it, so it is kept current as vectors are replaced.
+// A tolerance is a share of it, so it is kept current as vectors are replaced, and so is that of
+// each region.
 #pragma once
 
 #include <cmath>
+#include <functional>
 #include <mutex>
 
 #include "palette/memory/problem.h"
@@ -15,11 +17,17 @@ template <class T>
 class Moments {
  public:
   Moments(const palette::KeptMap<T>& map, std::mutex& adding)
-      : map_(map), cols_(map.table.cols), adding_(adding), sums_(room_.zeros(2 * cols_ + 1)) {}
+      : map_(map), cols_(map.table.cols), adding_(adding) {
+    if (map.statistics.data) room_.zeros(map.regions.per_sample() * (2 * cols_ + 1));
+  }
   ~Moments() { hand_in(); }
 
-  BOXCONV_INLINE void turn_to(Index sample) {
-    if (sample != sample_) hand_in(), sample_ = sample;
+  // The vectors that follow lie in this region.
+  BOXCONV_INLINE void turn_to(Index region) {
+    const Index count = map_.regions.per_sample();
+    if (region < first_ || region >= first_ + count) hand_in(), first_ = region - region % count;
+    sums_ = room_.data() + (region - first_) * (2 * cols_ + 1);
+    touched_ |= uint64_t(1) << (region - first_);
   }
 
   // For the pairs whose bits are set in `chosen`. They have to be finite.
@@ -68,18 +76,23 @@ class Moments {
 
  private:
   void hand_in() {
-    if (sample_ < 0) return;
+    if (!touched_) return;
     const std::lock_guard<std::mutex> lock(adding_);
-    for (Index i = 0; i <= 2 * cols_; ++i)
-      map_.statistics[sample_][i] += std::exchange(sums_[i], 0);
+    for (; touched_; touched_ &= touched_ - 1) {
+      const Index region = __builtin_ctzll(touched_), size = 2 * cols_ + 1;
+      double *const from = room_.data() + region * size, *const to =
+                                                             map_.statistics[first_ + region];
+      for (Index i = 0; i < size; ++i) to[i] += std::exchange(from[i], 0);
+    }
   }
 
   const palette::KeptMap<T>& map_;
   const Index cols_;
   std::mutex& adding_;
-  Buffer<double> room_;
-  double* const sums_;
-  Index sample_ = -1;
+  Buffer<double> room_;  // for each region of one sample
+  double* sums_ = nullptr;
+  Index first_ = 0;       // of that sample's regions
+  uint64_t touched_ = 0;  // a bit for each of them
 };
 
 // Calls body(moments, begin, end) on pieces of [0, count), on all threads.
@@ -96,41 +109,67 @@ void share_vectors(const palette::KeptMap<T>& map, Index count, Threads threads,
 
 template <class T>
 void add_up(const palette::KeptMap<T>& map, Threads threads) {
-  for (Index n = 0; n < map.samples; ++n)
-    std::fill_n(map.statistics[n], 2 * map.table.cols + palette::kLimit, 0.0);
-  share_vectors(map, map.samples * map.area, threads, [&](Moments<T>& moments, Index i, Index end) {
-    for (; i < end; ++i) {
-      moments.turn_to(uint32_t(i) / uint32_t(map.area));
-      moments.add(map.at(i), 1);
-    }
-  });
+  for (Index region = 0; region < map.statistics.rows; ++region)
+    std::fill_n(map.statistics[region], 2 * map.table.cols + palette::kLimit, 0.0);
+  share_vectors(map, map.samples * map.area(), threads,
+                [&](Moments<T>& moments, Index i, Index end) {
+                  while (i < end) {
+                    const auto [region, next] = map.regions.stretch_at(i);
+                    moments.turn_to(region);
+                    for (; i < std::min(next, end); ++i) moments.add(map.at(i), 1);
+                  }
+                });
 }
 
-// Brings each sample's limit in line with its spread. True if one has fallen.
+// The sum of `count` terms. term(i, lanes) gives so many of them from the i-th on, as a vector.
+template <class Term>
+double sum_over(Index count, Term&& term) {
+  Vec<double> sum{};
+  for (Index i = 0; i < count; i += kLanes<double>) sum += term(i, lanes_for<double>(count - i));
+  return reduce(sum, std::plus<double>());
+}
+
+// Brings each region's limit in line with its spread and its sample's. True if one has fallen.
 template <class T>
 bool set_limits(const palette::KeptMap<T>& map, Threads threads) {
-  // A limit stays a little below what is allowed, or every slight fall of the spread would lower
-  // it.
-  constexpr double kShareOfAllowed = 0.95 * 0.95;
-  const Index cols = map.table.cols;
-  auto squares_of = [&](Index n) {
-    return std::accumulate(map.statistics[n] + cols, map.statistics[n] + 2 * cols, 0.0);
+  // A limit aims below what is allowed, or every slight fall of a spread would lower it. A region's
+  // spread swings far more than a sample's, as things move in and out. These are squared factors.
+  constexpr double kSampleAim = 0.95 * 0.95, kRegionAim = 2 * 2, kRegionAllowed = 3 * 3;
+  const Index cols = map.table.cols, regions = map.regions.per_sample();
+  auto squares_of = [&](const double* row) {
+    return sum_over(cols, [&](Index c, int n) { return load_first(row + cols + c, n); });
   };
-  for (Index n = 0; n < map.samples; ++n)
+  // The squared tolerance times the squared spread.
+  auto share_of = [&](const double* row, double squares) {
+    const double count = row[2 * cols + palette::kCounted];
+    const double of_mean = sum_over(
+        cols, [&](Index c, int n) { return load_first(row + c, n) * load_first(row + c, n); });
+    const double variance =
+        map.area() == 1 ? squares : (squares * (1 - 1e-9) - of_mean / count) / count;
+    return variance > 0 && std::isfinite(variance) ? map.tolerance * map.tolerance * variance : 0;
+  };
+  for (Index region = 0; region < map.statistics.rows; ++region)
     // Once huge values have left, their rounding would swamp what remains.
-    if (!(squares_of(n) >= 1e-4 * map.statistic(n, palette::kPeak))) add_up(map, threads);
+    if (!(squares_of(map.statistics[region]) >= 1e-4 * map.statistic(region, palette::kPeak)))
+      add_up(map, threads);
   bool has_fallen = false;
-  for (Index n = 0; n < map.samples; ++n) {
-    const double* const sums = map.statistics[n];
-    const double count = map.statistic(n, palette::kCounted), squares = squares_of(n);
-    const double of_mean = std::inner_product(sums, sums + cols, sums, 0.0) / count;
-    const double variance = map.area == 1 ? squares : (squares * (1 - 1e-9) - of_mean) / count;
-    const double allowed =
-        variance > 0 && std::isfinite(variance) ? map.tolerance * map.tolerance * variance : 0;
-    double &limit = map.statistic(n, palette::kLimit), &peak = map.statistic(n, palette::kPeak);
-    has_fallen |= limit > allowed;
-    if (limit > allowed || limit < kShareOfAllowed * allowed) limit = kShareOfAllowed * allowed;
-    peak = std::max(peak, squares);
+  Buffer<double> room;
+  for (Index first = 0; first < map.statistics.rows; first += regions) {
+    double* __restrict const sample = room.zeros(2 * cols + 1);
+    for (Index region = first; region < first + regions; ++region)
+      for (Index i = 0; i <= 2 * cols; ++i) sample[i] += map.statistics[region][i];
+    const double of_sample = share_of(sample, squares_of(sample));
+    for (Index region = first; region < first + regions; ++region) {
+      const double squares = squares_of(map.statistics[region]);
+      const double own = share_of(map.statistics[region], squares);
+      const double aim = std::min(kSampleAim * of_sample, kRegionAim * own);
+      double& limit = map.statistic(region, palette::kLimit);
+      const bool is_too_high = limit > std::min(of_sample, kRegionAllowed * own);
+      if (is_too_high || limit < aim) limit = aim;
+      has_fallen |= is_too_high;
+      double& peak = map.statistic(region, palette::kPeak);
+      peak = std::max(peak, squares);
+    }
   }
   return has_fallen;
 }

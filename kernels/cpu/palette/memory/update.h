@@ -46,7 +46,7 @@ BOXCONV_INLINE T sum_over_rows(const T* a, const T* b, Index cols, Square square
 
 constexpr int kUpdatedAtOnce = 32;
 
-// For up to that many of one sample's vectors, from `begin` on. Which of them change is hard to
+// For up to that many of one region's vectors, from `begin` on. Which of them change is hard to
 // predict, so each loop ends before the next one goes by its results.
 template <class T>
 void update_some(const palette::KeptMap<T> map, const palette::Update<T> update, Index begin,
@@ -95,11 +95,14 @@ bool update(const palette::KeptMap<T>& map, const palette::Update<T>& update, ui
   const bool counts = map.statistics.data;
   share_vectors(map, update.count, threads, [&](Moments<T>& moments, Index begin, Index last) {
     for (Index end; begin < last; begin = end) {
-      const Index sample = update.place(begin) / map.area;
       end = std::min(begin + kUpdatedAtOnce, last);
-      while (update.place(end - 1) >= (sample + 1) * map.area) --end;
-      if (counts) moments.turn_to(sample);
-      const double limit = counts && update.tolerates ? map.statistic(sample, palette::kLimit) : 0;
+      double limit = 0;
+      if (counts) {
+        const auto [region, next] = map.regions.stretch_at(update.place(begin));
+        while (update.place(end - 1) >= next) --end;
+        moments.turn_to(region);
+        if (update.tolerates) limit = map.statistic(region, palette::kLimit);
+      }
       update_some(map, update, begin, end - begin, limit, replaced, counts ? &moments : nullptr);
     }
   });
@@ -133,9 +136,14 @@ void refresh(Array<const T> input, Array<T> kept, Index box, const double* limit
                                                                 load_padded(old, i, line)));
       });
       uint8_t* const flags = replaced + (n * height + top) * width;
-      const double limit = limits ? limits[n * limit_step] * rows : 0;
-      for (Index x = 0; x < width; x += box) {
+      double limit = 0;
+      for (Index x = 0, next = 0; x < width; x += box) {
         const Index cols = std::min(box, width - x);
+        if (limits && x >= next) {  // a box counts as in the region of its first pixel
+          const Index line = (n * height + top) * width;
+          const auto [region, end] = palette::Regions{height, width}.stretch_at(line + x);
+          limit = limits[region * limit_step] * rows, next = end - line;
+        }
         const T* const own = squares + x * interleaved;
         const bool changed =
             is_change(std::accumulate(own, own + cols * interleaved, T(0)), limit * cols);
