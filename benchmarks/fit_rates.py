@@ -28,10 +28,12 @@ from boxconv.layer.choice import auto, planning
 from boxconv.layer.choice.costs import Costs, plan
 from boxconv.layer.choice.rates import RATES
 from boxconv.layer.choice.work import Counts, Layer
+from boxconv.tools.timing import time_turn
 
 from .sweep import Shape, random_shapes
 
 DENSITIES = (0.002, 0.02, 0.06, 0.25, 1)
+TURN = 0.005  # seconds of calls, for each time
 WAY_DOWN = 25e3  # nanoseconds of Python, which a call that shapes give to torch is spared
 BOX_IMPULSES = 4  # of the constant kernel that the methods for structure are timed with
 
@@ -58,12 +60,8 @@ class Sample(NamedTuple):
 
 
 def nanoseconds(function: Callable[[], object]) -> float:
-    times: list[float] = []
-    while len(times) < 2 or (len(times) < 9 and sum(times) < 20e6):
-        start = time.perf_counter_ns()
-        function()
-        times.append(time.perf_counter_ns() - start)
-    return float(np.quantile(times[1:], 0.3))
+    function()  # the first call allocates
+    return 1e9 * float(np.quantile(time_turn(function, TURN, torch.device("cpu")), 0.3))
 
 
 def measure(shape: Shape, density: float) -> Sample:

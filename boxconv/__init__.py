@@ -14,6 +14,7 @@ from .tools.conversion import convert, revert, thresholds
 from .tools.flatness import FlatTraining, impulse_penalty
 from .tools.plot import draw
 from .tools.reporting import report
+from .tools.timing import time_in_turns
 from .tools.tolerances import try_tolerances
 
 __version__ = "0.1.0"
@@ -42,5 +43,6 @@ __all__ = [
     "revert",
     "run_length_distance",
     "thresholds",
+    "time_in_turns",
     "try_tolerances",
 ]

@@ -3,9 +3,7 @@
 python examples/find_glyph.py [--image PAGE --glyph TOP LEFT HEIGHT WIDTH]
 """
 
-import argparse
-from pathlib import Path
-
+import cli
 import cv2
 import numpy as np
 import pictures
@@ -13,18 +11,15 @@ import torch
 import torch.nn.functional as F
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
-from skimage import data, filters, measure
-from stopwatch import median_seconds
+from skimage import data, exposure, filters, measure
 from torch import Tensor
 
 import boxconv
 
 
-def read_ink(path: Path | None) -> Tensor:
-    try:
-        grey = data.page() if path is None else pictures.read(path).grey
-    except pictures.Unreadable as error:
-        raise SystemExit(f"--image: {error}") from None
+def ink_of(grey: np.ndarray) -> Tensor:
+    if grey.dtype != np.uint8:  # a deep scan may use little of its range
+        grey = exposure.rescale_intensity(grey, out_range=(0, 255))
     contrast = grey - filters.threshold_local(grey, 35)
     # Ink is rarer than paper, so it lies further from the local mean, be it darker or lighter.
     return torch.tensor(contrast > 10 if (contrast**3).sum() > 0 else contrast < -10)
@@ -51,12 +46,11 @@ def differing_pixels(ink: Tensor, glyph: Tensor) -> Tensor:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--image", type=Path, help="default: scikit-image's page")
+    parser = cli.parser(__doc__)
+    parser.add_argument("--image", type=pictures.read, help="default: scikit-image's page")
     parser.add_argument("--glyph", type=int, nargs=4, metavar=("TOP", "LEFT", "HEIGHT", "WIDTH"))
-    parser.add_argument("--out", type=Path, default=Path("results"))
     args = parser.parse_args()
-    ink = read_ink(args.image)
+    ink = ink_of(args.image.grey if args.image else data.page())
     top, left, height, width = args.glyph or typical_glyph(ink)
     glyph = ink[top : top + height, left : left + width]
     if min(top, left) < 0 or glyph.shape != (height, width) or not glyph.any():
@@ -72,8 +66,8 @@ def main() -> None:
     matches = ((distance <= 0.4 * glyph.sum()) & (distance == best_nearby)).nonzero().tolist()
     print(f"{len(matches)} matches of the {height}x{width} glyph at ({top}, {left})")
     print(f"largest difference from cv2.matchTemplate: {(distance - theirs).abs().max():.2f}")
-    for name, seconds in median_seconds(rivals).items():
-        print(f"{name}: {seconds * 1e3:.2f} ms")
+    for name, timing in boxconv.time_in_turns(rivals).items():
+        print(f"{name}: {timing.median * 1e3:.2f} ms")
 
     figure = Figure((9, 9 * ink.shape[0] / ink.shape[1]), layout="constrained")
     ax = figure.subplots()
@@ -81,9 +75,7 @@ def main() -> None:
     ax.set_axis_off()
     for y, x in matches:
         ax.add_patch(Rectangle((x - 1, y - 1), width + 1, height + 1, fill=False, color="red"))
-    args.out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.out / "glyphs.png", dpi=120)
-    print(f"Wrote {args.out / 'glyphs.png'}")
+    cli.save(figure, args.out / "glyphs.png", dpi=120)
 
 
 if __name__ == "__main__":

@@ -3,9 +3,7 @@
 python examples/four_steps.py
 """
 
-import argparse
-from pathlib import Path
-
+import cli
 import digits
 import torch
 import torch.nn.functional as F
@@ -15,9 +13,8 @@ import boxconv
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--threshold", type=float, default=0.5)
-    parser.add_argument("--out", type=Path, default=Path("results"))
+    parser = cli.parser(__doc__)
+    parser.add_argument("--threshold", type=cli.not_negative, default=0.5)
     args = parser.parse_args()
     digit = digits.bundled_digits()[1].images[0, 0]
     kernel = torch.tensor([1.0, 4, 6, 4, 1]).outer(torch.tensor([-1.0, -2, 0, 2, 1])) / 48  # edges
@@ -54,9 +51,7 @@ def main() -> None:
     for ax, title in zip(axes, steps, strict=True):
         ax.set_title(title)
         ax.set_axis_off()
-    args.out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.out / "four_steps.png", dpi=80)
-    print(f"Wrote {args.out / 'four_steps.png'}")
+    cli.save(figure, args.out / "four_steps.png", dpi=80)
 
 
 if __name__ == "__main__":

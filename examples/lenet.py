@@ -9,12 +9,13 @@ from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import cli
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from digits import Split
-from stopwatch import median_seconds
 from torch import Tensor, nn
 from tqdm import tqdm
 
@@ -28,23 +29,6 @@ STRIDE = 4  # of a swept LeNet: two poolings by 2
 CHECKPOINT_VERSION = 1
 
 
-def not_negative(text: str) -> float:
-    if not float(text) >= 0:
-        raise argparse.ArgumentTypeError(f"must be 0 or more, got {text}")
-    return float(text)
-
-
-def positive(text: str) -> float:
-    if not float(text) > 0:
-        raise argparse.ArgumentTypeError(f"must be above 0, got {text}")
-    return float(text)
-
-
-def positive_int(text: str) -> int:
-    positive(text)
-    return int(text)
-
-
 @dataclass(frozen=True)
 class Design:
     widths: tuple[int, int]
@@ -56,14 +40,9 @@ class Design:
         def conv(inputs: int, outputs: int, padding: int, threshold: float) -> nn.Conv2d:
             if self.backend is None:
                 return nn.Conv2d(inputs, outputs, 5, padding=padding)
+            options: dict[str, Any] = {"max_size": self.max_size, "backend": self.backend}
             return boxconv.BoxletConv2d(
-                inputs,
-                outputs,
-                5,
-                padding=padding,
-                threshold=threshold,
-                max_size=self.max_size,
-                backend=self.backend,
+                inputs, outputs, 5, padding=padding, threshold=threshold, **options
             )
 
         torch.manual_seed(seed)
@@ -120,6 +99,12 @@ class Recipe:
     @property
     def trains_flat(self) -> bool:
         return bool(self.penalty or self.relative_threshold)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    usual = "default: 4 of all MNIST, or as many steps"
+    parser.add_argument("--epochs", type=cli.positive_int, help=usual)
+    parser.add_argument("--seed", type=int, default=0)
 
 
 def usual_epochs(data: Split) -> int:
@@ -229,10 +214,10 @@ def best_milliseconds(
         for part, forward in forward_passes(in_layout(model, layout), images).items()
         if part in parts
     }
-    times = median_seconds(passes, 0.4 * len(passes))
+    times = boxconv.time_in_turns(passes, 0.4 * len(passes))
     return {
         name: {
-            part: 1e3 * min(times[f"{name}/{part}/{layout}"] for layout in layouts)
+            part: 1e3 * min(times[f"{name}/{part}/{layout}"].median for layout in layouts)
             for part in parts
         }
         for name in models

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import cli
 import torch
 from digits import Split
-from lenet import positive_int
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from torch import Tensor
@@ -94,9 +94,7 @@ def draw(page: Page, found: Digits, path: Path) -> None:
         ax.text(left + SIDE + 2, top, str(int(found.labels[i])), color=colour, va="top")
     for top, left in page.written.corners[matches < 0].tolist():
         ax.add_patch(Rectangle((left, top), SIDE, SIDE, fill=False, color="red", linestyle="--"))
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=100)
-    print(f"Wrote {path}")
+    cli.save(figure, path)
 
 
 def parse_arguments(
@@ -104,16 +102,13 @@ def parse_arguments(
 ) -> argparse.Namespace:
     """Adds the arguments that describe a page, with these defaults, and parses all."""
     parser.add_argument(
-        "--size", type=positive_int, nargs=2, default=size, metavar=("HEIGHT", "WIDTH")
+        "--size", type=cli.positive_int, nargs=2, default=size, metavar=("HEIGHT", "WIDTH")
     )
-    parser.add_argument("--digits", type=positive_int, default=count, help="on a page")
-    parser.add_argument("--out", type=Path, default=Path("results"), help="for the picture")
+    parser.add_argument("--digits", type=cli.positive_int, default=count, help="on a page")
     args = parser.parse_args()
     height, width = args.size
     if args.digits > (room := (height // CELL) * (width // CELL)):
         parser.error(
             f"--digits: each needs {CELL}x{CELL} pixels, so a {height}x{width} page holds {room}"
         )
-    if args.out.is_file():
-        parser.error(f"--out needs a folder, and {args.out} is a file")
     return args

@@ -1,29 +1,16 @@
 """Networks trained to be flat, beside their dense twin and dense networks that are narrower."""
 
-import itertools
 import statistics
 from pathlib import Path
 
+import cli
 import digits
 import lenet
-from lenet import Design
 from matplotlib.figure import Figure
 from tabulate import tabulate
 from torch import nn
 
 TWIN = "dense twin"
-
-
-def contenders(
-    boxlet: Design, penalties: list[float], thresholds: list[float], narrow: list[int]
-) -> dict[str, tuple[Design, float, float]]:
-    """By name: the design, the penalty and the relative threshold."""
-    found, second = {TWIN: (Design(boxlet.widths), 0.0, 0.0)}, boxlet.widths[1]
-    for penalty, threshold in itertools.product(penalties, thresholds):
-        found[f"boxlet, penalty {penalty:g}, threshold {threshold:g}"] = boxlet, penalty, threshold
-    for first in narrow:
-        found[f"dense ({first}, {second})"] = Design((first, second)), 0.0, 0.0
-    return found
 
 
 def compare(groups: dict[str, list[nn.Sequential]], data: digits.Split, plot: Path) -> None:
@@ -59,5 +46,4 @@ def compare(groups: dict[str, list[nn.Sequential]], data: digits.Split, plot: Pa
     print(tabulate(rows, (*header, *gains), "github", disable_numparse=True))
     ax.set(xlabel="forward pass at batch 256, ms", ylabel="accuracy, %")
     ax.legend(fontsize="small")
-    figure.savefig(plot, dpi=110)
-    print(f"Wrote {plot}")
+    cli.save(figure, plot, dpi=110)

@@ -9,6 +9,7 @@ digits are, and the LeNet, swept over the whole page, says which they are.
 import argparse
 from functools import partial
 
+import cli
 import digits
 import lenet
 import numpy as np
@@ -17,7 +18,6 @@ import torch
 import twins
 from lenet import Design, Recipe
 from scipy import ndimage
-from stopwatch import median_seconds
 from torch import Tensor, nn
 
 import boxconv
@@ -56,7 +56,8 @@ def print_times(plain: nn.Sequential, accelerated: nn.Sequential, ink: Tensor) -
         "channels_last": lenet.in_layout(plain, torch.channels_last),
         "accelerated": accelerated,
     }
-    times = median_seconds({name: partial(model, ink) for name, model in rivals.items()}, 3.0)
+    passes = {name: partial(model, ink) for name, model in rivals.items()}
+    times = {name: timing.median for name, timing in boxconv.time_in_turns(passes, 3.0).items()}
     fast = times.pop("accelerated")
     layout = min(times, key=times.__getitem__)
     print(f"\nThe network's time for the whole page (threads: {torch.get_num_threads()})")
@@ -79,14 +80,9 @@ def trained(args: argparse.Namespace, train: digits.Split, test: digits.Split) -
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
+    parser = cli.parser(__doc__)
     digits.add_arguments(parser)
-    parser.add_argument(
-        "--epochs", type=lenet.positive_int, help="default: 4 of all MNIST, or as many steps"
-    )
-    parser.add_argument("--seed", type=int, default=0)
+    lenet.add_arguments(parser)
     parser.add_argument(
         "--twin", action="store_true", help="also train with nn.Conv2d, and compare the two"
     )

@@ -5,18 +5,15 @@
 Thresholds are in the paper's units, for pixels from 0 to 255. Its own photo is not available.
 """
 
-import argparse
-import itertools
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
+import cli
 import pictures
 import torch
 import torch.nn.functional as F
 from matplotlib.figure import Figure
 from skimage import data
-from stopwatch import median_seconds
 from tabulate import tabulate
 from torch import Tensor
 
@@ -28,8 +25,9 @@ PAPER = {1_000: "2.3", 10_000: "5.8; 2.8x / 4.7x at 5x5", 40_000: "13.7"}
 
 
 def table_1(photo: Tensor, seconds: float) -> None:
-    x, cells = photo[None, None], {}
+    x = photo[None, None]
     boxlets = {threshold: boxconv.quantize(x, threshold) for threshold in THRESHOLDS}
+    rows = [[str(k), f"{x.numel() / boxlets[k].num_impulses:.1f}"] for k in THRESHOLDS]
     for side in SIDES:
         weight = torch.randn(1, 1, side, side)
         convolve = partial(boxconv.boxlet_conv2d, weight=weight, backend="cpu")
@@ -40,22 +38,12 @@ def table_1(photo: Tensor, seconds: float) -> None:
         for threshold in THRESHOLDS:
             rivals[f"with {threshold}"] = partial(convolve, x, threshold=threshold)
             rivals[f"without {threshold}"] = partial(convolve, boxlets[threshold])
-        times = median_seconds(rivals, seconds)
+        times = {name: t.median for name, t in boxconv.time_in_turns(rivals, seconds).items()}
         dense = min(time for name, time in times.items() if name.startswith("dense"))
-        for k in THRESHOLDS:
-            cells[k, side] = (
-                f"{dense / times[f'with {k}']:.1f} / {dense / times[f'without {k}']:.1f}"
-            )
+        for k, row in zip(THRESHOLDS, rows, strict=True):
+            row.append(f"{dense / times[f'with {k}']:.1f} / {dense / times[f'without {k}']:.1f}")
     print("Table 1: speed against F.conv2d, with / without the time to quantize")
-    rows = [
-        (
-            k,
-            f"{x.numel() / boxlets[k].num_impulses:.1f}",
-            *(cells[k, s] for s in SIDES),
-            PAPER.get(k, ""),
-        )
-        for k in THRESHOLDS
-    ]
+    rows = [[*row, PAPER.get(k, "")] for k, row in zip(THRESHOLDS, rows, strict=True)]
     header = "threshold", "px/impulse", *(f"{s}x{s}" for s in SIDES), "the paper"
     print(tabulate(rows, header, "github", disable_numparse=True))
 
@@ -84,14 +72,11 @@ def claims(photo: Tensor) -> None:
 
 def figure_2(photo: Tensor) -> Figure:
     figure = Figure((10, 10.6), layout="constrained")
-    axes = figure.subplots(2, 2).flat
-    boxconv.draw(boxconv.quantize(photo), axes[0], boxes=False, impulses=False).set_title(
-        "original"
-    )
+    original, *axes = figure.subplots(2, 2).flat
+    boxconv.draw(boxconv.quantize(photo), original, boxes=False, impulses=False)
+    original.set_title("original")
     kinds = ("recursive", 0, True), ("greedy", 1, True), ("recursive", 0, False)
-    for ax, (partition, degree, outlined) in zip(
-        itertools.islice(axes, 1, None), kinds, strict=True
-    ):
+    for ax, (partition, degree, outlined) in zip(axes, kinds, strict=True):
         boxlets = boxconv.quantize(photo, 10_000, degree=degree, partition=partition)
         counts = f"{boxlets.num_boxlets} boxes, {boxlets.num_impulses} impulses"
         boxconv.draw(boxlets, ax, boxes=outlined, impulses=not outlined)
@@ -109,35 +94,26 @@ def figure_5(photo: Tensor) -> Figure:
     horse = boxconv.quantize(torch.tensor(data.horse()[::2, ::2]).float())
     boxconv.draw(horse, binary, boxes=False, impulses=False)
     binary.set_title(f"a mask of {horse.shape.numel():,} pixels")
-    boxconv.draw(horse, impulses, boxes=False).set_title(
-        f"is {horse.num_impulses} impulses, losslessly"
-    )
+    boxconv.draw(horse, impulses, boxes=False)
+    impulses.set_title(f"is {horse.num_impulses} impulses, losslessly")
     impulses.images[0].set_alpha(0.08)
     impulses.collections[0].set_sizes([6])
     return figure
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--image", type=Path, help="default: scikit-image's camera")
+    parser = cli.parser(__doc__)
+    parser.add_argument("--image", type=pictures.read, help="default: scikit-image's camera")
     parser.add_argument("--seconds", type=float, default=3.0, help="of timing per kernel size")
-    parser.add_argument("--out", type=Path, default=Path("results"))
     args = parser.parse_args()
-    try:
-        grey = pictures.read(args.image).grey if args.image else data.camera()
-    except pictures.Unreadable as error:
-        parser.error(f"--image: {error}")
+    grey = args.image.grey if args.image else data.camera()
     if min(grey.shape) < max(SIDES):
-        parser.error(
-            f"--image: {args.image} is not a picture of at least {max(SIDES)} pixels a side"
-        )
+        parser.error(f"--image: {args.image.name} has a side of fewer than {max(SIDES)} pixels")
     photo = torch.tensor(grey).float()
     table_1(photo, args.seconds)
     claims(photo)
-    args.out.mkdir(parents=True, exist_ok=True)
-    for name, figure in ("figure_2.png", figure_2(photo)), ("figure_5.png", figure_5(photo)):
-        figure.savefig(args.out / name, dpi=100)
-        print(f"Wrote {args.out / name}")
+    cli.save(figure_2(photo), args.out / "figure_2.png")
+    cli.save(figure_5(photo), args.out / "figure_5.png")
 
 
 if __name__ == "__main__":

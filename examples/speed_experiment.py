@@ -18,26 +18,27 @@ kept in --out, so a stopped run goes on where it was.
 
 import argparse
 import copy
+import itertools
 from dataclasses import replace
 from pathlib import Path
 
+import cli
 import digits
 import lenet
 import penalty_sweep
 import threshold_sweep
 from digits import Split
 from lenet import Design, Recipe
+from threshold_sweep import BASELINE, NARROWER, SAME_WEIGHTS, TRAINED_AT
 from torch import nn
 
 import boxconv
 
-TRAINED_AT = [2.0, lenet.RELATIVE_THRESHOLD, 24.0]
+RELATIVE_THRESHOLDS = [2.0, lenet.RELATIVE_THRESHOLD, 24.0]
 
 
 def parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
+    parser = cli.parser(__doc__)
     digits.add_arguments(parser)
     parser.add_argument(
         "--sweep",
@@ -54,36 +55,35 @@ def parse_arguments() -> argparse.Namespace:
     )
     parser.add_argument("--model", choices=lenet.WIDTHS, help="default: wide")
     parser.add_argument("--backend", choices=("auto", "cpu", "dense"), default="auto")
-    parser.add_argument("--penalties", type=lenet.positive, nargs="+", help="default: 0.1 0.3 1")
+    parser.add_argument("--penalties", type=cli.positive, nargs="+", help="default: 0.1 0.3 1")
     parser.add_argument(
         "--thresholds",
-        type=lenet.not_negative,
+        type=cli.not_negative,
         nargs="+",
         help="of the second layer, as multiples of its input's variance (default: 1 2);\n"
         "with --sweep, of both layers, as BoxletConv2d takes them (default: 0 to 4)",
     )
     parser.add_argument(
         "--trained-at",
-        type=lenet.positive,
+        type=cli.positive,
         nargs="*",
         help="with --sweep, the second layer's thresholds to train at, as multiples of its\n"
         "input's variance (default: 2 8 24)",
     )
     parser.add_argument(
         "--narrow",
-        type=lenet.positive_int,
+        type=cli.positive_int,
         nargs="*",
         help="first-layer widths of the narrowed dense networks (default: half the width)",
     )
     parser.add_argument(
         "--epochs",
-        type=lenet.positive_int,
+        type=cli.positive_int,
         help="default: 6; with --sweep, 4 of all MNIST, or as many steps",
     )
-    parser.add_argument("--seeds", type=int, nargs="+", help="default: 0")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0], help="default: 0")
     parser.add_argument("--test", action="store_true", help="train on all, and score the test set")
     parser.add_argument("--train-only", action="store_true", help="leave the timing for later")
-    parser.add_argument("--out", type=Path, default=Path("results"))
     args = parser.parse_args()
     args.checkpoint = args.sweep if isinstance(args.sweep, Path) else None
     if problem := conflict(args):
@@ -93,11 +93,9 @@ def parse_arguments() -> argparse.Namespace:
 
 def conflict(args: argparse.Namespace) -> str | None:
     """What is wrong with the arguments, if anything. A flag with no effect is refused."""
-    if args.out.is_file():
-        return f"--out needs a folder, and {args.out} is a file"
     if args.network and not args.checkpoint:
         return "--network names a network in a checkpoint, so it needs --sweep CHECKPOINT"
-    if args.sweep and (args.penalties or len(args.seeds or ()) > 1):
+    if args.sweep and (args.penalties or len(args.seeds) > 1):
         return "--sweep takes no --penalties and no second seed"
     if args.trained_at is not None and not args.sweep:
         return "--trained-at needs --sweep; without it, --thresholds are those to train at"
@@ -126,35 +124,28 @@ def from_checkpoint(path: Path, name: str | None) -> tuple[str, Design, nn.Seque
     return name, *models[name]
 
 
-def narrow_widths(args: argparse.Namespace, widths: tuple[int, int]) -> list[int]:
-    return [(widths[0] + 1) // 2] if args.narrow is None else args.narrow
+def narrower(args: argparse.Namespace, widths: tuple[int, int]) -> list[Design]:
+    firsts = [(widths[0] + 1) // 2] if args.narrow is None else args.narrow
+    return [Design((first, widths[1])) for first in firsts]
 
 
 def sweep_thresholds(args: argparse.Namespace, train: Split, test: Split) -> None:
-    [seed] = args.seeds or [0]
-    recipe = Recipe(args.epochs or lenet.usual_epochs(train), seed=seed)
+    recipe = Recipe(args.epochs or lenet.usual_epochs(train), seed=args.seeds[0])
     if args.checkpoint:
         name, design, model = from_checkpoint(args.checkpoint, args.network)
     else:
         widths = args.model or "wide"
         name, design = f"{widths} nn.Conv2d", Design(lenet.WIDTHS[widths])
         model = trained(design, recipe, train, args)
-    boxlet, second = Design(design.widths, args.backend), design.widths[1]
-    networks = threshold_sweep.Networks(
-        dense=boxconv.revert(copy.deepcopy(model)),
-        same_weights={
-            threshold: boxconv.convert(copy.deepcopy(model), threshold)
-            for threshold in sorted(args.thresholds or threshold_sweep.THRESHOLDS)
-        },
-        trained_at={
-            relative: trained(boxlet, replace(recipe, relative_threshold=relative), train, args)
-            for relative in sorted(TRAINED_AT if args.trained_at is None else args.trained_at)
-        },
-        narrower={
-            (first, second): trained(Design((first, second)), recipe, train, args)
-            for first in narrow_widths(args, design.widths)
-        },
-    )
+    boxlet = Design(design.widths, args.backend)
+    networks = {BASELINE: boxconv.revert(copy.deepcopy(model))}
+    for threshold in sorted(args.thresholds or threshold_sweep.THRESHOLDS):
+        networks[SAME_WEIGHTS, f"{threshold:g}"] = boxconv.convert(copy.deepcopy(model), threshold)
+    for relative in sorted(RELATIVE_THRESHOLDS if args.trained_at is None else args.trained_at):
+        own = replace(recipe, relative_threshold=relative)
+        networks[TRAINED_AT, f"{relative:g}"] = trained(boxlet, own, train, args)
+    for narrow in narrower(args, design.widths):
+        networks[NARROWER, str(narrow.widths)] = trained(narrow, recipe, train, args)
     if not args.train_only:
         split = "test" if args.test or args.checkpoint else "validation"
         print(f"The weights of {name!r}, scored on {len(test.labels):,} {split} images")
@@ -163,18 +154,16 @@ def sweep_thresholds(args: argparse.Namespace, train: Split, test: Split) -> Non
 
 def sweep_penalties(args: argparse.Namespace, train: Split, test: Split) -> None:
     widths = lenet.WIDTHS[args.model or "wide"]
-    contenders = penalty_sweep.contenders(
-        Design(widths, args.backend),
-        args.penalties or [0.1, 0.3, 1.0],
-        args.thresholds or [1.0, 2.0],
-        narrow_widths(args, widths),
-    )
+    dense, boxlet = Recipe(args.epochs or 6), Design(widths, args.backend)
+    contenders = {penalty_sweep.TWIN: (Design(widths), dense)}
+    penalties, thresholds = args.penalties or [0.1, 0.3, 1.0], args.thresholds or [1.0, 2.0]
+    for penalty, threshold in itertools.product(penalties, thresholds):
+        flat = replace(dense, penalty=penalty, relative_threshold=threshold)
+        contenders[f"boxlet, penalty {penalty:g}, threshold {threshold:g}"] = boxlet, flat
+    contenders |= {f"dense {narrow.widths}": (narrow, dense) for narrow in narrower(args, widths)}
     groups = {
-        name: [
-            trained(design, Recipe(args.epochs or 6, penalty, threshold, seed), train, args)
-            for seed in args.seeds or [0]
-        ]
-        for name, (design, penalty, threshold) in contenders.items()
+        name: [trained(design, replace(recipe, seed=seed), train, args) for seed in args.seeds]
+        for name, (design, recipe) in contenders.items()
     }
     if not args.train_only:
         penalty_sweep.compare(groups, test, args.out / "accuracy_against_time.png")
@@ -186,7 +175,6 @@ def main() -> None:
     # train_mnist.py trains on the validation split too, so its checkpoints need the test set.
     if not (args.test or args.checkpoint):
         train, test = digits.hold_out(train)
-    args.out.mkdir(parents=True, exist_ok=True)
     (sweep_thresholds if args.sweep else sweep_penalties)(args, train, test)
 
 

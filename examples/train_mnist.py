@@ -12,6 +12,7 @@ import argparse
 import os
 from pathlib import Path
 
+import cli
 import digits
 import lenet
 import torch
@@ -23,31 +24,24 @@ BACKENDS = "auto", "impulses", "plain_sum", "cpu", "triton", "reference", "dense
 
 
 def parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
+    parser = cli.parser(__doc__, has_out=False)
     digits.add_arguments(parser)
     parser.add_argument("--models", nargs="+", choices=lenet.WIDTHS, default=list(lenet.WIDTHS))
-    parser.add_argument(
-        "--epochs", type=lenet.positive_int, help="default: 4 of all MNIST, or as many steps"
-    )
-    parser.add_argument("--seed", type=int, default=0)
+    lenet.add_arguments(parser)
     parser.add_argument("--backend", choices=BACKENDS, default="auto")
     parser.add_argument(
-        "--threshold",
-        type=lenet.not_negative,
-        help=f"of both layers; default: {lenet.THRESHOLD}",
+        "--threshold", type=cli.not_negative, help=f"of both layers; default: {lenet.THRESHOLD}"
     )
     parser.add_argument(
         "--relative-threshold",
-        type=lenet.positive,
+        type=cli.positive,
         help="of the second layer, as a multiple of its input's variance, which training follows;\n"
         f"default: 1 with --penalty, else {lenet.RELATIVE_THRESHOLD:g} for the wide LeNet unless"
         " --threshold is given",
     )
     parser.add_argument(
         "--penalty",
-        type=lenet.not_negative,
+        type=cli.not_negative,
         default=0.0,
         help="train the second layer's input to be flat; its threshold is then set by training",
     )

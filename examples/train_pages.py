@@ -6,7 +6,6 @@ and training amplifies that, so judge a gap between them by the spread between s
     python examples/train_pages.py --offline --seeds 0 1 2
 """
 
-import argparse
 import itertools
 import math
 import statistics
@@ -14,6 +13,7 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import cli
 import digits
 import lenet
 import pages
@@ -96,12 +96,10 @@ def print_results(results: dict[str, list[Result]], seeds: list[int]) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
+    parser = cli.parser(__doc__)
     digits.add_arguments(parser)
     parser.add_argument("--model", choices=lenet.WIDTHS, default="lenet5")
-    parser.add_argument("--steps", type=lenet.positive_int, default=1000, help="of one page each")
+    parser.add_argument("--steps", type=cli.positive_int, default=1000, help="of one page each")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     args = pages.parse_arguments(parser, size=(512, 512), count=16)
     train_digits, test_digits = digits.load(args.dataset, args.data, args.offline)

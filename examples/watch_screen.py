@@ -9,12 +9,12 @@ with 9 before 10. Files that cannot be read are named and skipped.
     python examples/watch_screen.py [FOLDER]
 """
 
-import argparse
 import copy
 import random
 import string
 from pathlib import Path
 
+import cli
 import numpy as np
 import pictures
 import torch
@@ -59,7 +59,7 @@ def drawn_frames(width: int = 480, height: int = 320) -> dict[str, np.ndarray]:
     return frames | {f"scroll to line {first}": window(first) for first in (3, 6, 9)}
 
 
-def read_frames(folder: Path) -> dict[str, np.ndarray]:
+def read_frames(folder: str) -> dict[str, np.ndarray]:
     return {raster.name: raster.rgb for raster in pictures.read_folder(folder)}
 
 
@@ -94,17 +94,15 @@ def draw_what_is_new(
             else:
                 below.set(xticks=[], yticks=[], title="not remembered: all is new")
         model(frame)
-    watching.save(figure, path)
+    print("\nIn the picture, red positions were computed anew.")
+    cli.save(figure, path)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, nargs="?", help="of pictures, taken by name")
-    args = watching.parse_arguments(parser)
-    try:
-        frames = drawn_frames() if args.folder is None else read_frames(args.folder)
-    except pictures.Unreadable as error:
-        parser.error(f"cannot read the frames: {error}")
+    parser = watching.parser(__doc__)
+    parser.add_argument("folder", type=read_frames, nargs="?", help="of pictures, taken by name")
+    args = parser.parse_args()
+    frames = args.folder or drawn_frames()
     with torch.no_grad():
         print_times(upscaler(), frames, args.memory)
         draw_what_is_new(upscaler(), frames, args.memory, args.out / "watch_screen.png")

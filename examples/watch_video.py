@@ -9,13 +9,12 @@ Hugging Face, about 170 MB.
     python examples/watch_video.py [VIDEO | FOLDER | CAMERA]
 """
 
-import argparse
-import math
 import os
 import statistics
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import cli
 import pictures
 import torch
 import torch.nn.functional as F
@@ -28,6 +27,7 @@ from torch import Tensor, nn
 from torchvision.ops import box_convert, box_iou
 from torchvision.transforms.functional import normalize
 from tqdm import tqdm
+from videos import shrunk
 
 MODEL = "facebook/detr-resnet-50"
 MEAN, STD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]  # ImageNet's, as in the model's training
@@ -90,14 +90,6 @@ def agreement(ious: list[float]) -> str:
     return f"{share:.1%}, IoU {statistics.fmean(ious):.3f}"
 
 
-def shrunk(frame: Tensor, side: int) -> Tensor:
-    """So that its longer side is at most `side`."""
-    if (longer := max(frame.shape[2:])) <= side:
-        return frame
-    size = [max(length * side // longer, 1) for length in frame.shape[2:]]
-    return F.interpolate(frame, size, mode="bilinear", antialias=True).clamp(0, 1)
-
-
 def share_anew(steps: list[Any], size: torch.Size) -> Tensor:
     """At each pixel, the share of the convolutions' work that was done anew."""
     done = torch.zeros(size)
@@ -150,36 +142,34 @@ def watch(
         f" torch, and `accelerate` alone at {plain / accelerated:.2f}x."
         f"\nDetections that agree with torch's: {agreement(all_ious)}."
     )
-    watching.save(draw(frames[-1], anew, exact, found, detector.names), out / "watch_video.png")
+    print("\nIn the picture, red positions were computed anew.")
+    cli.save(draw(frames[-1], anew, exact, found, detector.names), out / "watch_video.png")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "source", nargs="?", help="a video file, a folder of pictures, or a camera's number"
+    parser = watching.parser(__doc__)
+    add = parser.add_argument
+    add("source", nargs="?", help="a video file, a folder of pictures, or a camera's number")
+    add("--tolerance", type=cli.not_negative, default=0.1, help="default: 0.1")
+    add("--frames", type=int, default=20, help="how many to take; default: 20")
+    add(
+        "--size",
+        type=cli.positive_int,
+        default=800,
+        help="a frame's longest side; default: 800",
     )
-    parser.add_argument("--tolerance", type=float, default=0.1, help="default: 0.1")
-    parser.add_argument("--frames", type=int, default=20, help="how many to take; default: 20")
-    parser.add_argument(
-        "--size", type=int, default=800, help="longer sides are shrunk to this; default: 800"
-    )
-    args = watching.parse_arguments(parser)
-    if not 0 <= args.tolerance < math.inf:
-        parser.error(f"--tolerance needs a finite number, 0 or more, got {args.tolerance}")
+    args = parser.parse_args()
     if args.frames < 2:
         parser.error(f"--frames needs 2 or more, as the first is exact, got {args.frames}")
-    if args.size < 1:
-        parser.error(f"--size needs a positive number of pixels, got {args.size}")
     try:
         if args.source is None:
-            frames = videos.drawn_frames(args.frames)
+            frames = [shrunk(frame, args.size) for frame in videos.drawn_frames(args.frames)]
         else:
-            frames = videos.read_frames(args.source, args.frames)
+            frames = videos.read_frames(args.source, args.frames, args.size)
     except pictures.Unreadable as error:
         parser.error(f"cannot read the frames: {error}")
     if len(frames) < 2:
         parser.error(f"{args.source} has only one frame, and a tolerance needs two or more")
-    frames = [shrunk(frame, args.size) for frame in frames]
     detector = Detector(load_detr()).eval()
     with torch.no_grad():
         watch(detector, frames, args.memory, args.tolerance, args.out)

@@ -3,27 +3,19 @@
 import argparse
 import copy
 import time
-from pathlib import Path
 from typing import Any
 
+import cli
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 import boxconv
 
 
-def parse_arguments(parser: argparse.ArgumentParser) -> argparse.Namespace:
-    """Adds --memory and --out to the example's own."""
-    parser.formatter_class = argparse.RawTextHelpFormatter
-    parser.add_argument("--memory", type=int, default=2**30, help="in bytes; default: 2**30")
-    parser.add_argument("--out", type=Path, default=Path("results"), help="for the picture")
-    args = parser.parse_args()
-    if args.memory <= 0:
-        parser.error(f"--memory needs a positive number of bytes, got {args.memory}")
-    if args.out.is_file():
-        parser.error(f"--out needs a folder, and {args.out} is a file")
-    return args
+def parser(description: str | None) -> argparse.ArgumentParser:
+    parser, memory = cli.parser(description), "in bytes; default: 2**30"
+    parser.add_argument("--memory", type=cli.positive_int, default=2**30, help=memory)
+    return parser
 
 
 def rivals(model: nn.Module, settings: dict[str, dict[str, Any]]) -> dict[str, nn.Module]:
@@ -55,9 +47,3 @@ def show(frame: Tensor, title: str, ax: Any) -> None:
     ax.imshow(frame[0].permute(1, 2, 0).numpy())
     ax.set(xticks=[], yticks=[])
     ax.set_title(title, parse_math=False)  # a file's name may hold "$"
-
-
-def save(figure: Figure, path: Path) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=100)
-    print(f"\nWrote {path}. Red positions were computed anew.")

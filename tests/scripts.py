@@ -5,6 +5,15 @@ import io
 import sys
 from unittest import mock
 
+from boxconv.tools.timing import Timing
+
+
+def untimed(rivals, *_):
+    """Stands in for `time_in_turns`. It calls each rival once, and gives it a second."""
+    for rival in rivals.values():
+        rival()
+    return dict.fromkeys(rivals, Timing(1, 0, (1,)))
+
 
 def run(module, *arguments):
     argv = [module.__file__, *map(str, arguments)]

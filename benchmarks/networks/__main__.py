@@ -31,7 +31,8 @@ def _flags() -> argparse.Namespace:
         nargs="?",
         const="",
         metavar="FILE",
-        help="frames in order, with a tolerance: of your video, or else of a drawn one",
+        help="frames in order, with a tolerance: of your video, shrunk to"
+        f" {streams.LONGEST_SIDE} a side, or else of a drawn one",
     )
     add("--images", type=Path, metavar="DIR", help=f"yours, cut to {cases.LONGEST_SIDE} a side")
     add(
@@ -50,8 +51,8 @@ def _flags() -> argparse.Namespace:
     add("--tolerances", nargs="+", type=float, help=f"for --videos: {TOLERANCES}")
     add("--frames", type=int, help=f"of a video: {streams.VIDEO_FRAMES}, or all that --cases gives")
     add("--threads", type=int, default=2)
-    add("--seconds", type=float, default=8, help="per row at most, after the first three rounds")
-    add("--json", type=Path, metavar="FILE", help="also write the rows there, with every time")
+    add("--seconds", type=float, default=8, help="of timing for a row, or half if it is clear")
+    add("--json", type=Path, metavar="FILE", help="also write the rows there, with every turn")
     args = parser.parse_args()
     args.video, args.videos = Path(args.videos) if args.videos else None, args.videos is not None
     if args.runtimes is None:

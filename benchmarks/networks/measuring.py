@@ -16,7 +16,7 @@ from boxconv.tools.work import count_work
 from . import runtimes
 from .memory import peak_megabytes
 from .outputs import relative_error, tensors_of
-from .race import CHANNELS_LAST, DEFAULT_PRECISION, NCNN, OURS, PLAIN, Result, race
+from .standings import CHANNELS_LAST, DEFAULT_PRECISION, NCNN, OURS, PLAIN, Standings, standings_of
 
 Build = Callable[[], tuple[nn.Module, Tensor]]
 
@@ -29,7 +29,7 @@ MOST_PEER_ERROR = 1e-3
 class Row:
     case: str
     shape: tuple[int, ...]
-    times: Result
+    times: Standings
     error: float  # of the outputs or the gradients, against the plain model's
     notes: list[str] = field(default_factory=list)
     megabytes: dict[str, float | None] = field(default_factory=dict)
@@ -90,7 +90,7 @@ def inference(
     left = share_left(trace(accelerated, ours), count_work(ours).total())
     names, threads = (OURS, PLAIN) if peak_memory else (), torch.get_num_threads()
     peaks = {name: peak_megabytes(partial(_lone_pass, name, build, threads)) for name in names}
-    return Row(case, tuple(x.shape), race(rivals, seconds), error, notes, peaks, left)
+    return Row(case, tuple(x.shape), standings_of(rivals, seconds), error, notes, peaks, left)
 
 
 def _step(model: nn.Module, x: Tensor) -> list[Tensor]:
@@ -117,4 +117,4 @@ def training(case: str, build: Build, seconds: float) -> Row:
     gradients = {name: rival() for name, rival in rivals.items()}
     error, threads = relative_error(gradients[OURS], gradients[PLAIN]), torch.get_num_threads()
     peaks = {name: peak_megabytes(partial(_lone_step, name, build, threads)) for name in EAGER}
-    return Row(case, tuple(x.shape), race(rivals, seconds), error, megabytes=peaks)
+    return Row(case, tuple(x.shape), standings_of(rivals, seconds), error, megabytes=peaks)

@@ -8,12 +8,12 @@ from boxconv.tools.tables import format_table
 
 from . import replaying, tolerances
 from .measuring import Row
-from .race import CHANNELS_LAST, DEFAULT_PRECISION, OURS, PLAIN
+from .standings import CHANNELS_LAST, DEFAULT_PRECISION, OURS, PLAIN
 from .stream_peers import PeerTimes
 
 METHOD = """\
-Medians of rounds taken in turns, after a first call. ± is the standard error. A ratio without it
-rests on fewer than three rounds: that rival was far behind the best peer. The error is the largest
+Medians of turns, after a first call. ± is the standard error. A ratio without it
+rests on fewer than three turns, as a side was very slow. The error is the largest
 difference from the plain model's {0}, over the largest of those."""
 WORK = """\
 "work left" is the share of the convolutions' multiply-adds that remains after repeats. Any gain at
@@ -135,8 +135,7 @@ def record(row: Row | replaying.Row | tolerances.Row) -> dict[str, Any]:
         return asdict(row) | {"ms": row.mean * 1e3, "ratios": ratios}
     if isinstance(row, replaying.Row):
         ratios = {row.peers.best: row.peers.seconds / row.median, "no memory": row.gain_of_memory}
-        best = {"best_peer": row.peers.best, "peer_seconds": row.peers.seconds}
-        return asdict(row) | best | {"ms": row.median * 1e3, "ratios": ratios}
+        return asdict(row) | {"ms": row.median * 1e3, "ratios": ratios}
     times = row.times
     return {
         "case": row.case,

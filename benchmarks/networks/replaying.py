@@ -2,15 +2,16 @@
 
 import copy
 import statistics
-import time
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 import boxconv
+from boxconv.tools.timing import time_once
 
 from .outputs import relative_error, tensors_of
 from .stream_peers import Peers, PeerTimes, times_of
@@ -46,13 +47,14 @@ def _replay(
 ) -> tuple[list[float], dict[int, Any]]:
     """Each frame's time from an empty memory, and the outputs of the `kept` frames."""
     own = boxconv.accelerate(copy.deepcopy(model), memory=memory)
-    seconds, outputs = [], {}
-    for index, frame in enumerate(frames):
-        start = time.perf_counter()
-        output = own(frame)
-        seconds.append(time.perf_counter() - start)
+    outputs = {}
+
+    def run(index: int) -> None:
+        output = own(frames[index])
         if index in kept:
             outputs[index] = output
+
+    seconds = [time_once(partial(run, i), frame.device) for i, frame in enumerate(frames)]
     boxconv.accelerate(own, memory=0)  # frees it now, and not during another's turn
     return seconds, outputs
 

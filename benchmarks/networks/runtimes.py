@@ -8,14 +8,14 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from importlib.metadata import version
+from importlib import metadata
 from importlib.util import find_spec
 
 import torch
 from torch import Tensor, nn
 
 from . import ncnn_peer
-from .race import DEFAULT_PRECISION, NCNN
+from .standings import DEFAULT_PRECISION, NCNN
 
 Rival = Callable[[], object]
 
@@ -64,8 +64,14 @@ def _is_installed(package: str) -> bool:
     return all(map(find_spec, (package, *exporters)))
 
 
+def _named(package: str) -> str:
+    """With its version. Its distribution may have another name, such as onnxruntime-gpu."""
+    distributions = metadata.packages_distributions().get(package, [])
+    return " ".join([NAMES[package], *map(metadata.version, distributions[:1])])
+
+
 def describe(packages: Sequence[str]) -> str:
-    lines = [f"{NAMES[name]} {version(name)}" for name in packages if _is_installed(name)]
+    lines = [_named(name) for name in packages if _is_installed(name)]
     if missing := [NAMES[name] for name in packages if not _is_installed(name)]:
         lines.append(f"Missing, so not compared: {', '.join(missing)}. pip install '.[peers]'")
     return "; ".join(lines) or "Against eager torch alone"

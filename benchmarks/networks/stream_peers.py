@@ -6,8 +6,12 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
+from boxconv.tools.timing import time_turn
+
 from . import measuring
-from .race import CLOSE, DEFAULT_PRECISION, Result
+from .standings import CLOSE, DEFAULT_PRECISION, NCNN, Standings, wait_for_ncnn
+
+TURN = 0.05  # seconds; a shorter one would mostly pay for the last rival's caches and threads
 
 
 class Peers:
@@ -15,14 +19,16 @@ class Peers:
 
     def __init__(self, model: nn.Module, frame: Tensor, runtimes: Sequence[str]) -> None:
         self.rivals, self.notes = measuring.peers(model, frame, runtimes)
-        self.times = Result({name: [] for name in self.rivals})
+        self.times, self.device = Standings({name: [] for name in self.rivals}), frame.device
 
     def take_turns(self) -> None:
         """A peer drops out if even its best of two or more turns is far behind."""
         for name, rival in self.rivals.items():
             seconds = self.times.seconds[name]
             if len(seconds) < 2 or min(seconds) <= CLOSE * self.times.median(self.times.best_peer):
-                self.times.take_turn(name, rival)
+                seconds.append(statistics.median(time_turn(rival, TURN, self.device)))
+                if name == NCNN:
+                    wait_for_ncnn()
 
 
 @dataclass

@@ -9,13 +9,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from pictures import Unreadable
+from pictures import Unreadable, printable
 from skimage import data
 from torch import Tensor, nn
 
 from . import architectures as nets
 from . import cases, screens
 from .drawings import as_tensor
+
+LONGEST_SIDE = 1920  # of a user's video, whose frames are all held: at 4K, each takes 100 MB
 
 
 class Stretch(NamedTuple):
@@ -67,10 +69,10 @@ def _video(file: Path | None, count: int) -> list[Tensor]:
     # Only now, so that a file of cases can import a module of its own by this name.
     import videos
 
+    if file is None:
+        return videos.drawn_frames(count, 384, 512)
     try:
-        return list(
-            videos.read_frames(file, count) if file else videos.drawn_frames(count, 384, 512)
-        )
+        return videos.read_frames(file, count, LONGEST_SIDE)
     except Unreadable as error:
         raise SystemExit(f"--videos: {error}") from None
 
@@ -103,7 +105,7 @@ VIDEO_FRAMES = 60
 
 def of_video(file: Path | None, count: int) -> dict[str, Stream]:
     """For a tolerance. Without a file, of a fixed camera's view that is drawn."""
-    name, frames = file.name if file else "drawn", partial(_video, file, count)
+    name, frames = printable(file.name) if file else "drawn", partial(_video, file, count)
     return {
         f"light_detector/{name}": _stream(nets.LightDetector, frames),
         f"resnet50/{name}": _stream(nets.resnet_features, frames),

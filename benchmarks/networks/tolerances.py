@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import statistics
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,6 +14,7 @@ from torch import Tensor, nn
 
 import boxconv
 from boxconv.tools.steps import share_left, trace
+from boxconv.tools.timing import time_once
 from boxconv.tools.work import count_work
 
 from .outputs import relative_distance, tensors_of
@@ -73,9 +73,7 @@ def _time(copies: Sequence[nn.Module], frames: Sequence[Tensor], peers: Peers) -
     for first in range(0, len(frames), FRAMES_IN_A_TURN):
         for own, times in zip(copies, seconds, strict=True):
             for frame in frames[first : first + FRAMES_IN_A_TURN]:
-                start = time.perf_counter()
-                own(frame)
-                times.append(time.perf_counter() - start)
+                times.append(time_once(partial(own, frame), frame.device))
         peers.take_turns()
     return seconds
 

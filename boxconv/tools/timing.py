@@ -1,5 +1,6 @@
 """Times rivals in turns, so that a busy or warming machine treats them alike."""
 
+import itertools
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -7,10 +8,13 @@ from typing import NamedTuple
 
 import torch
 
+TURNS = 5
+
 
 class Timing(NamedTuple):
     median: float  # seconds
     spread: float  # the interquartile range, as a share of the median
+    turns: tuple[float, ...] = ()  # the median seconds of each turn
 
 
 def time_once(function: Callable[[], object], device: torch.device) -> float:
@@ -24,6 +28,24 @@ def time_once(function: Callable[[], object], device: torch.device) -> float:
     return time.perf_counter() - start
 
 
+def time_turn(function: Callable[[], object], seconds: float, device: torch.device) -> list[float]:
+    """The times of calls that fill `seconds`: at least one.
+
+    The first call is not counted if more follow: it pays for the last rival's use of the caches and
+    the threads.
+    """
+    end = time.perf_counter() + seconds
+    times = [time_once(function, device)]
+    while time.perf_counter() < end:
+        times.append(time_once(function, device))
+    return times[1:] or times
+
+
+def _summary(turns: list[list[float]]) -> Timing:
+    low, mid, high = statistics.quantiles(itertools.chain(*turns), n=4)
+    return Timing(mid, (high - low) / mid, tuple(map(statistics.median, turns)))
+
+
 def time_in_turns(
     rivals: Mapping[str, Callable[[], object]],
     seconds: float = 1.0,
@@ -31,21 +53,15 @@ def time_in_turns(
 ) -> dict[str, Timing]:
     """Gives each rival a like share of about `seconds` in five turns; a very slow one gets two.
 
-    A turn's first call is not counted if more follow: it pays for the last rival's use of the
-    caches and the threads.
+    Each is called once beforehand. On an accelerator, `device` is waited for around every call.
     """
     device = torch.device(device)
-    turns, samples = 5, {name: list[float]() for name in rivals}
+    turns: dict[str, list[list[float]]] = {name: [] for name in rivals}
     for function in rivals.values():
         time_once(function, device)
-    for _ in range(turns):
+    for _ in range(TURNS):
         for name, function in rivals.items():
-            if len(samples[name]) >= 2 and sum(samples[name]) > max(seconds, 1):
-                continue
-            end = time.perf_counter() + seconds / turns / len(rivals)
-            turn = [time_once(function, device)]
-            while time.perf_counter() < end:
-                turn.append(time_once(function, device))
-            samples[name] += turn[1:] or turn
-    quartiles = {name: statistics.quantiles(times, n=4) for name, times in samples.items()}
-    return {name: Timing(mid, (high - low) / mid) for name, (low, mid, high) in quartiles.items()}
+            counted = list(itertools.chain(*turns[name]))
+            if len(counted) < 2 or sum(counted) <= max(seconds, 1):
+                turns[name].append(time_turn(function, seconds / TURNS / len(rivals), device))
+    return {name: _summary(own) for name, own in turns.items()}

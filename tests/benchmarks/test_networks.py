@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from scripts import column, run
+from scripts import column, run, untimed
 from torch import nn
 
 from benchmarks.networks import __main__ as networks
-from benchmarks.networks import architectures, cases, measuring, memory, race, runtimes
+from benchmarks.networks import architectures, cases, measuring, memory, runtimes, standings
+from boxconv.tools import timing
 
 CORNERS = """
 from benchmarks.networks.cases import BUNDLED
@@ -29,7 +30,7 @@ CASES = {name: lambda case=case: corner(case) for name, case in BUNDLED.items()}
 def bench(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(runtimes, "find_spec", lambda _: None)
-    monkeypatch.setattr(race, "SHORT", 1e-9)
+    monkeypatch.setattr(standings, "time_in_turns", untimed)
     (tmp_path / "corners.py").write_text(CORNERS)
 
     def bench(*flags):
@@ -41,7 +42,7 @@ def bench(monkeypatch, tmp_path):
 
 def test_every_network_runs_without_the_runtimes(bench, monkeypatch):
     monkeypatch.setattr(architectures, "warmed", lambda model, _: model)  # which takes seconds
-    monkeypatch.setattr(race, "_still_running", lambda *_: [])
+    monkeypatch.setattr(standings, "CLOSE", 1)  # so that no pair runs a second time
     output, rows = bench("--cases", "corners.py")
     assert column(output, 0) == list(cases.BUNDLED)
     assert "Missing, so not compared: ONNX Runtime, OpenVINO, ncnn" in output
@@ -49,6 +50,16 @@ def test_every_network_runs_without_the_runtimes(bench, monkeypatch):
     assert 0 < max(row["error"] for row in rows) < 1e-4 and not any(row["notes"] for row in rows)
     keys = "case shape ms best_peer ratios work_left error megabytes notes seconds"
     assert set(rows[0]) >= set(keys.split())  # users' scripts read these
+
+
+def test_a_runtime_from_a_distribution_of_another_name(monkeypatch):
+    monkeypatch.setattr(runtimes, "find_spec", lambda _: True)
+    metadata = SimpleNamespace(
+        packages_distributions=lambda: {"onnxruntime": ["onnxruntime-gpu"]},
+        version={"onnxruntime-gpu": "1.30"}.__getitem__,
+    )
+    monkeypatch.setattr(runtimes, "metadata", metadata)
+    assert runtimes.describe(["onnxruntime", "ncnn"]) == "ONNX Runtime 1.30; ncnn"
 
 
 def test_warming_keeps_a_deep_network_from_fading():
@@ -132,11 +143,25 @@ def test_bad_flags(bench, tmp_path, source, only, message):
         bench("--cases", "own.py", "--only", only)
 
 
-@pytest.mark.parametrize(("ours", "rounds"), [(0.1, [9, 1, 3, 3]), (4.2, [12, 12, 3, 3])])
-def test_repeats_go_where_they_matter(monkeypatch, ours, rounds):
-    elapsed = []
-    monkeypatch.setattr(race, "time", SimpleNamespace(perf_counter=lambda: sum(elapsed)))
+@pytest.mark.parametrize(("ours", "turns"), [(0.1, [5, 5, 5, 5]), (4.2, [10, 10, 5, 5])])
+def test_more_turns_go_to_a_close_pair(monkeypatch, ours, turns):
+    clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
+    monkeypatch.setattr(timing, "time", clock)
+
+    def wait(seconds):
+        clock.now += seconds
+
     seconds = {"accelerated": ours, "plain": 4, "near": 2.2, "best": 2}
-    result = race.race({name: partial(elapsed.append, s) for name, s in seconds.items()}, 1000)
-    assert [len(times) for times in result.seconds.values()] == rounds
+    result = standings.standings_of({name: partial(wait, s) for name, s in seconds.items()}, 200)
+    assert [len(times) for times in result.seconds.values()] == turns
     assert result.best_peer == "best" and result.speedup("plain") == pytest.approx(4 / ours)
+
+
+def test_the_next_rival_waits_for_ncnn_to_stop_spinning(monkeypatch):
+    events = []
+    monkeypatch.setattr(standings, "time", SimpleNamespace(sleep=events.append))
+    rivals = {name: partial(events.append, name) for name in ("ncnn", "plain", "accelerated")}
+    result = standings.standings_of(rivals, 0)
+    after_ncnn = {events[i + 1] for i, name in enumerate(events) if name == "ncnn"}
+    assert after_ncnn == {standings.SPINNING}
+    assert list(result.seconds) == list(rivals)

@@ -10,8 +10,9 @@ from torch import nn
 
 import boxconv
 from benchmarks.networks import __main__ as networks
-from benchmarks.networks import architectures, race, replaying, runtimes, streams
+from benchmarks.networks import architectures, replaying, runtimes, stream_peers, streams
 from benchmarks.networks.streams import Stretch
+from boxconv.tools import timing
 
 OWN = """
 import torch
@@ -27,7 +28,7 @@ STREAMS = {"own": stream}
 @pytest.fixture
 def bench(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(race, "SHORT", 1e-9)
+    monkeypatch.setattr(stream_peers, "TURN", 0)
 
     def bench(*flags, source=OWN):
         (tmp_path / "own.py").write_text(source)
@@ -46,11 +47,11 @@ def test_a_file_of_streams(bench, flags, frames):
     output, rows = bench(*flags)
     assert column(output, 1) == frames and "x without memory" in output
     assert all(row["error"] < 1e-5 and len(row["seconds"]) == 3 for row in rows)
-    keys = "stream stretch shape seconds seconds_without_memory best_peer peer_seconds error notes"
+    keys = "stream stretch shape seconds seconds_without_memory peers error notes"
     for row in rows:
         assert set(row) >= {*keys.split(), "ms", "ratios"}  # users' scripts read these
-        ratio = row["peer_seconds"] * 1e3 / row["ms"]
-        assert row["ratios"][row["best_peer"]] == pytest.approx(ratio)
+        ratio = row["peers"]["seconds"] * 1e3 / row["ms"]
+        assert row["ratios"][row["peers"]["best"]] == pytest.approx(ratio)
 
 
 @pytest.mark.parametrize(
@@ -74,8 +75,8 @@ def test_bad_flags(bench, capsys, source, flags, message):
 def test_each_replay_starts_empty_and_sees_each_frame_once(monkeypatch):
     elapsed, replays = [], []
     clock = SimpleNamespace(perf_counter=lambda: sum(elapsed))
-    monkeypatch.setattr(replaying, "time", clock)
-    monkeypatch.setattr(race, "turn", lambda _: 12)
+    monkeypatch.setattr(timing, "time", clock)
+    monkeypatch.setattr(stream_peers, "time_turn", lambda *_: [12])
 
     def accelerate(model, memory):
         seen = []
@@ -101,7 +102,7 @@ def test_each_replay_starts_empty_and_sees_each_frame_once(monkeypatch):
 
 
 def test_no_size_comes_twice_and_no_runtime_is_compiled_for_each(monkeypatch):
-    monkeypatch.setattr(race, "SHORT", 1e-9)
+    monkeypatch.setattr(stream_peers, "TURN", 0)
     asked = []
     monkeypatch.setattr(runtimes, "rivals", lambda _, x, names: asked.extend(names) or ({}, []))
     frames, stretches = streams._sizes(), streams.BUNDLED["resnet/sizes"].stretches

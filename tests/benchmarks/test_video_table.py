@@ -12,7 +12,8 @@ from torch import nn
 
 import boxconv
 from benchmarks.networks import __main__ as networks
-from benchmarks.networks import measuring, race, tolerances
+from benchmarks.networks import measuring, standings, stream_peers, streams, tolerances
+from boxconv.tools import timing
 
 OWN = """
 import torch
@@ -36,7 +37,7 @@ STREAMS = {"detector": lambda: video(8), "other": lambda: video(9)}
 @pytest.fixture
 def bench(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(race, "SHORT", 1e-9)
+    monkeypatch.setattr(stream_peers, "TURN", 0)
     (tmp_path / "videos.py").write_text(OWN)  # named as a module of the examples is
 
     def bench(*flags):
@@ -57,9 +58,11 @@ def test_a_file_of_videos_with_its_own_score(bench):
     assert output.count("other: `detections` does not take its output") == 1
 
 
-def test_the_bundled_detector_on_a_users_frames(bench, tmp_path):
+def test_the_bundled_detector_on_a_users_frames(bench, tmp_path, monkeypatch):
+    monkeypatch.setattr(streams, "LONGEST_SIDE", 52)
     (tmp_path / "clip").mkdir()
-    for index, pixels in enumerate(np.random.default_rng(0).integers(0, 255, (2, 40, 52, 3), "B")):
+    frames = np.random.default_rng(0).integers(0, 255, (2, 80, 104, 3), "B")
+    for index, pixels in enumerate(frames):
         Image.fromarray(pixels).save(f"clip/{index}.png")
     output, rows = bench("clip", "--tolerances", 0, "--only", "light")
     assert column(output, 0) == ["light_detector/clip"]
@@ -69,7 +72,7 @@ def test_the_bundled_detector_on_a_users_frames(bench, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (("absent.mp4",), "absent.mp4: no such file"),
+        (("absent.mp4",), "absent.mp4: No such file"),
         (("clip.mp4", "--cases", "videos.py"), "brings its own frames"),
         (("--frames", 1), "at least 2"),
         (("--tolerances", "nan"), "must be finite"),
@@ -84,9 +87,9 @@ def test_bad_flags(bench, capsys, flags, message):
 def test_rivals_take_turns_and_the_first_frame_is_not_counted(monkeypatch):
     events = []
     monkeypatch.setattr(tolerances, "FRAMES_IN_A_TURN", 2)
-    monkeypatch.setattr(tolerances, "time", SimpleNamespace(perf_counter=lambda: len(events)))
-    monkeypatch.setattr(race, "turn", lambda rival: rival())
-    rivals = {"plain": lambda: events.append("peer") or 6, race.DEFAULT_PRECISION: lambda: 2}
+    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: len(events)))
+    monkeypatch.setattr(stream_peers, "time_turn", lambda rival, *_: [rival()])
+    rivals = {"plain": lambda: events.append("peer") or 6, standings.DEFAULT_PRECISION: lambda: 2}
     monkeypatch.setattr(measuring, "peers", lambda *_: (rivals, []))
 
     def accelerate(model, memory, tolerance):
@@ -103,9 +106,8 @@ def test_rivals_take_turns_and_the_first_frame_is_not_counted(monkeypatch):
 
 def test_the_next_rival_waits_for_ncnn_to_stop_spinning(monkeypatch):
     events = []
-    monkeypatch.setattr(race, "time", SimpleNamespace(sleep=events.append))
-    monkeypatch.setattr(race, "turn", events.append)
-    result = race.Result({"plain": [], "ncnn": []})
-    for name in "plain", "ncnn", "plain":
-        result.take_turn(name, name)
-    assert events == ["plain", "ncnn", race.SPINNING, "plain"]
+    monkeypatch.setattr(standings, "time", SimpleNamespace(sleep=events.append))
+    monkeypatch.setattr(stream_peers, "time_turn", lambda name, *_: events.append(name) or [1])
+    monkeypatch.setattr(measuring, "peers", lambda *_: ({"ncnn": "ncnn", "plain": "plain"}, []))
+    stream_peers.Peers(nn.Identity(), torch.ones(1), []).take_turns()
+    assert events == ["ncnn", standings.SPINNING, "plain"]

@@ -4,16 +4,19 @@ from pathlib import Path
 
 import find_glyph
 import numpy as np
+import pictures
 import pytest
 import reproduce_paper
 from PIL import Image
-from scripts import column, run
-from stopwatch import median_seconds
+from scripts import column, run, untimed
+
+import boxconv
 
 
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(boxconv, "time_in_turns", untimed)
 
 
 def test_reproduce_paper():
@@ -24,8 +27,7 @@ def test_reproduce_paper():
     assert len(list(Path("results").glob("figure_*.png"))) == 2
 
 
-def test_find_glyph(monkeypatch):
-    monkeypatch.setattr(find_glyph, "median_seconds", lambda rivals: median_seconds(rivals, 0))
+def test_find_glyph():
     output = run(find_glyph)
     assert int(output.split()[0]) >= 2 and "matchTemplate: 0.00" in output
 
@@ -36,7 +38,14 @@ def test_find_glyph_finds_ink_of_either_colour_on_a_transparent_ground(colour):
     ink[20:32, 10:70:6] = True
     layers = np.dstack([np.full(ink.shape, colour), 255 * ink]).astype(np.uint8)
     Image.fromarray(layers).save("page.png")
-    assert np.array_equal(find_glyph.read_ink(Path("page.png")), ink)
+    assert np.array_equal(find_glyph.ink_of(pictures.read("page.png").grey), ink)
+
+
+def test_find_glyph_finds_ink_on_a_scan_that_uses_few_of_its_16_bits():
+    ink = np.zeros((60, 80), bool)
+    ink[20:32, 10:70:6] = True
+    Image.fromarray(np.where(ink, 200, 1000).astype(np.uint16)).save("page.png")
+    assert np.array_equal(find_glyph.ink_of(pictures.read("page.png").grey), ink)
 
 
 @pytest.mark.parametrize("script", [find_glyph, reproduce_paper])

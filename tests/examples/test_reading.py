@@ -28,45 +28,66 @@ def assert_reads(name, expected, atol=1e-4):
     np.testing.assert_allclose(values.astype(float), expected, atol=atol, rtol=0)
 
 
-@pytest.mark.parametrize("name", ["a.png", "a.tif"])  # OpenCV compresses a TIFF with LZW
-@pytest.mark.parametrize("shares", [RAMP, COLOURS], ids=["grey", "rgb"])
-@pytest.mark.parametrize("white", [255, 4095, 65535])
-def test_16_bits(name, shares, white):
-    samples = (white * (0.2 + 0.6 * shares)).astype(np.uint16)
+@pytest.mark.parametrize("suffix", ["png", "bmp", "pnm", "tif", "webp"])
+def test_8_bits(suffix):
+    cv2.imwrite(f"a.{suffix}", BYTES[..., ::-1])
+    assert_reads(f"a.{suffix}", BYTES)
+    cv2.imwrite(f"b.{suffix}", BYTES[..., 0])
+    assert np.array_equal(pictures.read(f"b.{suffix}").grey, BYTES[..., 0])
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.pnm", "a.tif"])  # OpenCV compresses a TIFF with LZW
+@pytest.mark.parametrize(("shares", "atol"), [(RAMP, 1e-4), (COLOURS, 1)], ids=["grey", "rgb"])
+@pytest.mark.parametrize("brightest", [4095, 65535])
+def test_16_bits(name, shares, atol, brightest):
+    samples = (brightest * shares).astype(np.uint16)
     cv2.imwrite(name, np.atleast_3d(samples)[..., ::-1])
-    assert_reads(name, samples / white * 255)
+    assert_reads(name, samples / 257, atol)
 
 
-@pytest.mark.parametrize("shares", [RAMP, COLOURS], ids=["grey", "rgb"])
+def test_a_pgm_has_its_own_white():
+    Path("a.pgm").write_text("P2 3 1 1000 0 200 1000 ")
+    assert_reads("a.pgm", np.array([[0, 51, 255]]))
+
+
+@pytest.mark.parametrize(("name", "dtype"), [("a.png", "u1"), ("a.png", "u2"), ("a.tif", "i4")])
+def test_labels_stay_distinct(name, dtype):
+    Image.fromarray(np.array([[0, 1, 2, 254, 255]], dtype)).save(name)
+    assert (np.diff(pictures.read(name).values) > 0).all()
+
+
 @pytest.mark.parametrize(
     ("dtype", "low", "high"),
+    [("i4", -(2**31), 2**31 - 1), ("f4", 0, 1), ("f4", 0, 255), ("f4", -3e38, 3e38)],
+)
+def test_a_range_is_widened_to_hold_all_samples(dtype, low, high):
+    Image.fromarray((low + (high - low) * RAMP).astype(dtype)).save("a.tif")
+    assert_reads("a.tif", 255 * RAMP)
+
+
+@pytest.mark.parametrize(
+    ("samples", "options", "cause"),
     [
-        ("u2", 30000, 30767),
-        ("i2", -767, 767),
-        ("i4", -(2**31), 2**31 - 1),
-        ("u4", 0, 2**32 - 1),
-        ("f2", 0, 1),
-        ("f4", 0, 1e-6),
-        ("f4", 0, 1.02),
-        (">f4", -3e38, 3e38),
-        ("f8", 1000, 1001),
+        (BYTES[..., 0].astype("u2"), {"photometric": "miniswhite"}, "0 is white"),
+        (BYTES.T.astype("u2"), {"photometric": "rgb", "planarconfig": "separate"}, "planes"),
+        (RAMP.astype(">f4"), {"compression": "zlib"}, "big-endian"),
+        (COLOURS.astype("f4"), {"photometric": "rgb"}, "kind that Pillow cannot read"),
     ],
 )
-def test_any_range_of_a_tiff(shares, dtype, low, high):
-    samples = (low + (high - low) * shares).astype(dtype)
-    kind = "rgb" if shares.ndim == 3 else "minisblack"
-    tifffile.imwrite("a.tif", samples, photometric=kind, compression="zlib")
-    assert_reads("a.tif", 255 * shares, atol=0.4)
+def test_a_tiff_that_would_come_out_wrong_is_named(samples, options, cause):
+    tifffile.imwrite("a.tif", samples, **options)
+    with pytest.raises(pictures.Unreadable, match=f"^a.tif: .*{cause}"):
+        pictures.read("a.tif")
 
 
-def test_a_tiffs_planes_extra_bands_and_inverted_greys():
-    planes = np.moveaxis(COLOURS, 2, 0)
-    tifffile.imwrite("planes.tif", planes, photometric="rgb", planarconfig="separate")
-    assert_reads("planes.tif", 255 * COLOURS)
-    tifffile.imwrite("bands.tif", np.dstack([COLOURS, INK]), photometric="rgb", extrasamples=[0])
-    assert_reads("bands.tif", 255 * COLOURS)
-    tifffile.imwrite("inverted.tif", RAMP, photometric="miniswhite")
-    assert_reads("inverted.tif", 255 * (1 - RAMP))
+def test_the_tiffs_beside_those_are_read():
+    tifffile.imwrite("a.tif", BYTES[..., 0], photometric="miniswhite")
+    assert_reads("a.tif", 255 - BYTES[..., 0])
+    planes = np.moveaxis(BYTES, 2, 0).astype("u2") * 257
+    tifffile.imwrite("a.tif", planes, photometric="rgb", planarconfig=2, compression="zlib")
+    assert_reads("a.tif", BYTES)
+    tifffile.imwrite("a.tif", RAMP.astype(">f4"))
+    assert_reads("a.tif", 255 * RAMP)
 
 
 @pytest.mark.parametrize("compression", ["raw", "tiff_lzw"])
@@ -160,26 +181,26 @@ def test_a_truncated_file_is_named(name, kept):
 
 
 def test_a_folder(capsys):
-    names = ["001", "a9.png", "A10.PNG", "b.JPG"]
+    names = ["001", "a9.png", "A10.PNG", "b.JPG", "b (2).png", "b (10).png"]
     Path("inner.png").mkdir()
     for name in *names, ".hidden.png", "inner.png/c.png":
         Image.fromarray(INK).save(name, "PNG")
-    Image.new("F", (3, 2), np.nan).save("nan.tif")
     Path("empty.png").touch()
     Path("manual.pdf").write_text("%PDF-1.4")
     assert [raster.name for raster in pictures.read_folder(Path())] == names
     assert capsys.readouterr().out.splitlines() == [
-        "Skipping empty.png: empty, damaged or not a picture",
+        "Skipping empty.png: not a picture, or of a kind that Pillow cannot read",
         "Skipping inner.png: not a file",
-        "Skipping manual.pdf: not a picture",
-        "Skipping nan.tif: cannot be decoded (no pixel is finite)",
+        "Skipping manual.pdf: not a picture, or of a kind that Pillow cannot read",
     ]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
-def test_a_name_that_is_no_utf_8():
-    Image.fromarray(INK).save(os.fsdecode(b"caf\xe9.png"))
-    assert [raster.name for raster in pictures.read_folder(Path())] == ["caf?.png"]
+def test_names_that_are_no_utf_8_stay_apart():
+    for name in b"caf\xe8.png", b"caf\xe9.png":
+        Image.fromarray(INK).save(os.fsdecode(name))
+    names = [raster.name for raster in pictures.read_folder(Path())]
+    assert names == [r"caf\xe8.png", r"caf\xe9.png"]
 
 
 @pytest.mark.parametrize("name", ["absent", "empty", "file"])

@@ -1,6 +1,7 @@
 """The examples that train, end to end, on small real data."""
 
 import functools
+import gzip
 import multiprocessing
 import os
 import re
@@ -21,11 +22,12 @@ import torch
 import train_mnist
 import train_pages
 import twins
-from scripts import column, run
-from stopwatch import median_seconds
+from scripts import column, run, untimed
 from torch.multiprocessing import start_processes
 
+import boxconv
 from boxconv.palette.acceleration import is_accelerated
+from boxconv.tools.timing import Timing
 
 bundled_digits = functools.cache(digits.bundled_digits)  # parsing them takes seconds
 
@@ -49,7 +51,7 @@ def folder(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _briefly_in_an_empty_folder(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(lenet, "median_seconds", lambda rivals, _: median_seconds(rivals, 0))
+    monkeypatch.setattr(boxconv, "time_in_turns", untimed)
 
 
 def test_train_save_and_evaluate(folder):
@@ -83,6 +85,33 @@ def test_bad_files_are_named(folder):
         run(train_mnist, "--data", folder, "--evaluate", "notes.pt")
 
 
+def idx(*shape, value=0):
+    head = struct.pack(f">{1 + len(shape)}i", 0x800 + len(shape), *shape)
+    return head + bytes([value]) * torch.Size(shape).numel()
+
+
+@pytest.mark.parametrize("part", ["train", "t10k"])
+@pytest.mark.parametrize(
+    ("images", "labels", "cause"),
+    [
+        (gzip.compress(idx(4, 28, 28), mtime=0), idx(4), "unpacked"),
+        (b"", idx(4), "unpacked"),
+        (idx(4, 28, 28), idx(4, value=26), "a label is 26"),
+        (idx(4, 32, 32), idx(4), r"4 labels go with images of \(4, 32, 32\)"),
+        (idx(4, 28, 28), idx(3), r"3 labels go with images of \(4, 28, 28\)"),
+    ],
+    ids=["packed", "empty", "letters", "size", "count"],
+)
+def test_a_folder_of_other_data_is_named(part, images, labels, cause):
+    (raw := Path("other", "MNIST", "raw")).mkdir(parents=True)
+    files = {"train": (idx(4, 28, 28), idx(4)), "t10k": (idx(4, 28, 28), idx(4))}
+    for name, (own_images, own_labels) in (files | {part: (images, labels)}).items():
+        (raw / f"{name}-images-idx3-ubyte").write_bytes(own_images)
+        (raw / f"{name}-labels-idx1-ubyte").write_bytes(own_labels)
+    with pytest.raises(SystemExit, match=f"other.MNIST.raw .*{cause}"):
+        digits.load("mnist", Path("other"))
+
+
 def test_without_a_network_the_real_bundled_digits_are_used(monkeypatch, capsys, tmp_path):
     def fail(self):
         raise RuntimeError("Error downloading")
@@ -98,7 +127,7 @@ def test_without_a_network_the_real_bundled_digits_are_used(monkeypatch, capsys,
 
 def as_torchrun_would(rank, port, folder):
     torch.set_num_threads(1)
-    lenet.median_seconds = lambda rivals, _: median_seconds(rivals, 0)
+    boxconv.time_in_turns = untimed
     os.environ.update(RANK=str(rank), WORLD_SIZE="2", MASTER_ADDR="127.0.0.1", MASTER_PORT=port)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
     train_all = train_mnist.train_all
@@ -157,8 +186,7 @@ def test_which_networks_learn_their_threshold(arguments, expected, monkeypatch):
     assert [train_mnist.relative_threshold(args, name) for name in ("lenet5", "wide")] == expected
 
 
-def test_threshold_sweep_of_a_checkpoint(folder, monkeypatch):
-    monkeypatch.setattr(lenet, "median_seconds", lambda rivals, _: dict.fromkeys(rivals, 1))
+def test_threshold_sweep_of_a_checkpoint(folder):
     settings = "--data", folder, "--models", "lenet5", "--epochs", 4, "--save", "lenets.pt"
     trained = run(train_mnist, *settings)
     sweep = "--data", folder, "--sweep", "lenets.pt", "--trained-at", "--narrow", "--thresholds"
@@ -202,7 +230,12 @@ def test_threshold_sweep_shows_each_figure_beside_the_dense_one():
 
     dense, narrow = point(99, **{"nn.Conv2d": 6}), point(97, **{"nn.Conv2d": 5})
     boxlet = point(98, impulses=1, plain_sum=3, auto=2)
-    results = threshold_sweep.Results(dense, {0.5: boxlet}, {8: boxlet}, {(3, 16): narrow})
+    results = {
+        threshold_sweep.BASELINE: dense,
+        (threshold_sweep.SAME_WEIGHTS, "0.5"): boxlet,
+        (threshold_sweep.TRAINED_AT, "8"): boxlet,
+        (threshold_sweep.NARROWER, "(3, 16)"): narrow,
+    }
     table = threshold_sweep.table(results, "conv2", "auto")
     assert [column(table, i)[1] for i in range(3, 8)] == ["2.00", "6.00", "12.00", "4.00", "3.00"]
     assert [column(table, i)[3] for i in range(3, 8)] == ["", "", "10.00", "", "1.20"]
@@ -240,7 +273,6 @@ def test_speed_experiment_explains_bad_arguments(arguments, message, capsys):
 def test_read_page_beside_the_twin(folder, monkeypatch):
     swept, sweep = [], lenet.swept
     monkeypatch.setattr(lenet, "swept", lambda model: swept.append(model) or sweep(model))
-    monkeypatch.setattr(read_page, "median_seconds", lambda rivals, _: dict.fromkeys(rivals, 1))
     settings = "--twin --epochs 1 --size 100 100 --digits 1"
     output = run(read_page, "--data", folder, *settings.split())
     assert column(output, 0) == ["lenet5 boxlet", "lenet5 nn.Conv2d"]
@@ -251,9 +283,9 @@ def test_read_page_beside_the_twin(folder, monkeypatch):
 def test_read_page(folder, monkeypatch):
     def timed(rivals, _):
         assert [is_accelerated(rival.func) for rival in rivals.values()] == [False, False, True]
-        return dict(zip(rivals, (0.03, 0.02, 0.01), strict=True))
+        return {name: Timing(s, 0) for name, s in zip(rivals, (0.03, 0.02, 0.01), strict=True)}
 
-    monkeypatch.setattr(read_page, "median_seconds", timed)
+    monkeypatch.setattr(boxconv, "time_in_turns", timed)
     output = run(read_page, "--data", folder, "--epochs", 8, "--size", 400, 500, "--digits", 20)
     written, read = re.search(r"written (\d{20})\n +read (\d{20})\n", output).groups()
     right = sum(a == b for a, b in zip(written, read, strict=True))

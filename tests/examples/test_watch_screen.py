@@ -63,11 +63,12 @@ def test_odd_names_and_stray_files_do_not_stop_it():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["absent"], "cannot read the frames"),
+        (["absent"], "absent: No such file"),
         (["."], "holds no pictures"),
         (["empty"], "holds no pictures"),
-        (["--memory", -1], "positive number of bytes"),
+        (["--memory", -1], "--memory: must be above 0"),
         (["--out", "broken.png"], "needs a folder"),
+        (["--out", "broken.png/inner"], "broken.png is a file"),
     ],
 )
 def test_bad_arguments(arguments, message, capsys):

@@ -69,6 +69,13 @@ def test_it_takes_a_folder_of_any_sizes():
     assert column(run(watch_video, "frames", "--size", 64), 0) == ["1", "2", "3"]
 
 
+def test_it_shrinks_frames_as_it_reads_them(monkeypatch):
+    monkeypatch.setattr(watch_video.videos, "read_frames", read := mock.Mock(return_value=[]))
+    with pytest.raises(SystemExit):
+        run(watch_video, "clip.mp4", "--size", 64)
+    read.assert_called_once_with("clip.mp4", 20, 64)
+
+
 def test_agreement_needs_the_label_and_the_place_from_both_sides():
     def detections(*rows):
         boxes = [[left, 0, left + 1, 1] for left, _, _ in rows]
@@ -87,14 +94,14 @@ def test_agreement_needs_the_label_and_the_place_from_both_sides():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["absent.mp4"], "absent.mp4: no such file"),
-        (["broken.mp4"], "broken.mp4 is empty, damaged, not a video"),
+        (["absent.mp4"], "absent.mp4: No such file"),
+        (["broken.mp4"], "broken.mp4: empty, damaged, not a video"),
         (["empty"], "holds no pictures"),
         (["still.png"], "only one frame"),
-        (["--tolerance", -1], "--tolerance needs"),
-        (["--tolerance", "nan"], "--tolerance needs"),
+        (["--tolerance", -1], "--tolerance: must be 0 or more"),
+        (["--tolerance", "nan"], "--tolerance: must be 0 or more"),
         (["--frames", 1], "--frames needs"),
-        (["--size", 0], "--size needs"),
+        (["--size", 0], "--size: must be above 0"),
     ],
 )
 def test_bad_arguments(arguments, message, capsys):
