@@ -9,7 +9,6 @@ from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import cli
 import torch
@@ -40,9 +39,14 @@ class Design:
         def conv(inputs: int, outputs: int, padding: int, threshold: float) -> nn.Conv2d:
             if self.backend is None:
                 return nn.Conv2d(inputs, outputs, 5, padding=padding)
-            options: dict[str, Any] = {"max_size": self.max_size, "backend": self.backend}
             return boxconv.BoxletConv2d(
-                inputs, outputs, 5, padding=padding, threshold=threshold, **options
+                inputs,
+                outputs,
+                5,
+                padding=padding,
+                threshold=threshold,
+                max_size=self.max_size,
+                backend=self.backend,
             )
 
         torch.manual_seed(seed)

@@ -8,6 +8,7 @@ import itertools
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
@@ -18,7 +19,7 @@ from pictures import Unreadable, printable, read_folder
 from torch import Tensor
 
 # A read fails alike at a damaged frame and at the end, so this many in a row mean the end.
-FAILURES_AT_THE_END = 10_000
+FAILURES_AT_THE_END = 1000
 NOISE = 1.5  # the standard deviation of a drawn frame's camera noise, in grey levels
 STEP = 0.01  # how far the cat of the drawn frames moves in each, as a share of the width
 
@@ -49,8 +50,8 @@ def read_frames(source: str | Path, count: int, side: int | None = None) -> list
             images = _captured(camera, f"camera {source}", "absent, in use or not permitted", 1)
         else:
             try:  # given a name, OpenCV crashes if it is not UTF-8, and takes "a:b" for a URL
-                file = stack.enter_context(open(source, "rb"))
-                file.seek(0)  # OpenCV crashes on a pipe too, in which it cannot seek
+                file: Any = stack.enter_context(open(source, "rb"))
+                file.seek(0)  # refuses a pipe, as OpenCV needs to seek
             except OSError as error:
                 raise Unreadable(source, error.strerror or error) from error
             stack.callback((video := cv2.VideoCapture(file, cv2.CAP_FFMPEG, [])).release)

@@ -51,7 +51,7 @@ def _flags() -> argparse.Namespace:
     add("--tolerances", nargs="+", type=float, help=f"for --videos: {TOLERANCES}")
     add("--frames", type=int, help=f"of a video: {streams.VIDEO_FRAMES}, or all that --cases gives")
     add("--threads", type=int, default=2)
-    add("--seconds", type=float, default=8, help="of timing for a row, or half if it is clear")
+    add("--seconds", type=float, default=8, help="per row; half if far from the plain model")
     add("--json", type=Path, metavar="FILE", help="also write the rows there, with every turn")
     args = parser.parse_args()
     args.video, args.videos = Path(args.videos) if args.videos else None, args.videos is not None

@@ -12,9 +12,9 @@ from .standings import CHANNELS_LAST, DEFAULT_PRECISION, OURS, PLAIN
 from .stream_peers import PeerTimes
 
 METHOD = """\
-Medians of turns, after a first call. ± is the standard error. A ratio without it
-rests on fewer than three turns, as a side was very slow. The error is the largest
-difference from the plain model's {0}, over the largest of those."""
+Medians of turns, after a first call. ± is the standard error. A ratio without it rests on fewer
+than three turns, as one side was very slow. The error is the largest difference from the plain
+model's {0}, over the largest of those."""
 WORK = """\
 "work left" is the share of the convolutions' multiply-adds that remains after repeats. Any gain at
 100% comes from faster products and fewer passes over memory."""
