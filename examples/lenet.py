@@ -10,11 +10,11 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 
+import cli
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from digits import Split
-from stopwatch import median_seconds
 from torch import Tensor, nn
 from tqdm import tqdm
 
@@ -26,23 +26,6 @@ RELATIVE_THRESHOLD = 8.0  # at which the wide LeNet's second layer keeps its acc
 BATCH = 128  # in training
 STRIDE = 4  # of a swept LeNet: two poolings by 2
 CHECKPOINT_VERSION = 1
-
-
-def not_negative(text: str) -> float:
-    if not float(text) >= 0:
-        raise argparse.ArgumentTypeError(f"must be 0 or more, got {text}")
-    return float(text)
-
-
-def positive(text: str) -> float:
-    if not float(text) > 0:
-        raise argparse.ArgumentTypeError(f"must be above 0, got {text}")
-    return float(text)
-
-
-def positive_int(text: str) -> int:
-    positive(text)
-    return int(text)
 
 
 @dataclass(frozen=True)
@@ -120,6 +103,12 @@ class Recipe:
     @property
     def trains_flat(self) -> bool:
         return bool(self.penalty or self.relative_threshold)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    usual = "default: 4 of all MNIST, or as many steps"
+    parser.add_argument("--epochs", type=cli.positive_int, help=usual)
+    parser.add_argument("--seed", type=int, default=0)
 
 
 def usual_epochs(data: Split) -> int:
@@ -229,10 +218,10 @@ def best_milliseconds(
         for part, forward in forward_passes(in_layout(model, layout), images).items()
         if part in parts
     }
-    times = median_seconds(passes, 0.4 * len(passes))
+    times = boxconv.time_in_turns(passes, 0.4 * len(passes))
     return {
         name: {
-            part: 1e3 * min(times[f"{name}/{part}/{layout}"] for layout in layouts)
+            part: 1e3 * min(times[f"{name}/{part}/{layout}"].median for layout in layouts)
             for part in parts
         }
         for name in models
