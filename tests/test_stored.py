@@ -41,13 +41,20 @@ def test_pickled_models_still_have_their_memory():
         assert memory.size() and memory.tolerance == 0
 
 
+def test_a_pickled_method_of_an_accelerated_model():
+    sample = torch.load(STORED / "method_v4.pt", weights_only=False)
+    torch.testing.assert_close(sample["forward"](sample["x"]), sample["output"])
+    assert sample["forward"].__self__ is sample["model"] and is_accelerated(sample["model"])
+
+
+@pytest.mark.parametrize("file", ["tolerating_v4.pt", "marked_v6.pt"])
 @torch.no_grad()
-def test_pickled_models_still_have_their_tolerance():
-    sample = torch.load(STORED / "tolerating_v4.pt", weights_only=False)
+def test_pickled_models_still_have_their_tolerance(file):
+    sample = torch.load(STORED / file, weights_only=False)
     for name, model in sample["models"].items():
         memory = memory_of(model)
         assert (memory.budget, memory.tolerance, memory.size()) == (2**20, 0.1, 0)
-        assert memory_of(model[0]) is memory
+        assert memory_of(model.get_submodule("0")) is memory
         torch.testing.assert_close(first := model(sample["x"]), sample["outputs"][name])
         assert torch.equal(model(sample["x"] + 1e-3), first)
 

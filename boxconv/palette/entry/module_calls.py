@@ -25,6 +25,7 @@ from ..ops import rule_for
 from ..workspace import Workspace
 from . import fallback, passes, self_check
 from .calls import Call
+from .recording import CONVOLUTION_LAYERS
 from .routing import RecordingPass
 from .tensor import is_compressed, is_image, make_all_plain, tensors_in
 
@@ -62,7 +63,7 @@ def convolves(module: nn.Module) -> bool:
     """Whether its own code does: a layer's, or that of a graph of operators, as after an export."""
     if isinstance(module, torch.fx.GraphModule):
         return not any(map(convolves, module.children()))
-    return isinstance(module, nn.Conv2d | nn.ConvTranspose2d)
+    return isinstance(module, CONVOLUTION_LAYERS)
 
 
 class _ModuleCall:

@@ -21,6 +21,7 @@ from ..workspace import NO_OPERANDS, Operands, Workspace, fingerprint_of
 from .unwatched import run_unwatched
 
 Given = Sequence[Any]  # a call's tensors
+CONVOLUTION_LAYERS = nn.Conv2d, nn.ConvTranspose2d
 
 
 class _Holder:
@@ -120,7 +121,7 @@ class Recorder:
         """
         place, self._tolerated_sources = self._tolerated_sources, self._tolerated_sources + 1
         if place == 0:  # No convolution has run yet, and hashing their weights takes long.
-            return place, self._hash_state(lambda m: isinstance(m, nn.Conv2d | nn.ConvTranspose2d))
+            return place, self._hash_state(lambda m: isinstance(m, CONVOLUTION_LAYERS))
         self._state = self._state or self._hash_state(lambda _: False)
         return place, self._state
 
