@@ -223,6 +223,7 @@ class Scan(torch.Tensor):
 class Skipping(Net):
     def forward(self, x):
         y = self.stem(x)
+        assert isinstance(y, type(x))
         return self.head(y + self.body(y)), torch.cat([y, x], 1)
 
 

@@ -128,6 +128,12 @@ class LazyTensor(Tensor):
             raise AttributeError(f"'Tensor' object has no attribute {name!r}")
         return getattr(make_plain(self), name)
 
+    def _class_without_us(self) -> type:
+        """For `isinstance(x, MetaTensor)`, which asks this once the type itself has not matched."""
+        state = vars(self).get(STATE)
+        return type(self if state is None or state.kind is None else state.kind)
+
+    __class__ = property(_class_without_us, vars(object)["__class__"].__set__)  # type: ignore[assignment]
     shape, dtype, device, ndim = map(_describing, ("shape", "dtype", "device", "ndim"))
     size, dim = map(_describing, ("size", "dim"))
 
