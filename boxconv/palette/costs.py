@@ -28,20 +28,22 @@ MOST_DISTINCT = 0.85  # past this share, ids are dropped
 
 @dataclass
 class Workload:
-    """What a call did: the operations that it recorded, and its convolutions' work and results."""
+    """What a recorded call did."""
 
     operations: int = 0
-    multiply_adds: int = 0
-    values: int = 0
+    multiply_adds: int = 0  # of its convolutions, had they run dense
+    values: int = 0  # of their results
+    copies: int = 0  # values that went from a plain tensor to a table, or back
 
 
 def pays_to_record(known: Workload, scale: float, threads: int, callers: int) -> bool:
     """Whether a call is worth recording, if its input is `scale` times that of the `known` one.
 
     Our kernels save a share of torch's products and of its passes over memory, which `threads`
-    share. Each operation costs Python's time, and far more while several `callers` want its lock.
+    share. Each copy is a pass that torch does not make. Each operation costs Python's time, and far
+    more while several `callers` want its lock.
     """
-    saving = scale * (0.35 * known.multiply_adds + 2 * _WRITING * known.values)
+    saving = scale * (0.35 * known.multiply_adds + 2 * _WRITING * (known.values - known.copies))
     recording = _RECORDING * (known.operations + 4) * (3 if callers > 1 else 1)
     return saving * (2 / threads) ** 0.5 > recording
 

@@ -314,6 +314,15 @@ def test_a_call_that_cannot_gain_is_left_to_torch_until_its_input_grows():
         assert len([step for step in steps if step.work]) == convolutions
 
 
+@torch.no_grad()
+def test_a_thin_layer_alone_does_not_repay_its_copies():
+    model = boxconv.accelerate(nn.Sequential(nn.Conv2d(3, 16, 3), nn.ReLU()))
+    for is_recorded in True, False:
+        with watching() as steps:
+            model(torch.rand(1, 3, 300, 300))
+        assert bool(steps) == is_recorded
+
+
 def test_a_call_has_to_gain_more_while_other_threads_call_too():
     known = costs.Workload(operations=150, multiply_adds=300_000_000, values=6_700_000)
     assert [costs.pays_to_record(known, 1, 2, callers) for callers in (1, 4)] == [True, False]

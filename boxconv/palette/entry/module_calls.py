@@ -129,8 +129,8 @@ def _open_pass(module: nn.Module, own: Acceleration, /, *args: Any, **kwargs: An
         result = current.run(lambda: _call_in_pass(current, module, own, *args, **kwargs))
     finally:
         _calling_threads.discard(thread)
-    if size and current.workload.multiply_adds:
-        own.latest[module] = size, current.workload
+    if size and current.recorder.workload.multiply_adds:
+        own.latest[module] = size, current.recorder.workload
     return result
 
 

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor, nn
 
 from ... import internals
-from .. import costs
 from ..graph import Node
 from ..memory.frames import Checkout, Memory
 from ..workspace import Workspace
@@ -46,7 +45,6 @@ class Pass:
         self.outer: Pass | None = None
         self.body: Any = (_ for _ in ())
         self.exposed = gradients.Exposed()
-        self.workload = costs.Workload()
         # Whether an argument or a parameter needs a gradient. None until someone asks.
         self._learns: bool | None = input_learns or None
         self._checkouts: dict[Memory, Checkout] = {}

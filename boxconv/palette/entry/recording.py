@@ -39,6 +39,7 @@ class Recorder:
         self.workspace, self.module = own, module
         self.lock = threading.RLock()  # a model may hand a map to another thread
         self.pending: list[Node] = []
+        self.workload = costs.Workload()
         self.has_expanded = False  # whether torch has been given any map's values
         self._copied_bytes = self._operand_bytes = 0  # that the pending nodes hold
         self._tolerated_sources = 0
@@ -110,6 +111,7 @@ class Recorder:
         else:
             kind = source, reader.fingerprint, self._next_origin() if memory.tolerance else None
             self._in_arena(enter_with_memory, node, planes, kind)
+        self.workload.copies += source.layout.numel()
         self._copied_bytes += node.palette.table.nbytes + 4 * source.positions
         return node
 

@@ -40,7 +40,7 @@ def route(
         return func(*args, **kwargs)
     if profiling.listeners and record is None and own.is_open and own.module is not None:
         return _profiled(own, rule, Call(func, args, kwargs))
-    own.workload.operations += 1
+    own.recorder.workload.operations += 1
     try:
         result = _by_rule_if_allowed(own, rule, func, args, kwargs)
     except Fallback as refusal:
@@ -70,8 +70,8 @@ def _note_convolution(
         transposed = "transpose" in func.__name__ or weight.shape[0] != output.shape[1]
         positions = (input if transposed else output).shape
         work = weight.numel() * positions[0] * positions[2] * positions[3]
-        own.workload.multiply_adds += work
-        own.workload.values += output.numel()
+        own.recorder.workload.multiply_adds += work
+        own.recorder.workload.values += output.numel()
         if not is_ours and output.requires_grad and not obstacle():
             own.warn_of_gradients("leaves its convolutions to torch")
     if record is not None:

@@ -227,6 +227,7 @@ def expand(tensor: Tensor, state: State) -> None:
             state.family.leave()
         recorder.flush()
         recorder.has_expanded = True
+        recorder.workload.copies += (state.family or state).layout.numel()
         run_unwatched(_fill_all, state.family.living() if state.family else [tensor])
 
 
