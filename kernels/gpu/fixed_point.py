@@ -1,51 +1,46 @@
-"""The integers that sums are taken in. docs/algorithm.md shows why they keep the contract."""
+"""The integers that impulses are summed in. docs/gpu.md shows why they keep the contract."""
 
 import triton
 import triton.language as tl
 
+from .tiles import is_finite
+
 # A pixel gets this many bits below its tile's peak, and a weight below its filter's absolute sum.
-# An output then fits in 63 bits. Partial sums may wrap around, which is harmless.
-PIXEL_BITS = tl.constexpr(26)
-WEIGHT_BITS = tl.constexpr(36)
+# So an impulse and an integrated weight fit in 32 bits each, and an output in 64. Partial sums may
+# wrap around, which is harmless.
+PIXEL_BITS = tl.constexpr(29)
+WEIGHT_BITS = tl.constexpr(31)
 
-# A number is faint if rounding changes it and leaves it fewer bits than this.
-SURE_BITS = tl.constexpr(12)
-FAINT_UP_TO = tl.constexpr(2**SURE_BITS.value)
-MOST_ROUNDED_WEIGHTS = tl.constexpr(2**18)
-
-
-@triton.jit
-def is_finite(values: tl.tensor) -> tl.tensor:
-    return tl.abs(values) < float("inf")
+# A number that is not zero is *faint* if it has fewer units than this.
+FAINT_BELOW = tl.constexpr(2**11)
 
 
 @triton.jit
 def exponent_above(magnitude: tl.tensor) -> tl.tensor:
-    """The least e such that 2**e exceeds a float64, but not far below the range of float32."""
-    return tl.maximum((magnitude.to(tl.int64, bitcast=True) >> 52).to(tl.int32) - 1022, -150)
+    """The least e from -126 on such that 2**e exceeds a float32."""
+    return (magnitude.to(tl.int32, bitcast=True) >> 23) - 126
 
 
 @triton.jit
-def in_units(values: tl.tensor, exponent: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """float32 in whole units of 2**exponent, and whether that rounds. NaN and Inf give 0.
-
-    Rounding is away from zero, so only zero becomes zero. One factor could leave float32.
-    """
+def times_power_of_two(values: tl.tensor, exponent: tl.tensor) -> tl.tensor:
+    """By two factors, as one could leave the range of float32."""
+    exponent = tl.maximum(exponent, -252)
     half = exponent >> 1
-    first = ((127 - half) << 23).to(tl.float32, bitcast=True)
-    second = ((127 - (exponent - half)) << 23).to(tl.float32, bitcast=True)
-    size = tl.where(is_finite(values), tl.abs(values), 0.0)
-    scaled = size * first * second
-    whole = tl.where(size > 0, tl.maximum(tl.ceil(scaled), 1.0), 0.0)
-    return tl.where(values < 0, -whole, whole), whole != scaled
+    first = ((127 + half) << 23).to(tl.float32, bitcast=True)
+    return values * first * ((127 + exponent - half) << 23).to(tl.float32, bitcast=True)
 
 
 @triton.jit
-def is_faint(units: tl.tensor, rounded: tl.tensor) -> tl.tensor:
-    return rounded & (tl.abs(units) <= FAINT_UP_TO)
+def pixel_units(pixels: tl.tensor, exponent: tl.tensor) -> tl.tensor:
+    """In whole units of 2**exponent, rounded toward zero. NaN and Inf give 0."""
+    return times_power_of_two(tl.where(is_finite(pixels), pixels, 0.0), -exponent).to(tl.int32)
 
 
 @triton.jit
-def from_units(sums: tl.tensor, exponent: tl.tensor) -> tl.tensor:
-    unit = ((exponent.to(tl.int64) + 1023) << 52).to(tl.float64, bitcast=True)
-    return (sums.to(tl.float64) * unit).to(tl.float32)
+def weight_units(weights: tl.tensor, exponent: tl.tensor) -> tl.tuple:
+    """The nearest whole units of 2**exponent, and how far off they are. Only zero becomes zero."""
+    scaled = times_power_of_two(tl.abs(weights), -exponent)
+    below = tl.floor(scaled)
+    rounds_up = (scaled - below >= 0.5) | ((below == 0) & (weights != 0))
+    whole = tl.where(rounds_up, below + 1, below)
+    return tl.where(weights < 0, -whole, whole).to(tl.int32), tl.abs(whole - scaled)

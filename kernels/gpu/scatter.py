@@ -1,16 +1,30 @@
 """Step 3, scatter: add the integrated kernel once per impulse.
 
-A program keeps a tile's sums in registers, so there is no atomic and no buffer of sums.
+A program keeps a tile's sums in registers, so there is no atomic and no buffer of sums. It decides
+by itself whether its tile needs the plain sum instead, so the host never has to wait.
 """
 
 import triton
 import triton.language as tl
 
-from .differentiate import COUNT, EXPONENT, FAINT, SPOILED, SUMMARY, place_of
-from .fixed_point import PIXEL_BITS, SURE_BITS, WEIGHT_BITS, from_units
-from .integrate import FAINT_WEIGHTS, FILTER, UNFIT, UNIT
-from .launch import program_number
-from .tiles import for_any_size, locate, narrow, tile_and_output
+from .differentiate import INFINITY, SUMMARY, impulses_at
+from .direct import sum_directly
+from .fixed_point import FAINT_BELOW, PIXEL_BITS, exponent_above, pixel_units, times_power_of_two
+from .integrate import FAINT_WEIGHTS, FIELDS, HEADER, UNFIT, UNIT
+from .launch import for_any_size, program_number
+from .lists import over_lists, pick, ranks_of, summarize
+from .tiles import filters_of, is_finite, locate, read, view_of, write
+
+# A faint weight is off by less than a unit, and a pixel has at most 2**PIXEL_BITS. So a sum of this
+# many units for each faint weight is within 2**-12 of itself.
+SURE_SUM = tl.constexpr(2.0 ** (PIXEL_BITS.value + 12))
+
+
+@triton.jit
+def _cells(CELLS: tl.constexpr, LAYER: tl.constexpr) -> tl.tuple:
+    """The rows and columns of a tile's first places. Its tensors are (place, channel)."""
+    cell = tl.arange(0, CELLS)[:, None]
+    return cell // LAYER.x.tile, cell % LAYER.x.tile
 
 
 @triton.jit
@@ -20,74 +34,169 @@ def _first_tap(distance: tl.tensor, DILATION: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _sees(span: tl.tensor, start: tl.tensor, REACH: tl.constexpr) -> tl.tensor:
-    return (start + REACH >= tl.load(span)) & (start <= tl.load(span + 1))
+def _add_impulses(
+    sums: tl.tensor, table: tl.tensor, places: tl.tuple, impulses: tl.tensor, LAYER: tl.constexpr
+) -> tl.tensor:
+    """An output takes the table's entry for the first tap that lies on or past the impulse."""
+    FILTERS: tl.constexpr = sums.shape[1]
+    HEIGHT: tl.constexpr = LAYER.table.input // LAYER.table.row
+    channels, rows, cols = places
+    row, col = _cells(sums.shape[0], LAYER)
+    entries = table + HEADER + tl.arange(0, FILTERS)[None, None, :]
+    ranks, count = ranks_of(impulses != 0)
+    done = 0
+    while done < count:
+        chosen = ranks[None, :] == done + tl.arange(0, LAYER.tuning.impulses)[:, None]
+        j = _first_tap(pick(chosen, cols) - col[None] * LAYER.x.stride, LAYER.x.dilation)
+        if LAYER.y.dilation == 1:  # then the margins put a thread's rows at constant offsets
+            line = pick(chosen, channels * HEIGHT + rows)
+            at = entries + (line * LAYER.x.kernel + j) * FILTERS
+            at += (LAYER.table.margin - row[None] * LAYER.y.stride) * LAYER.table.row
+        else:
+            i = _first_tap(pick(chosen, rows) - row[None] * LAYER.y.stride, LAYER.y.dilation)
+            line = pick(chosen, channels * HEIGHT) + LAYER.table.margin + i
+            at = entries + (line * LAYER.x.kernel + j) * FILTERS
+        weights = tl.load(at, j < LAYER.x.kernel, 0)
+        sums += tl.sum(pick(chosen, impulses).to(tl.int64) * weights.to(tl.int64), 0)
+        done += LAYER.tuning.impulses
+    return sums
 
 
 @triton.jit
-def _is_doubtful(sums: tl.tensor, summary: tl.tensor, filter: tl.tensor) -> tl.tensor:
-    """Whether what faint numbers can have added is more than 2**-SURE_BITS of a sum."""
-    pixels, weights = tl.load(summary + FAINT), tl.load(filter + FAINT_WEIGHTS)
-    error = (pixels.to(tl.int64) << WEIGHT_BITS) + (weights.to(tl.int64) << PIXEL_BITS)
-    # Faint weights count only if none is negative, and then cannot round a sum to zero.
-    return (tl.abs(sums) >> SURE_BITS < error) & ((sums != 0) | (pixels != 0))
+def _add_listed(
+    sums: tl.tensor, operands: tl.tuple, places: tl.tuple, wanted: tl.tensor, LAYER: tl.constexpr
+) -> tl.tensor:
+    """All but the window's top left pixels, which `_sum_corner` has."""
+    window, exponent, table = operands
+    channels, rows, cols = places
+    impulses = impulses_at(window, channels, rows, cols, wanted & ((rows | cols) != 0), exponent)
+    return _add_impulses(sums, table, places, impulses, LAYER)
+
+
+@triton.jit
+def _sum_corner(operands: tl.tuple, INPUTS: tl.constexpr, LAYER: tl.constexpr) -> tl.tensor:
+    """The impulses of a window's top left pixels add the same at all places of the tile."""
+    window, exponent, table = operands
+    FILTERS: tl.constexpr = LAYER.tuning.outputs
+    sums, zeros = tl.zeros((1, FILTERS), tl.int64), tl.zeros((INPUTS,), tl.int32)
+    for first in range(0, LAYER.inputs, INPUTS):
+        channels = first + tl.arange(0, INPUTS)
+        impulses = pixel_units(read(window, channels, 0, 0, channels < LAYER.inputs), exponent)
+        sums = _add_impulses(sums, table, (channels, zeros, zeros), impulses, LAYER)
+    return sums
+
+
+@triton.jit
+def _tap(distance: tl.tensor, KERNEL: tl.constexpr, DILATION: tl.constexpr) -> tl.tuple:
+    """The tap that lies this far into an output's window, and whether there is one."""
+    tap = distance // DILATION
+    return tap, (distance >= 0) & (tap < KERNEL) & (tap * DILATION == distance)
+
+
+@triton.jit
+def _add_not_finite(
+    values: tl.tensor, operands: tl.tuple, places: tl.tuple, wanted: tl.tensor, LAYER: tl.constexpr
+) -> tl.tensor:
+    """Impulses count NaN and Inf as 0. This adds their products to the outputs that see them."""
+    window, filters = operands
+    channels, rows, cols = places
+    row, col = _cells(values.shape[0], LAYER)
+    pixels = read(window, channels, rows, cols, wanted)
+    ranks, count = ranks_of(~is_finite(pixels))
+    done = 0
+    while done < count:
+        chosen = ranks[None, :] == done + tl.arange(0, LAYER.tuning.impulses)[:, None]
+        y = pick(chosen, rows) - row[None] * LAYER.y.stride
+        x = pick(chosen, cols) - col[None] * LAYER.x.stride
+        i, in_rows = _tap(y, LAYER.y.kernel, LAYER.y.dilation)
+        j, in_cols = _tap(x, LAYER.x.kernel, LAYER.x.dilation)
+        seen = in_rows & in_cols
+        tap = (pick(chosen, channels) * LAYER.y.kernel + tl.where(seen, i, 0)) * LAYER.x.kernel + j
+        weights = tl.load(filters[None] + tap, seen, 0.0).to(tl.float32)
+        values += tl.sum(tl.where(seen, pick(chosen, pixels) * weights, 0.0), 0)
+        done += LAYER.tuning.impulses
+    return values
+
+
+@triton.jit
+def _is_doubtful(sums: tl.tensor, faint_weights: tl.tensor) -> tl.tensor:
+    """Whether rounding the faint weights may have changed some sum by over 2**-12 of itself.
+
+    They count only if no weight is negative, and then a sum of zero is a true zero.
+    """
+    doubtful = tl.max(faint_weights) > 0
+    if doubtful:
+        least = faint_weights.to(tl.float32) * SURE_SUM
+        doubtful = tl.max(((sums > 0) & (sums < least)).to(tl.int32)) > 0
+    return doubtful
 
 
 @for_any_size
 def scatter_kernel(
-    summaries: tl.tensor,
-    impulses: tl.tensor,
+    image: tl.tensor,
+    height: tl.int64,
+    width: tl.int64,
+    records: tl.tensor,
     capacity: tl.int64,
+    most_listed: tl.int64,
     tables: tl.tensor,
-    filters: tl.tensor,
+    weight: tl.tensor,
     bias: tl.tensor,
     result: tl.tensor,
     out_height: tl.int64,
     out_width: tl.int64,
-    sample_step: tl.int64,
-    channel_step: tl.int64,
-    row_step: tl.int64,
-    col_step: tl.int64,
-    unfinished: tl.tensor,
+    down: tl.int64,
+    across: tl.int64,
     first_program: tl.int64,
     LAYER: tl.constexpr,
-    IMPULSES: tl.constexpr,
-    OUTPUTS: tl.constexpr,
+    BLOCKS: tl.constexpr,
+    INPUTS: tl.constexpr,
 ) -> None:
-    """Writes NaN where it cannot vouch for an output, and notes that in `unfinished`."""
+    """A tile per program. One whose blocks list more than `most_listed` is summed directly."""
+    FILTERS: tl.constexpr = LAYER.tuning.outputs
     program = program_number(first_program)
-    tile, first_output = tile_and_output(program, LAYER, OUTPUTS)
-    sample, group, top, left = locate(tile, out_height, out_width, LAYER)
-    output = first_output + tl.arange(0, OUTPUTS)[:, None, None]
-    channel = group * LAYER.outputs + tl.minimum(output, LAYER.outputs - 1)
-    row, col = tl.arange(0, LAYER.y.tile)[None, :, None], tl.arange(0, LAYER.x.tile)[None, None, :]
-    first_y, first_x = row * LAYER.y.stride, col * LAYER.x.stride  # of each output's window
-    summary, filter = summaries + tile * SUMMARY, filters + channel * FILTER
-    count = tl.load(summary + COUNT)
-    listed = tl.where(count <= capacity, count, 0)
-
-    impulses += tile * capacity * 2
-    table = tables + channel * LAYER.taps
-    start, sums = 0, tl.zeros((OUTPUTS, row.shape[1], col.shape[2]), tl.int64)
-    while start < listed:  # Triton 3.6's interpreter cannot take such a `range` with numpy 2.4
-        index = start + tl.arange(0, IMPULSES)[:, None, None, None]
-        value = tl.load(impulses + 2 * index, index < listed, 0)
-        source, y, x = place_of(tl.load(impulses + 2 * index + 1, index < listed, 0), LAYER)
-        i = _first_tap(y - first_y[None], LAYER.y.dilation)
-        j = _first_tap(x - first_x[None], LAYER.x.dilation)
-        tap = (source * LAYER.y.kernel + i) * LAYER.x.kernel + j
-        reached = (index < listed) & (i < LAYER.y.kernel) & (j < LAYER.x.kernel)
-        sums += tl.sum(value.to(tl.int64) * tl.load(table[None] + tap, reached, 0), 0)
-        start += IMPULSES
-
-    values = from_units(sums, tl.load(summary + EXPONENT) + tl.load(filter + UNIT))
+    plane, tile_y, tile_x = locate(program // LAYER.parts, down, across)
+    group, part = plane % LAYER.groups, (program % LAYER.parts).to(tl.int32)
+    size = height, width
+    start = tile_y * LAYER.y.pitch - LAYER.y.pad, tile_x * LAYER.x.pitch - LAYER.x.pad
+    window = view_of(image, size, plane, start, LAYER.y.window, LAYER.x.window, LAYER.inputs, LAYER)
+    size, start = (out_height, out_width), (tile_y * LAYER.y.tile, tile_x * LAYER.x.tile)
+    tile = view_of(result, size, plane, start, LAYER.y.tile, LAYER.x.tile, LAYER.outputs, LAYER)
     if bias is not None:
-        values += tl.load(bias + channel).to(tl.float32)
-    redo = _is_doubtful(sums, summary, filter) | (count > capacity) | (tl.load(filter + UNFIT) != 0)
-    spoiled = summary + SPOILED
-    redo |= _sees(spoiled, first_y, LAYER.y.reach) & _sees(spoiled + 2, first_x, LAYER.x.reach)
-    exists = (output < LAYER.outputs) & (top + row < out_height) & (left + col < out_width)
-    result += sample * sample_step + channel * channel_step
-    result += (top + row) * row_step + (left + col) * col_step
-    tl.store(result, narrow(tl.where(redo, float("nan"), values), result), exists)
-    tl.store(unfinished + program, tl.max((redo & exists).to(tl.int32)))
+        bias += group * LAYER.outputs
+    weight += group * LAYER.outputs * LAYER.taps
+    table = tables + (group * LAYER.parts + part) * LAYER.table.size
+    header = table + tl.arange(0, FILTERS)[None, :] * FIELDS
+    record, blocks_across = SUMMARY + capacity, across + (LAYER.x.blocks - 1)
+    block = (plane * (down + (LAYER.y.blocks - 1)) + tile_y) * blocks_across + tile_x
+    lists = records + block * record, blocks_across * record, record
+
+    count, peak, least, largest = summarize(window, lists, LAYER)
+    exponent = exponent_above(peak) - PIXEL_BITS
+    has_faint_pixels = times_power_of_two(least, -exponent) < FAINT_BELOW
+    direct = (count > most_listed) | has_faint_pixels | (tl.max(tl.load(header + UNFIT)) != 0)
+    if not direct:
+        row, col = _cells(LAYER.y.tile * LAYER.x.tile, LAYER)
+        output, operands = (
+            part * FILTERS + tl.arange(0, FILTERS)[None, :],
+            (window, exponent, table),
+        )
+        unit, faint_weights = exponent + tl.load(header + UNIT), tl.load(header + FAINT_WEIGHTS)
+        corner = _sum_corner(operands, INPUTS, LAYER)
+        if count == 0:
+            flat = corner.to(tl.float32)
+            direct = _is_doubtful(flat, faint_weights)
+            if not direct:
+                write(tile, bias, times_power_of_two(flat, unit), output, row, col, LAYER)
+        else:
+            sums = tl.broadcast_to(corner, (row.shape[0], FILTERS))
+            values = over_lists(_add_listed, sums, operands, lists, BLOCKS, LAYER).to(tl.float32)
+            direct = _is_doubtful(values, faint_weights)
+            if not direct:
+                values = times_power_of_two(values, unit)
+                if largest >= INFINITY:
+                    spoilers = window, filters_of(weight, output, LAYER)
+                    values = over_lists(_add_not_finite, values, spoilers, lists, BLOCKS, LAYER)
+                write(tile, bias, values, output, row, col, LAYER)
+    if direct:
+        sum_directly(window, weight, tile, bias, part * FILTERS, LAYER)

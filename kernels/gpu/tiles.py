@@ -1,76 +1,86 @@
-"""How a kernel takes sizes, and how a program finds, reads and writes its tile."""
+"""How a program finds its place, reads pixels and writes outputs.
 
-import inspect
-from collections.abc import Callable
-from typing import Any
+Input and output are dense, and both channels_last or neither.
+"""
 
 import triton
 import triton.language as tl
 
 
-def for_any_size(kernel: Callable[..., None]) -> Any:
-    """`triton.jit`, compiling once for all sizes and addresses.
-
-    Sizes must come one by one, as `tl.int64`: Triton specializes on a tuple's items regardless.
-    """
-    parameters = inspect.signature(kernel).parameters.values()
-    names = [each.name for each in parameters if each.annotation is not tl.constexpr]
-    return triton.jit(kernel, do_not_specialize=names)
+@triton.jit
+def locate(number: tl.tensor, down: tl.tensor, across: tl.tensor) -> tl.tuple:
+    """The plane, row and column of a tile or a block. A plane is one group of one sample."""
+    line = number // across
+    plane = line // down
+    return plane, line - plane * down, number - line * across
 
 
 @triton.jit
-def locate(
-    tile: tl.tensor, out_height: tl.tensor, out_width: tl.tensor, LAYER: tl.constexpr
-) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
-    """A 64-bit tile number's sample and group, and its first output's row and column."""
-    down, across = tl.cdiv(out_height, LAYER.y.tile), tl.cdiv(out_width, LAYER.x.tile)
-    plane = tile // across // down
-    top, left = tile // across % down * LAYER.y.tile, tile % across * LAYER.x.tile
-    return plane // LAYER.groups, plane % LAYER.groups, top, left
+def _overlap(start: tl.tensor, size: tl.tensor, LENGTH: tl.constexpr) -> tl.tuple:
+    """Where the image begins in a stretch of LENGTH, and how much of that it covers."""
+    begin = tl.minimum(tl.maximum(-start, 0), LENGTH).to(tl.int32)
+    end = tl.minimum(tl.maximum(size - start, 0), LENGTH).to(tl.int32)
+    return begin, end - begin
 
 
 @triton.jit
-def tile_and_output(
-    program: tl.tensor, LAYER: tl.constexpr, OUTPUTS: tl.constexpr
-) -> tuple[tl.tensor, tl.tensor]:
-    """A program's tile, and the first of its OUTPUTS channels within the tile's group."""
-    blocks = (LAYER.outputs + OUTPUTS - 1) // OUTPUTS
-    return program // blocks, program % blocks * OUTPUTS
-
-
-@triton.jit
-def _overlap(
-    start: tl.tensor, size: tl.tensor, WINDOW: tl.constexpr
-) -> tuple[tl.tensor, tl.tensor]:
-    """Where the image begins and ends in a window."""
-    begin, end = tl.maximum(-start, 0), tl.maximum(size - start, 0)
-    return tl.minimum(begin, WINDOW).to(tl.int32), tl.minimum(end, WINDOW).to(tl.int32)
-
-
-@triton.jit
-def window_at(
-    image: tl.tensor,
-    top: tl.tensor,
-    left: tl.tensor,
+def view_of(
+    tensor: tl.tensor,
     size: tl.tuple,
-    strides: tl.tuple,
+    plane: tl.tensor,
+    start: tl.tuple,
+    ROWS: tl.constexpr,
+    COLS: tl.constexpr,
+    CHANNELS: tl.constexpr,
     LAYER: tl.constexpr,
-) -> tuple[tl.tensor, tl.tuple, tl.tuple, tl.tuple]:
-    """For `read`, which then needs only 32-bit positions."""
-    rows, cols = _overlap(top, size[0], LAYER.y.window), _overlap(left, size[1], LAYER.x.window)
-    return image + top * strides[1] + left * strides[2], strides, rows, cols
+) -> tl.tuple:
+    """A rectangle of a plane with that many channels, in which 32-bit positions will do.
+
+    It is its corner's address, the three strides, and the rows and columns that are in the image.
+    """
+    height, width = size[0].to(tl.int64), size[1].to(tl.int64)  # as the interpreter narrows them
+    top, left = start
+    if LAYER.channels_last:
+        col_stride = tl.full((), LAYER.groups * CHANNELS, tl.int64)
+        strides = tl.full((), 1, tl.int64), width * col_stride, col_stride
+        tensor += plane // LAYER.groups * height * strides[1] + plane % LAYER.groups * CHANNELS
+    else:
+        strides = height * width, width, tl.full((), 1, tl.int64)
+        tensor += plane * CHANNELS * strides[0]
+    corner = tensor + top * strides[1] + left * strides[2]
+    return corner, strides, _overlap(top, height, ROWS), _overlap(left, width, COLS)
+
+
+@triton.jit
+def is_within(position: tl.tensor, span: tl.tuple) -> tl.tensor:
+    """Whether it is one of span[1] positions from span[0] on, by one comparison."""
+    return (position - span[0]).to(tl.uint32) < span[1].to(tl.uint32)
+
+
+@triton.jit
+def address(view: tl.tuple, channel: tl.tensor, row: tl.tensor, col: tl.tensor) -> tl.tensor:
+    corner, strides = view[0], view[1]
+    return corner + col * strides[2] + channel * strides[0] + row * strides[1]
 
 
 @triton.jit
 def read(
-    window: tl.tuple, channel: tl.tensor, row: tl.tensor, col: tl.tensor, LAYER: tl.constexpr
+    view: tl.tuple, channel: tl.tensor, row: tl.tensor, col: tl.tensor, wanted: tl.tensor
 ) -> tl.tensor:
-    """Zero outside the window, the image or the group."""
-    corner, strides, rows, cols = window
-    inside = (row >= rows[0]) & (row < rows[1]) & (col >= cols[0]) & (col < cols[1])
-    offset = channel.to(tl.int64) * strides[0] + row.to(tl.int64) * strides[1]
-    offset += col.to(tl.int64) * strides[2]
-    return tl.load(corner + offset, inside & (channel < LAYER.inputs), 0.0).to(tl.float32)
+    """Zero outside the view or the image."""
+    inside = wanted & is_within(row, view[2]) & is_within(col, view[3])
+    return tl.load(address(view, channel, row, col), inside, 0.0).to(tl.float32)
+
+
+@triton.jit
+def filters_of(weight: tl.tensor, output: tl.tensor, LAYER: tl.constexpr) -> tl.tensor:
+    """Within a group's weight. A tile's channels past the last one repeat that."""
+    return weight + tl.minimum(output, LAYER.outputs - 1).to(tl.int64) * LAYER.taps
+
+
+@triton.jit
+def is_finite(values: tl.tensor) -> tl.tensor:
+    return tl.abs(values) < float("inf")
 
 
 @triton.jit
@@ -82,3 +92,22 @@ def narrow(values: tl.tensor, pointer: tl.tensor) -> tl.tensor:
         return rounded.to(tl.uint16).to(tl.bfloat16, bitcast=True)
     else:
         return values.to(pointer.dtype.element_ty)
+
+
+@triton.jit
+def write(
+    view: tl.tuple,
+    bias: tl.tensor,
+    values: tl.tensor,
+    output: tl.tensor,
+    row: tl.tensor,
+    col: tl.tensor,
+    LAYER: tl.constexpr,
+) -> None:
+    """Adds the bias, and stores what is in the image. `output` counts within the group."""
+    if bias is not None:
+        values += tl.load(bias + output, output < LAYER.outputs).to(tl.float32)
+    exists = (col < view[3][1]) & (row < view[2][1])
+    if LAYER.outputs % LAYER.tuning.outputs:
+        exists &= output < LAYER.outputs
+    tl.store(address(view, output, row, col), narrow(values, view[0]), exists)

@@ -6,17 +6,19 @@ import importlib.util
 import os
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from ...kernels.gpu.layer import Layer, Survey, layer_of
+from ...kernels.gpu.layer import Layer, layer_of
 from .call import Call
 from .geometry import Geometry, memory_format
 
+if TYPE_CHECKING:
+    from ...kernels.gpu.convolve import Kernels
+
 LARGEST_BOX = 64  # a root box has to fit in one program's registers
-MOST_PIXELS = 2**30  # in a tile's window: positions are 32-bit
 OLDEST_CARD = (7, 0)  # as for torch.compile. On older ones, LLVM can abort the process.
 
 Result = TypeVar("Result")
@@ -91,16 +93,18 @@ def _on_device(x: Tensor) -> contextlib.AbstractContextManager[Any]:
     return torch.cuda.device(x.device)
 
 
-def layer_for(weight: tuple[int, ...], g: Geometry) -> Layer:
-    return layer_of(weight, g.stride, (g.top, g.left), g.dilation, g.groups)
+@functools.lru_cache(maxsize=1024)
+def layer_for(weight: tuple[int, ...], g: Geometry, channels_last: bool) -> Layer:
+    return layer_of(weight, g.stride, (g.top, g.left), g.dilation, g.groups, channels_last)
 
 
 def quantize(x: Tensor, threshold: float, max_size: int) -> Tensor:
     from ...kernels.gpu.quantize import quantize
 
+    layout = memory_format(x)
     with _on_device(x):
-        values = torch.empty_like(x, memory_format=memory_format(x))
-        quantize(x.resolve_neg(), values, threshold, max_size)
+        values = torch.empty_like(x, memory_format=layout)
+        quantize(_dense(x, layout), values, layout == torch.channels_last, threshold, max_size)
     return values
 
 
@@ -112,45 +116,64 @@ def try_to_quantize(
     return attempt(x.device, lambda: quantize(x, threshold, max_size))
 
 
-def _image(call: Call) -> Tensor:
-    x = call.input.resolve_neg()
-    return quantize(x, call.threshold, call.max_size) if call.threshold else x
+def _dense(x: Tensor, layout: torch.memory_format = torch.contiguous_format) -> Tensor:
+    return x.resolve_neg().contiguous(memory_format=layout)
 
 
-def survey(call: Call) -> Survey:
-    """Waits for the device."""
-    from ...kernels.gpu.convolve import survey
+def _prepare(call: Call) -> tuple["Kernels", Tensor]:
+    """The call's kernels, and its input as they take it."""
+    from ...kernels.gpu.convolve import kernels_for
 
-    layer = layer_for(call.weight.shape, call.geometry)
+    x, weight, bias, layout = call.input, call.weight, call.bias, call.memory_format
+    layer = layer_for(weight.shape, call.geometry, layout == torch.channels_last)
+    if layer.is_too_large:
+        raise RuntimeError(
+            f"backend='triton' cannot run: a tile would read {layer.y.window} x {layer.x.window}"
+            f" pixels of {layer.inputs} channels and {layer.table.size} integrated weights, too"
+            " many for its 32-bit positions"
+        )
+    dtypes = x.dtype, weight.dtype, None if bias is None else bias.dtype, call.dtype
+    if call.threshold:
+        x = quantize(x, call.threshold, call.max_size)
+    return kernels_for(layer, x.device, *dtypes), _dense(x, layout)
+
+
+class Survey:
+    """Looks at a sample of a call's input, without waiting for the device."""
+
+    def __init__(self, call: Call) -> None:
+        with _on_device(call.input):
+            self._kernels, image = _prepare(call)
+            summaries = self._kernels.survey(image, call.output_shape[2:])
+            self._summaries = summaries.to("cpu", non_blocking=True)
+            self._copied = torch.cuda.current_stream().record_event() if image.is_cuda else None
+
+    def cost(self) -> float:
+        """What that input costs more than a flat one. Waits until the device has got that far."""
+        if self._copied is not None:
+            self._copied.synchronize()
+        return self._kernels.cost_of(self._summaries)
+
+
+def rehearse(call: Call) -> bool:
+    """Compiles and loads a call's kernels, which serve all sizes, by running them on one pixel."""
     with _on_device(call.input):
-        return survey(_image(call), call.output_shape[2:], layer)
-
-
-@functools.lru_cache(maxsize=1024)
-def rehearse(device: torch.device, dtype: torch.dtype, layer: Layer, biased: bool) -> bool:
-    """Compiles and loads a layer's kernels, which serve all sizes, by running them on one pixel."""
-    from ...kernels.gpu.convolve import convolve
-
-    weight = torch.zeros(layer.groups * layer.outputs, layer.taps, dtype=dtype, device=device)
-    x = weight.new_zeros(1, layer.groups * layer.inputs, 1, 1)
-    bias, output = weight.new_zeros(len(weight)), weight.new_empty(1, len(weight), 1, 1)
-    with _on_device(x):
-        convolve(x, weight, bias if biased else None, output, layer)
+        kernels, image = _prepare(call._replace(threshold=0.0))
+        output = image.new_empty((1, len(call.weight), 1, 1), dtype=call.dtype)
+        _run(kernels, image.new_zeros(1, image.shape[1], 1, 1), call, output, True)
     return True
 
 
-def convolve(call: Call) -> Tensor:
-    from ...kernels.gpu.convolve import convolve
+def _run(
+    kernels: "Kernels", image: Tensor, call: Call, output: Tensor, direct_where_cheaper: bool
+) -> None:
+    bias = None if call.bias is None else _dense(call.bias)
+    kernels.convolve(image, _dense(call.weight), bias, output, direct_where_cheaper)
 
-    layer = layer_for(call.weight.shape, call.geometry)
-    if layer.pixels >= MOST_PIXELS:
-        raise RuntimeError(
-            f"backend='triton' cannot run: a tile would read {layer.y.window} x {layer.x.window}"
-            f" pixels of {layer.inputs} channels, too many for its 32-bit positions"
-        )
+
+def convolve(call: Call, direct_where_cheaper: bool = True) -> Tensor:
+    """Without `direct_where_cheaper`, only tiles that the error bound needs take the plain sum."""
     with _on_device(call.input):
-        weight = call.weight.resolve_neg().contiguous()
-        bias = None if call.bias is None else call.bias.resolve_neg().contiguous()
         output = call.new_output(call.dtype)
-        convolve(_image(call), weight, bias, output, layer)
+        _run(*_prepare(call), call, output, direct_where_cheaper)
     return output

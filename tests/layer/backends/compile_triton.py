@@ -89,6 +89,7 @@ def main(names):
     compiled, run = [], JITFunction.run
 
     def compile_only(self, *args, warmup, **kwargs):
+        """Returns no kernel, so that each launch comes here and is specialized anew."""
         compiled.append(run(self, *args, warmup=True, **kwargs))
 
     JITFunction.run = compile_only

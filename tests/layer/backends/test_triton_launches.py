@@ -1,6 +1,7 @@
 """What a Triton call asks of a GPU: compilations, registers, launches and memory."""
 
 import contextlib
+import itertools
 import json
 import os
 import subprocess
@@ -17,7 +18,7 @@ from boxconv.layer.backends.call import Call
 from boxconv.layer.backends.geometry import Geometry
 
 pytest.importorskip("triton")
-STEPS = ["quantize", "differentiate", "integrate", "scatter", "redo"]
+STEPS = ["quantize", "differentiate", "integrate", "scatter"]
 
 
 def test_kernels_compile_without_spills_and_once_for_all_sizes():
@@ -29,14 +30,14 @@ def test_kernels_compile_without_spills_and_once_for_all_sizes():
         assert {kernel["kernel"] for kernel in target["kernels"]} == {f"{s}_kernel" for s in STEPS}
         for kernel in target["kernels"]:
             assert kernel["spilled_bytes"] == 0 and kernel["shared_bytes"] <= 8 * 1024, kernel
-        assert (target["for_sizes"], target["for_a_new_layer"]) == (0, 4)
+        assert (target["for_sizes"], target["for_a_new_layer"]) == (0, 3)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize(
     ("batch", "inputs", "outputs", "side"), [(1, 1, 1, 31), (1, 1, 16, 15), (8, 36, 64, 7)]
 )
-def test_1080p_takes_five_launches_and_thrice_the_input_and_never_waits(
+def test_1080p_takes_four_launches_and_little_memory_and_never_waits(
     monkeypatch, dtype, batch, inputs, outputs, side
 ):
     launches = watch_launches(monkeypatch, run=lambda name: False)
@@ -49,4 +50,49 @@ def test_1080p_takes_five_launches_and_thrice_the_input_and_never_waits(
             y = gpu.convolve(Call(x, weight, bias, geometry, 0.1, 16, 0, dtype))
     assert launches == STEPS
     assert set(operations.names) <= {"empty", "empty_like", "new_empty"}
-    assert x.nbytes < operations.bytes - y.nbytes <= 3 * x.nbytes + y.nbytes * (dtype.itemsize < 4)
+    # The quantized input, and the lists. Those have room for 4 bytes a pixel at most.
+    assert x.nbytes < operations.bytes - y.nbytes <= x.nbytes + 4.5 * x.numel()
+
+
+def test_only_a_kernels_first_launch_goes_through_the_jit():
+    from boxconv.kernels.gpu.launch import Launcher
+
+    calls = []
+
+    class Kernel:
+        def __init__(self, name):
+            self.name = name
+
+        def __getitem__(self, grid):
+            def run(*arguments, **options):
+                calls.append((self.name, grid, arguments, options))
+                return Kernel("compiled")
+
+            return run
+
+    launcher = Launcher(Kernel("jit"), "CONSTANT", warps=2)
+    launcher(5, "a")
+    launcher(7, "b")
+    assert calls == [
+        ("jit", (5, 1, 1), ("a", 0, "CONSTANT"), {"num_warps": 2, "enable_fp_fusion": True}),
+        ("compiled", (7, 1, 1), ("b", 0, "CONSTANT"), {}),
+    ]
+
+
+def test_each_dtype_bias_and_format_has_kernels_of_its_own(monkeypatch):
+    """A cached kernel checks none of its arguments, so it must not be given others."""
+    from boxconv.kernels.gpu.launch import Launcher
+
+    seen = {}
+
+    def launch(launcher, programs, *arguments):
+        kinds = [getattr(argument, "dtype", type(argument)) for argument in arguments]
+        assert seen.setdefault(launcher, kinds) == kinds
+
+    monkeypatch.setattr(Launcher, "launch", launch)
+    dtypes, layouts = (torch.float32, torch.float16), (torch.contiguous_format, torch.channels_last)
+    for dtype, layout, biased, side in itertools.product(dtypes, layouts, (0, 1), (5, 70)):
+        x = torch.empty(2, 2, side, side, dtype=dtype, device="meta", memory_format=layout)
+        weight, bias = x.new_empty(2, 2, 3, 3), x.new_empty(2) if biased else None
+        gpu.convolve(Call(x, weight, bias, Geometry(1, 1, 0, 0, 1, 1, 1, 0, 0), side, 16, 0, dtype))
+    assert len(seen) == 2 * 2 * (1 + 2 * 3)

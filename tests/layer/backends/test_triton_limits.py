@@ -1,12 +1,12 @@
 """Triton at the limits of 32 bits: in a layer's geometry, and in the size of a grid."""
 
-import contextlib
 import itertools
 
 import numpy as np
 import pytest
 import torch
 from contract import Backend, blocks, scene
+from pretend_gpu import hold_triton_to, on_each_launch
 
 import boxconv
 from boxconv.layer.backends import gpu
@@ -48,6 +48,7 @@ def by_definition(x, weight, shape, stride, padding, dilation):
     return y
 
 
+@pytest.mark.parametrize("way", ["impulses", "direct"])
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize(
     ("taps", "stride", "padding", "dilation"),
@@ -62,12 +63,13 @@ def by_definition(x, weight, shape, stride, padding, dilation):
     ],
 )
 def test_the_largest_strides_paddings_and_dilations(
-    no_wrapping, transposed, taps, stride, padding, dilation
+    request, no_wrapping, way, transposed, taps, stride, padding, dilation
 ):
+    hold_triton_to(request, way)
     pairs = (taps, 2), (stride, 1), (padding, 1), (dilation, 1)
     kernel, *layer = (pair[::-1] if transposed else pair for pair in pairs)
     x, weight = blocks(1, 2, 9, 10), torch.randn(2, 2, *kernel)
-    x[0, 1, 0, 0] = x[0, 1, 1, 1] = x[0, 1, 4, 4] = torch.inf  # so that the plain sum runs too
+    x[0, 1, 0, 0] = x[0, 1, 1, 1] = x[0, 1, 4, 4] = torch.inf
     y = TRITON(x, weight, None, *layer)
     expected = by_definition(x, weight, y.shape, *layer)
     assert expected.isinf().any() and expected[expected.isfinite()].any()
@@ -81,45 +83,41 @@ def test_a_window_beyond_32_bit_positions_is_refused(dilation):
 
 
 def spy_on_grids(monkeypatch, run):
-    """The list that each launch adds its kernel's name, its programs and its keywords to."""
-    from boxconv.kernels.gpu.quantize import quantize_kernel
+    launches = []
 
-    launches, launch = [], type(quantize_kernel).run
-
-    def spy(kernel, *arguments, **keywords):
-        launches.append((kernel.__name__, *keywords["grid"], keywords))
+    def spy(launch, carry_out):
+        launches.append(launch)
         if run:
-            launch(kernel, *arguments, **keywords)
+            carry_out()
 
-    monkeypatch.setattr(type(quantize_kernel), "run", spy)
+    on_each_launch(monkeypatch, spy)
     return launches
 
 
-@pytest.mark.parametrize(("batch", "outputs"), [(2**24, 1), (2**25 + 3, 1), (1, 2**26)])
+@pytest.mark.parametrize(("batch", "outputs"), [(2**24, 1), (2**26 + 3, 1), (1, 2**30 + 16)])
 @pytest.mark.parametrize("max_size", [16, 64])
 def test_grids_stay_within_hips_limit(monkeypatch, batch, outputs, max_size):
     launches = spy_on_grids(monkeypatch, run=False)
-    monkeypatch.setattr(gpu, "_on_device", lambda x: contextlib.nullcontext())
     x, weight = (torch.empty(n, 1, 3, 3, device="meta") for n in (batch, outputs))
     geometry = Geometry(1, 1, 0, 0, 1, 1, 1, 0, 0)
     gpu.convolve(Call(x, weight, None, geometry, 0.1, max_size, 0, x.dtype))
     done = {}
-    for name, programs, keywords in launches:
-        assert 0 < programs * keywords["num_warps"] * 64 < 2**32
-        assert keywords["first_program"] == done.get(name, 0)
-        done[name] = keywords["first_program"] + programs
-    scattered = batch * -(-outputs // 4)
-    assert list(done.values()) == [batch, batch, outputs, scattered, scattered]
+    for name, programs, arguments, options in launches:
+        assert 0 < programs * options["num_warps"] * 64 < 2**32
+        assert arguments["first_program"] == done.get(name, 0)
+        done[name] = arguments["first_program"] + programs
+    assert list(done.values()) == [batch, 4 * batch, -(-outputs // 8), batch * -(-outputs // 16)]
+    assert len(launches) > 4
 
 
 def test_split_grids_give_the_same_bits(monkeypatch):
-    x, weight = scene(3, 1, 6, 7), torch.randn(5, 1, 3, 3)
+    x, weight = scene(3, 1, 4, 5), torch.randn(17, 1, 3, 3)
     x[2, 0, 3, 3] = torch.inf
     whole = TRITON(x, weight, threshold=0.1)
     launches = spy_on_grids(monkeypatch, run=True)
-    monkeypatch.setattr("boxconv.kernels.gpu.launch.MOST_WORK_ITEMS", 2 * 4 * 64)
+    monkeypatch.setattr("boxconv.kernels.gpu.launch.MOST_WORK_ITEMS", 2 * 64)
     torch.testing.assert_close(TRITON(x, weight, threshold=0.1), whole, atol=0, rtol=0)
-    assert len({name for name, _, keywords in launches if keywords["first_program"]}) == 5
+    assert len({launch.name for launch in launches if launch.arguments["first_program"]}) == 4
     assert whole[2].isinf().any()
 
 
@@ -127,5 +125,5 @@ def test_every_launch_says_whether_to_fuse_products_and_sums(monkeypatch):
     launches = spy_on_grids(monkeypatch, run=False)
     x, weight = (torch.ones(1, 1, n, n, device=TRITON.device) for n in (8, 3))
     boxconv.boxlet_conv2d(x, weight, threshold=0.1, backend="triton")
-    assert [keywords["enable_fp_fusion"] for *_, keywords in launches] == [False, *[True] * 4]
-    assert launches[0][0] == "quantize_kernel"
+    assert [launch.options["enable_fp_fusion"] for launch in launches] == [False, *[True] * 3]
+    assert launches[0].name == "quantize"
