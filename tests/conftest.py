@@ -11,6 +11,7 @@ if not torch.cuda.is_available():
 os.environ["MPLBACKEND"] = "agg"
 
 from contract import Backend, core_backends
+from pretend_gpu import enlarge_blocks, hold_triton_to
 
 from boxconv import core, functional
 from boxconv.layer.backends import cpu, samples
@@ -83,23 +84,22 @@ def _backend_fixture(names):
         if name == "triton":
             pytest.importorskip("triton")
             request.getfixturevalue("large_blocks")
+            hold_triton_to(request, variant[0])
         return Backend(name, by_samples)
 
     return fixture
 
 
 @pytest.fixture
-def large_blocks(monkeypatch):
-    """The interpreter pays per operation. test_triton.py also runs the real blocks and tiles."""
-    if Backend("triton").interpreted:
-        monkeypatch.setattr("boxconv.kernels.gpu.convolve.BLOCK", 2**17)
-        monkeypatch.setattr("boxconv.kernels.gpu.layer.SMALL_TILE", (32, 32))
-        monkeypatch.setattr("boxconv.kernels.gpu.layer.SIGNAL_TILE", (32, 32))
-        monkeypatch.setattr("boxconv.kernels.gpu.quantize.LEAST_SIDE", 64)
+def large_blocks(request):
+    """For the interpreter's sake. test_triton.py also runs the real blocks and tiles."""
+    enlarge_blocks(request)
 
 
 _BY_TILES, _BY_SAMPLES = core_backends(), core_backends("-samples")
-backend = _backend_fixture([*_BY_TILES, *_BY_SAMPLES, "reference", "triton"])
+# In the interpreter, test_triton.py alone holds Triton to its plain sum.
+_TRITON = ["triton-impulses"] + ["triton-direct"] * (not Backend("triton").interpreted)
+backend = _backend_fixture([*_BY_TILES, *_BY_SAMPLES, "reference", *_TRITON])
 full_backend = _backend_fixture([*_BY_TILES, *_BY_SAMPLES, "reference"])
 core_backend = _backend_fixture(_BY_TILES)
 samples_backend = _backend_fixture(_BY_SAMPLES)

@@ -15,6 +15,8 @@ from boxconv.layer.dispatch import arguments
 from boxconv.options import Options
 
 TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-12}
+# Of the largest value in a result of cuDNN's, which rounds operands to TF32's 11 bits by default.
+TF32_TOLERANCE = 5e-3
 QUANTIZER_OPTIONS = ("degree", "partition", "max_size")
 
 
@@ -35,6 +37,12 @@ class Backend(NamedTuple):
     def interpreted(self):
         """So slow that tests shrink their inputs."""
         return self.name == "triton" and self.device == "cpu"
+
+    def assert_like_dense(self, found, expected, **tolerances):
+        """For values of which either came from dense convolution on this backend's device."""
+        if self.device == "cuda":
+            tolerances = {"atol": TF32_TOLERANCE * float(expected.detach().abs().max()), "rtol": 0}
+        torch.testing.assert_close(found, expected, **tolerances)
 
     def __call__(self, x, weight, bias=None, *layer, **options):
         tensors = (t.to(self.device) if torch.is_tensor(t) else t for t in (x, weight, bias))

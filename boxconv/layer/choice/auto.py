@@ -155,7 +155,7 @@ def choose(call: Call, backend: str, will_run: bool = True) -> Choice:
         return Choice("dense", "the batch is empty")
     if not call.input.is_cpu:
         refusal = on_gpu.refusal(call, will_run)
-        return Choice("dense", refusal) if refusal else Choice("triton", "the input is very flat")
+        return Choice("dense", refusal) if refusal else Choice("triton", on_gpu.WHY_TRITON)
     if core.load_error:
         core.warn_once(core.load_error)
         return Choice("dense", core.load_error)

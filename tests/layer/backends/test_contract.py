@@ -50,7 +50,8 @@ def test_straight_through_gradients(backend, seed):
     exact = [t.detach().double().requires_grad_() for t in (q, *operands[1:])]
     expected = torch.autograd.grad(F.conv2d(*exact, **options), exact, upstream.double())
     for ours, theirs in zip(found, expected, strict=True):
-        assert (ours - theirs).abs().max() <= TOLERANCE[x.dtype] * theirs.abs().max()
+        bound = TOLERANCE[x.dtype] * float(theirs.abs().max())
+        backend.assert_like_dense(ours.double(), theirs, atol=bound, rtol=0)
 
 
 @pytest.mark.parametrize("size", [(63, 66), (64, 65), (65, 64), (127, 769), (129, 768), (257, 40)])

@@ -217,7 +217,7 @@ def test_signals(backend, layer, batch):
     expected = theirs(boxconv.quantize(x, 0.2).to_dense().squeeze(-2))
     torch.testing.assert_close(y, expected, atol=1e-5 * float(x.detach().abs().max()), rtol=0)
     assert y.stride() == expected.stride()
-    torch.testing.assert_close(*(torch.autograd.grad(t.sum(), x) for t in (y, expected)))
+    backend.assert_like_dense(*(torch.autograd.grad(t.sum(), x)[0] for t in (y, expected)))
 
 
 def test_signals_as_boxlets():

@@ -45,8 +45,8 @@ def test_padding_comes_after_quantization(backend, mode, padding):
     theirs.load_state_dict(ours.state_dict())
     x = scene(1, 2, 18, 21).to(backend.device).requires_grad_()
     y, expected = ours(x), theirs(boxconv.quantize(x, 0.4).to_dense())
-    torch.testing.assert_close(y, expected)
-    torch.testing.assert_close(*(torch.autograd.grad(t.square().sum(), x) for t in (y, expected)))
+    backend.assert_like_dense(y, expected)
+    backend.assert_like_dense(*(torch.autograd.grad(t.square().sum(), x)[0] for t in (y, expected)))
 
 
 @pytest.mark.parametrize("name", ["cpu", "reference", "dense", "auto"])
