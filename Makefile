@@ -36,8 +36,9 @@ bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.speed $(if $(IMAGES),--images "$(IMAGES)") $(ARGS)
 	$(BIN)/python -m benchmarks.structure $(if $(IMAGES),--images "$(IMAGES)")
 
-gpu-check: $(INSTALLED)
-	$(BIN)/python -m benchmarks.gpu_check $(ARGS)
+# It installs nothing, so that it runs offline on the machine's own torch, triton and pytest.
+gpu-check:
+	$(if $(wildcard $(INSTALLED)),$(BIN)/python,$(PYTHON)) -m benchmarks.gpu_check $(ARGS)
 
 # For GCC on Linux. -S keeps the editable install from shadowing the sanitized copy. An allocation
 # that is too large has to throw, which ASan's own operator new never does.

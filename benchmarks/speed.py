@@ -71,14 +71,6 @@ def cases(pictures: list[Picture]) -> Iterator[Case]:
         yield Case(Picture("noise", "noise", torch.rand(shape, generator=generator)), outputs, side)
 
 
-def error_of(y: Tensor, x: Tensor, weight: Tensor) -> float:
-    """Over the first and the last output channel of the first sample."""
-    x, weight = x[:1].double().cpu(), weight[[0, -1]].double().cpu()
-    exact = peers.fft(x, weight)["fft"]()
-    error = (y[:1, [0, -1]].cpu() - exact).abs().amax((0, 2, 3))  # type: ignore[operator]
-    return float((error / weight.abs().sum((1, 2, 3))).max() / x.abs().max().clamp(min=1e-300))
-
-
 def _with_weight_gradient(
     convolve: Callable[..., Tensor], x: Tensor, weight: Tensor
 ) -> partial[Any]:
@@ -109,7 +101,7 @@ def measure(case: Case, backend: str, device: torch.device, seconds: float) -> R
     }
     ours = partial(boxconv.boxlet_conv2d, x, weight, **options)
     y, boxlets = ours(), boxconv.quantize(x, threshold)
-    shape, error = y.shape, error_of(y, boxlets.to_dense(), weight)
+    shape, error = y.shape, peers.error_of(y, boxlets.to_dense(), weight)
     del y
 
     rivals: peers.Rivals = {"ours": ours}
@@ -136,12 +128,8 @@ def measure(case: Case, backend: str, device: torch.device, seconds: float) -> R
 
 
 def ratios_to(own: Timing, times: dict[str, Timing]) -> dict[str, float]:
-    """Per peer, in its better variant. Variants are named "peer/variant"."""
-    ratios: dict[str, float] = {}
-    for name, timing in times.items():
-        peer, ratio = name.partition("/")[0], timing.median / own.median
-        ratios[peer] = min(ratio, ratios.get(peer, ratio))
-    return ratios
+    """Per peer, in its fastest variant."""
+    return peers.fastest_variants({name: each.median / own.median for name, each in times.items()})
 
 
 def table(rows: list[Row]) -> str:
@@ -179,7 +167,7 @@ def main() -> None:
     print(
         peers.prepare(args.threads), torch.cuda.get_device_name() if device.type == "cuda" else ""
     )
-    # On a GPU, `auto` is so cautious that the kernels themselves need a row too.
+    # On a GPU, `auto` may leave a call to cuDNN, so the kernels have a row of their own.
     backends = [args.backend] + ["triton"] * (device.type == "cuda" and args.backend == "auto")
     rows = [
         measure(case, backend, device, args.seconds)

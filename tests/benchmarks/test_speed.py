@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from contract import blocks
 from PIL import Image
+from scipy.fft import next_fast_len
 from scripts import run
 
 from benchmarks import images, peers, speed
@@ -23,6 +24,20 @@ def test_peers_compute_the_same_convolution(channels):
     for rival in rivals.values():
         found = torch.tensor(np.array(rival()) if rival is rivals.get("cv2") else rival().numpy())
         torch.testing.assert_close(found.view_as(expected), expected, atol=1e-4, rtol=0)
+
+
+def test_a_layer_that_is_too_large_for_each_peer_still_has_one(monkeypatch):
+    x, weight = torch.ones(1, 2, 9, 9), torch.ones(2, 2, 3, 3)
+    monkeypatch.setattr(peers, "MOST_DIRECT_WORK", 0)
+    assert set(peers.all_peers(x, weight)) == {"fft"}
+    monkeypatch.setattr(peers, "MOST_SPECTRA", 0)
+    row = speed.measure(speed.Case(images.Picture("", "labels", x), 2, 3), "auto", x.device, 0)
+    assert set(row.ratios) == {"F.conv2d"} and row.error < 1e-5 and speed.table([row])
+
+
+def test_the_ffts_sizes_are_scipys():
+    sizes = range(1, 2200)
+    assert list(map(peers._fast_length, sizes)) == [next_fast_len(n, real=True) for n in sizes]
 
 
 def test_benchmark_on_a_folder(monkeypatch, tmp_path):
