@@ -37,10 +37,16 @@ def pixel_units(pixels: tl.tensor, exponent: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def sign_of(values: tl.tensor) -> tl.tensor:
+    """-1, 0 or 1, as even the smallest float32 is scaled past 1."""
+    scaled = tl.minimum(tl.maximum(values * 2.0**60, -1.0), 1.0) * 2.0**100
+    return tl.minimum(tl.maximum(scaled, -1.0), 1.0)
+
+
+@triton.jit
 def weight_units(weights: tl.tensor, exponent: tl.tensor) -> tl.tuple:
     """The nearest whole units of 2**exponent, and how far off they are. Only zero becomes zero."""
-    scaled = times_power_of_two(tl.abs(weights), -exponent)
+    sign, scaled = sign_of(weights), tl.abs(times_power_of_two(weights, -exponent))
     below = tl.floor(scaled)
-    rounds_up = (scaled - below >= 0.5) | ((below == 0) & (weights != 0))
-    whole = tl.where(rounds_up, below + 1, below)
-    return tl.where(weights < 0, -whole, whole).to(tl.int32), tl.abs(whole - scaled)
+    whole = tl.maximum(tl.where(scaled - below >= 0.5, below + 1, below), tl.abs(sign))
+    return (whole * sign).to(tl.int32), tl.abs(whole - scaled)

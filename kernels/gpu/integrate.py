@@ -12,7 +12,7 @@ distances from each other.
 import triton
 import triton.language as tl
 
-from .fixed_point import FAINT_BELOW, WEIGHT_BITS, exponent_above, weight_units
+from .fixed_point import FAINT_BELOW, WEIGHT_BITS, exponent_above, sign_of, weight_units
 from .launch import for_any_size, program_number
 from .layer import TABLE_HEADER
 from .tiles import is_finite
@@ -32,14 +32,15 @@ MOST_ROUNDING = tl.constexpr(2**13)
 def _measure(
     filters: tl.tensor, exists: tl.tensor, TAPS: tl.constexpr, BLOCK: tl.constexpr
 ) -> tl.tuple:
-    """Each filter's absolute sum, and its lowest weight or zero."""
+    """Each filter's absolute sum, and -1 if it has a negative weight."""
     total = tl.zeros((filters.shape[0], BLOCK), tl.float64)
     lowest = tl.zeros(total.shape, tl.float32)
     for start in range(0, TAPS, BLOCK):
         tap = start + tl.arange(0, BLOCK)[None, :]
         weights = tl.load(filters[:, None] + tap, exists[:, None] & (tap < TAPS), 0.0)
-        total += tl.abs(weights.to(tl.float32)).to(tl.float64)
-        lowest = tl.minimum(lowest, weights.to(tl.float32))
+        sign = sign_of(weights.to(tl.float32))
+        total += (weights.to(tl.float32) * sign).to(tl.float64)
+        lowest = tl.minimum(lowest, sign)
     return tl.sum(total, 1).to(tl.float32), tl.min(lowest, 1)
 
 

@@ -38,7 +38,7 @@ def view_of(
 
     It is its corner's address, the three strides, and the rows and columns that are in the image.
     """
-    height, width = size[0].to(tl.int64), size[1].to(tl.int64)  # as the interpreter narrows them
+    height, width = size[0].to(tl.int64), size[1].to(tl.int64)  # int32 in the interpreter
     top, left = start
     if LAYER.channels_last:
         col_stride = tl.full((), LAYER.groups * CHANNELS, tl.int64)
@@ -80,7 +80,7 @@ def filters_of(weight: tl.tensor, output: tl.tensor, LAYER: tl.constexpr) -> tl.
 
 @triton.jit
 def is_finite(values: tl.tensor) -> tl.tensor:
-    return tl.abs(values) < float("inf")
+    return values * 0.0 == 0.0  # NaN and Inf give NaN
 
 
 @triton.jit
