@@ -174,6 +174,7 @@ def _run(
 def convolve(call: Call, direct_where_cheaper: bool = True) -> Tensor:
     """Without `direct_where_cheaper`, only tiles that the error bound needs take the plain sum."""
     with _on_device(call.input):
+        kernels, image = _prepare(call)
         output = call.new_output(call.dtype)
-        _run(*_prepare(call), call, output, direct_where_cheaper)
+        _run(kernels, image, call, output, direct_where_cheaper)
     return output

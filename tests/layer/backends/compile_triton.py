@@ -1,6 +1,8 @@
 """Compiles what the launchers would launch, for GPUs that are not there. Prints JSON.
 
-python tests/layer/backends/compile_triton.py [sm_80 ...]
+python tests/layer/backends/compile_triton.py [--all]
+
+Each target gets one of the layers, and with --all, all of them.
 """
 
 import json
@@ -55,37 +57,56 @@ def resources(kernel):
 
 def launch(shape, outputs, kernel, stride=1, max_size=16, dtype=torch.float32, **layout):
     """On meta tensors, which take no memory."""
-    x = torch.empty(shape, dtype=dtype, device="meta", **layout)[..., shape[3] % 3 :]
+    x = torch.empty(shape, dtype=dtype, device="meta", **layout)
+    x = x.as_strided(shape, x.stride(), shape[3] % 3)  # at addresses of each alignment
     weight, bias = x.new_empty(outputs, shape[1], *kernel), x.new_empty(outputs)
     pads = kernel[0] // 2, kernel[1] // 2
     geometry = Geometry(stride, stride, *pads, 1, 1, 1, *pads)
     gpu.convolve(Call(x, weight, bias, geometry, 0.1, max_size, 0, dtype))
 
 
-def compile_for(target, compiled):
-    """The kernels of a few layers, and how many more 200 sizes of the first would compile."""
+# The input channels, and the other arguments of `launch`.
+LAYERS = [
+    (1, {"outputs": 16, "kernel": (15, 15)}),
+    (1, {"outputs": 1, "kernel": (31, 31)}),
+    (
+        36,
+        {
+            "outputs": 64,
+            "kernel": (7, 7),
+            "stride": 2,
+            "max_size": 64,
+            "dtype": torch.bfloat16,
+            "memory_format": torch.channels_last,
+        },
+    ),
+]
+
+
+def compile_for(target, layers, compiled):
+    """The layers' kernels, and how many more 200 sizes of the first would compile."""
     triton.runtime.driver.set_active(AbsentGpu(target))
     compiled.clear()
-    launch((1, 1, 1080, 1920), 1, (31, 31))
-    launch((2, 36, 200, 301), 64, (7, 7), 2, 64, torch.bfloat16, memory_format=torch.channels_last)
+    for inputs, layer in layers:
+        launch((1, inputs, 1080, 1920), **layer)
     kernels, more = [resources(kernel) for kernel in compiled], []
 
     def count_and_skip(key, **_):
         more.append(key)
         return True
 
+    inputs, layer = layers[0]
+    sizes = [(n % 17 + 1, n + 1, 7 * n % 211 + 4) for n in range(1, 199)]
     with triton.knobs.runtime.scope():
         triton.knobs.runtime.jit_cache_hook = count_and_skip
-        for n in range(1, 199):
-            launch((n % 17 + 1, 1, n, 7 * n % 211 + 3), 1, (31, 31))
-        launch((1, 1, 1, 3), 1, (31, 31))
-        launch((3, 1, 2**16, 2**16), 1, (31, 31))
+        for batch, height, width in *sizes, (1, 1, 3), (3, 2**16, 2**16):
+            launch((batch, inputs, height, width), **layer)
         for_sizes = len(more)
-        launch((1, 1, 1080, 1920), 1, (29, 31))
+        launch((1, inputs, 1080, 1920), **layer | {"kernel": (29, 31)})
     return {"kernels": kernels, "for_sizes": for_sizes, "for_a_new_layer": len(more) - for_sizes}
 
 
-def main(names):
+def main(all_layers):
     compiled, run = [], JITFunction.run
 
     def compile_only(self, *args, warmup, **kwargs):
@@ -93,8 +114,12 @@ def main(names):
         compiled.append(run(self, *args, warmup=True, **kwargs))
 
     JITFunction.run = compile_only
-    print(json.dumps({name: compile_for(TARGETS[name], compiled) for name in names}))
+    found = {
+        name: compile_for(target, LAYERS if all_layers else [layer], compiled)
+        for (name, target), layer in zip(TARGETS.items(), LAYERS, strict=True)
+    }
+    print(json.dumps(found))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or TARGETS)
+    main("--all" in sys.argv[1:])

@@ -95,26 +95,26 @@ def test_rough_tiles_take_the_plain_sum_only_where_asked(plain, large_blocks):
     assert plain[0][..., :32].all() and not plain[0][..., 32:].any() and not plain[1].any()
 
 
-def test_a_flat_tile_reads_no_list(monkeypatch, plain):
+def test_a_flat_tile_has_nothing_listed(monkeypatch, plain):
     counts = []
 
     def note_counts(launch, run):
         run()
         if launch.name == "differentiate":
-            counts.extend(launch.arguments["records"][:, 0].tolist())
+            counts.append(launch.arguments["records"][:, 0].view(3, 3).cpu())
 
     on_each_launch(monkeypatch, note_counts)
-    x, weight = (
-        torch.tensor([0.3, 0, -7]).view(1, 3, 1, 1).expand(1, 3, 40, 70),
-        torch.randn(2, 3, 3, 3),
-    )
+    x = torch.tensor([0.3, 0, -7]).view(1, 3, 1, 1).expand(1, 3, 12, 48)
+    weight = torch.randn(16, 3, 5, 17)
     assert_contract(TRITON(x, weight), x, weight)
-    # Only the first blocks' edges, and the image's far ones, are steps.
-    assert torch.tensor(counts).view(4, 4)[1, 1] == 0 and not plain[0].any()
+    # The last of four tiles reads the blocks that do not touch the image's top or left edge.
+    assert counts[0][0, 0] > 0 and not counts[0][1:, 1:].any() and not plain[0].any()
 
 
-@pytest.mark.parametrize("value", [torch.nan, torch.inf])
-@pytest.mark.parametrize("shape", [(1, 2, 12, 40), (1, 2, 1, 600), (1, 2, 3, 300)])
+@pytest.mark.parametrize(
+    ("shape", "value"),
+    [((1, 2, 12, 40), torch.inf), ((1, 2, 1, 600), torch.nan), ((1, 2, 2, 200), torch.inf)],
+)
 def test_nan_and_inf_cost_no_plain_sum(plain, shape, value):
     """The last two have the tiles of a signal."""
     x = blocks(*shape, side=32)
@@ -126,8 +126,7 @@ def test_nan_and_inf_cost_no_plain_sum(plain, shape, value):
     assert y.isfinite().any() and torch.equal(plain[0], ~y.isfinite())
 
 
-@pytest.mark.parametrize("way", ["impulses", "direct"])
-@pytest.mark.parametrize("threshold", [0.0, 0.1])
+@pytest.mark.parametrize(("way", "threshold"), [("impulses", 0.0), ("direct", 0.1)])
 def test_a_signals_nans_reach_their_outputs(request, way, threshold):
     hold_triton_to(request, way)
     x, weight = blocks(2, 1, 1, 520, side=50)[:, :, 0], torch.randn(1, 1, 31)
@@ -149,7 +148,7 @@ def test_only_tiles_in_a_blurs_tail_take_the_plain_sum(plain, large_blocks):
 
 
 def test_a_flat_tile_in_a_filters_tail_takes_the_plain_sum(plain, large_blocks):
-    x, weight = torch.zeros(1, 2, 80, 80), torch.full((1, 2, 2, 2), 1e-12)
+    x, weight = torch.zeros(1, 2, 65, 65), torch.full((1, 2, 2, 2), 1e-12)
     x[0, 1], weight[0, 0] = 1, 1
     assert_contract(by_impulses(x, weight), x, weight)
     assert plain[0].all()

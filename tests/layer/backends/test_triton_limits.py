@@ -63,7 +63,7 @@ def by_definition(x, weight, shape, stride, padding, dilation):
     ],
 )
 def test_the_largest_strides_paddings_and_dilations(
-    request, no_wrapping, way, transposed, taps, stride, padding, dilation
+    request, no_wrapping, large_blocks, way, transposed, taps, stride, padding, dilation
 ):
     hold_triton_to(request, way)
     pairs = (taps, 2), (stride, 1), (padding, 1), (dilation, 1)

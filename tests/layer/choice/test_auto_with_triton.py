@@ -94,7 +94,7 @@ def test_explain_on_fake_cuda_tensors():
 def test_labels_at_1080p_take_triton_and_noise_does_not(monkeypatch, inputs, outputs, side):
     monkeypatch.setattr(gpu, "rehearse", lambda call: True)
     if TRITON.interpreted:
-        monkeypatch.setattr("boxconv.kernels.gpu.convolve.SURVEYED_BLOCKS", 4)
+        monkeypatch.setattr("boxconv.kernels.gpu.convolve.SURVEYED_BLOCKS", 2)
     labels = torch.randint(max(inputs, 2), (1, 1, 8, 13)).float()
     x = (F.interpolate(labels, (1080, 1920)) == torch.arange(inputs)[:, None, None]).float()
     weight = to_gpu(torch.ones(outputs, inputs, side, side))

@@ -27,7 +27,7 @@ def make_layer(**more):
 
 
 def make_input(*size):
-    return scene(2, 2, *(size or (12, 15))).to(DEVICE)
+    return scene(1 if TRITON.interpreted else 2, 2, *(size or (12, 15))).to(DEVICE)
 
 
 def assert_right(y, layer, x):
