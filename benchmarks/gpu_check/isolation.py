@@ -50,7 +50,7 @@ def isolated(worker: Worker, jobs: Sequence[Any], patience: float) -> Iterator[t
                     break
                 result = ours.recv()
                 yield waiting.pop(0), result
-        except EOFError:
+        except (EOFError, OSError):
             process.join(patience)
             # A worker that ends in good order after a failure has not begun the next job.
             if process.exitcode != 0 or not isinstance(result, Failure):
@@ -68,10 +68,14 @@ def side_by_side(streams: Sequence[Iterator[Any]]) -> Iterator[Any]:
         try:
             for item in stream:
                 arrived.put(item)
-        finally:
             arrived.put(end)
+        except Exception as error:  # or its jobs would be lost unnoticed
+            arrived.put(error)
 
     for stream in streams:
         threading.Thread(target=drain, args=(stream,), daemon=True).start()
     for _ in streams:
-        yield from iter(arrived.get, end)
+        for item in iter(arrived.get, end):
+            if isinstance(item, Exception):
+                raise item
+            yield item

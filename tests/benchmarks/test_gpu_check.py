@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import pickle
 import re
 import subprocess
 import sys
@@ -106,6 +107,11 @@ def test_each_way_to_fail_costs_only_its_own_job():
     first, raised, ended, hung, last = (result for _, result in results)
     assert (first, last) == (1, 5) and "ZeroDivisionError" in raised.message
     assert "code 3" in ended.message and "was stopped" in hung.message
+
+
+def test_a_job_that_cannot_be_started_is_not_passed_over():
+    with pytest.raises((AttributeError, pickle.PicklingError), match="lambda"):
+        list(isolation.side_by_side([isolation.isolated(lambda *_: None, [1], 60)]))
 
 
 def _impatient_at(number):
