@@ -69,6 +69,6 @@ def convolve(call: Call, backend: str, planned: cpu.Planned | None) -> Tensor:
         assert planned is not None
         return cpu.run(call, planned)[0]
     if runner == "triton":
-        return gpu.convolve(call)
+        return gpu.convolve(call, direct_where_cheaper=backend != "impulses")
     call = call.quantized(quantize, backend)
     return plain.reference_convolve(call) if backend == "reference" else plain.dense_convolve(call)

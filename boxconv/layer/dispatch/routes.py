@@ -121,11 +121,13 @@ def method_of(choice: Choice, call: Call | None) -> str:
     """What computes most outputs. The core decides that tile by tile, so it has to run."""
     if choice.backend == "dense" or call is None:
         return "torch"
-    if choice.planned is None:
-        return "impulses"
     with _plainly():
-        tally = backends.cpu.run(call, choice.planned)[1]
-    return "impulses" if tally.boxlet_outputs >= tally.direct_outputs else "plain sum"
+        if choice.planned is not None:
+            tally = backends.cpu.run(call, choice.planned)[1]
+            is_plain = tally.direct_outputs > tally.boxlet_outputs
+        else:
+            is_plain = choice.backend == "triton" and backends.gpu.mostly_sums_directly(call)
+    return "plain sum" if is_plain else "impulses"
 
 
 @contextlib.contextmanager

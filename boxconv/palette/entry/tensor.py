@@ -133,7 +133,7 @@ class LazyTensor(Tensor):
         state = vars(self).get(STATE)
         return type(self if state is None or state.kind is None else state.kind)
 
-    __class__ = property(_class_without_us, vars(object)["__class__"].__set__)  # type: ignore[assignment]
+    __class__ = property(_class_without_us, vars(object)["__class__"].__set__)
     shape, dtype, device, ndim = map(_describing, ("shape", "dtype", "device", "ndim"))
     size, dim = map(_describing, ("size", "dim"))
 
