@@ -1,7 +1,7 @@
 """A mask and a network that are large enough to be compressed on their own merits."""
 
 import torch
-from passes import assert_same, watching
+from passes import assert_same, watching, with_costs
 from torch import nn
 
 import boxconv
@@ -47,6 +47,6 @@ def compare(use, make=Net, convolutions=3, line=boxconv.accelerate):
     """`use(model)` gives the same after `line(model)`, with that many convolutions compressed."""
     expected = use(seeded(make))
     line(model := seeded(make))
-    with watching() as steps:
+    with watching() as steps, with_costs(pays_to_record=lambda *_: True):
         assert_same(use(model), expected)
     assert compressed(steps) == convolutions, [(step.operation, step.reason) for step in steps]

@@ -289,6 +289,21 @@ def test_a_changed_weight_is_seen_behind_what_we_cannot_follow(name):
     torch.testing.assert_close(camera.found, camera.exact, rtol=0, atol=1e-12)
 
 
+def test_a_changed_weight_is_seen_in_a_convolution_that_ran_dense():
+    class Prefiltered(Residual):
+        def forward(self, x):
+            return super().forward(F.conv2d(x, self.filter.weight))
+
+    model = Prefiltered()
+    model.filter = nn.Conv2d(2, 2, 3).double()
+    camera = Camera(model)
+    camera(SCENE)
+    for model in camera:
+        nudging("filter.weight")(model)
+    camera(SCENE)
+    torch.testing.assert_close(camera.found, camera.exact, rtol=0, atol=1e-12)
+
+
 def test_the_layers_after_an_autograd_function_gain_too():
     camera = Camera(Residual(lambda m, x: Swish.apply(x)))
     camera(SCENE)

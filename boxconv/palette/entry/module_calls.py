@@ -125,7 +125,7 @@ def _open_pass(module: nn.Module, own: Acceleration, /, *args: Any, **kwargs: An
         _calling_threads.add(thread)
         if own.is_too_light(module, size):
             return passes.densely(internals.call_module, module, *args, **kwargs)
-        current = RecordingPass(module, own, any([x.requires_grad for x in tensors]))
+        current = RecordingPass(module, own, tensors)
         result = current.run(lambda: _call_in_pass(current, module, own, *args, **kwargs))
     finally:
         _calling_threads.discard(thread)

@@ -18,7 +18,7 @@ from ..graph import Node
 from ..memory.frames import Checkout, Memory
 from ..workspace import Workspace
 from . import gradients
-from .recording import Recorder
+from .recording import Given, Recorder
 from .tensor import LazyTensor, State, is_compressed, make_plain
 
 
@@ -36,17 +36,17 @@ def densely(call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
 
 class Pass:
     def __init__(
-        self, module: nn.Module | None = None, acceleration: Any = None, input_learns: bool = False
+        self, module: nn.Module | None = None, acceleration: Any = None, inputs: Given = ()
     ) -> None:
         """Without an `Acceleration` it is *dense*: it records nothing, nor does any pass inside."""
         self.module, self.dense = module, acceleration is None
         self.acceleration = acceleration  # of the module that is running
-        self.recorder: Any = acceleration and Recorder(acceleration.workspace, module)
+        self.recorder: Any = acceleration and Recorder(acceleration.workspace, module, inputs)
         self.outer: Pass | None = None
         self.body: Any = (_ for _ in ())
         self.exposed = gradients.Exposed()
         # Whether an argument or a parameter needs a gradient. None until someone asks.
-        self._learns: bool | None = input_learns or None
+        self._learns: bool | None = any([x.requires_grad for x in inputs]) or None
         self._checkouts: dict[Memory, Checkout] = {}
         self._tensors: list[weakref.ref[Tensor]] = []
         self._room = 1024
@@ -124,6 +124,8 @@ class Pass:
             self._room = 2 * len(self._tensors) + 1024
         self._tensors.append(weakref.ref(tensor))
         state = tensor._boxconv = State(self, kind, node, layout, is_inference)  # type: ignore[attr-defined]
+        if node is not None:
+            node.holder = weakref.ref(state)
         tensor.__class__ = LazyTensor
         return state
 

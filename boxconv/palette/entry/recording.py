@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -24,19 +25,9 @@ Given = Sequence[Any]  # a call's tensors
 CONVOLUTION_LAYERS = nn.Conv2d, nn.ConvTranspose2d
 
 
-class _Holder:
-    """Keeps a node live that no placeholder stands for."""
-
-    def __init__(self, node: Node) -> None:
-        self.node = node
-
-    def __call__(self) -> "_Holder":
-        return self
-
-
 class Recorder:
-    def __init__(self, own: Workspace, module: nn.Module | None) -> None:
-        self.workspace, self.module = own, module
+    def __init__(self, own: Workspace, module: nn.Module | None, inputs: Given) -> None:
+        self.workspace, self.module, self._inputs = own, module, inputs
         self.lock = threading.RLock()  # a model may hand a map to another thread
         self.pending: list[Node] = []
         self.workload = costs.Workload()
@@ -52,7 +43,7 @@ class Recorder:
         return is_long or self._operand_bytes > self.workspace.room
 
     def end(self) -> None:
-        self.module = None
+        self.module, self._inputs = None, ()
         self.workspace.end_call()
 
     def flush(self) -> None:
@@ -109,20 +100,20 @@ class Recorder:
         if memory is None:
             node.palette = self._in_arena(source.compress, planes, False, True)
         else:
-            kind = source, reader.fingerprint, self._next_origin() if memory.tolerance else None
+            kind = source, reader.fingerprint, self._next_origin(x) if memory.tolerance else None
             self._in_arena(enter_with_memory, node, planes, kind)
         self.workload.copies += source.layout.numel()
         self._copied_bytes += node.palette.table.nbytes + 4 * source.positions
         return node
 
-    def _next_origin(self) -> tuple[int, bytes]:
+    def _next_origin(self, x: Any) -> tuple[int, bytes]:
         """With a tolerance, a source is compared only with earlier ones of the same origin.
 
         That is its place in the call, and a hash of the parameters and buffers that torch may have
         made it from. So a change to those is never tolerated.
         """
         place, self._tolerated_sources = self._tolerated_sources, self._tolerated_sources + 1
-        if place == 0:  # No convolution has run yet, and hashing their weights takes long.
+        if any(x is own for own in self._inputs):  # no convolution made it, and they are large
             return place, self._hash_state(lambda m: isinstance(m, CONVOLUTION_LAYERS))
         self._state = self._state or self._hash_state(lambda _: False)
         return place, self._state
@@ -134,7 +125,7 @@ class Recorder:
 
     def computed(self, node: Node) -> Palette:
         """For a node that the caller alone holds."""
-        node.holder = _Holder(node)
+        node.holder = lambda: SimpleNamespace(node=node)  # live, though it has no placeholder
         self.flush()
         node.holder, self.has_expanded = nobody, True
         return node.palette

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -18,34 +19,18 @@ STATE = "_boxconv"  # the tensor's attribute
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 
+@dataclass(eq=False)
 class State:
     """What a `LazyTensor` knows besides its shape. Only this folder writes it."""
 
-    __slots__ = (
-        "__weakref__",
-        "bypassed",
-        "family",
-        "history",
-        "is_inference",
-        "kind",
-        "layout",
-        "node",
-        "owner",
-    )
-
-    def __init__(
-        self, owner: Any, kind: Tensor | None, node: Any, layout: Any, is_inference: bool
-    ) -> None:
-        self.owner = owner  # the pass
-        self.kind = kind  # an example of the subclass that it would have been
-        # Of a placeholder. A tensor without a node has been given its pixels.
-        self.node, self.layout = node, layout
-        self.is_inference = is_inference  # whether it was made in inference mode
-        self.family: Family | None = None
-        self.history: Tensor | None = None  # see `gradients`
-        self.bypassed = False  # whether a gradient can reach its table without passing it
-        if node is not None:
-            node.holder = weakref.ref(self)
+    owner: Any  # the pass
+    kind: Tensor | None  # an example of the subclass that it would have been
+    node: Any  # of a placeholder. A tensor without one has its pixels.
+    layout: Any
+    is_inference: bool  # whether it was made in inference mode
+    family: "Family | None" = None
+    history: Tensor | None = None  # see `gradients`
+    bypassed: bool = False  # whether a gradient can reach its table without passing it
 
     def rewrite(self, node: Node) -> None:
         """After an operation in place."""
