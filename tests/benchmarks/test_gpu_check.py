@@ -72,7 +72,7 @@ def test_its_tables_run_through_in_the_interpreter(check, monkeypatch):
 
 
 def test_a_wrong_result_fails_it_and_loses_no_other(check, monkeypatch):
-    def convolve(call):
+    def convolve(call, **_):
         return call.new_output(call.dtype).fill_(torch.nan)
 
     monkeypatch.setattr("boxconv.layer.backends.gpu.convolve", convolve)

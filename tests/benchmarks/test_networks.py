@@ -73,7 +73,7 @@ def test_warming_keeps_a_deep_network_from_fading():
 def test_the_work_left_and_the_peak_memory(bench, tmp_path):
     source = """
 import torch
-CASES = {"flat": lambda: (torch.nn.Conv2d(3, 256, 1), torch.ones(1, 3, 128, 128).tril())}
+CASES = {"flat": lambda: (torch.nn.Conv2d(32, 256, 1), torch.ones(1, 32, 128, 128).tril())}
 """
     (tmp_path / "own.py").write_text(source)
     output, (row,) = bench("--cases", "own.py", "--peak-memory", "--runtimes")

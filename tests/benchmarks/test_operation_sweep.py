@@ -8,6 +8,7 @@ from torch.overrides import TorchFunctionMode
 
 from benchmarks import operation_cases, operations
 from benchmarks.operation_cases import KINDS, Call, Case, cases
+from boxconv.palette import costs
 from boxconv.palette.ops import RULES
 
 
@@ -16,6 +17,7 @@ def small_maps(monkeypatch):
     monkeypatch.setattr(operation_cases, "THIN", [(1, 3, 32, 40), (1, 4, 32, 40)])
     monkeypatch.setattr(operation_cases, "WIDE", [(1, 16, 32, 40)])
     monkeypatch.setattr(operation_cases, "RANDOM_VALUES", 2**14)
+    monkeypatch.setattr(costs, "pays_to_record", lambda *_: True)
 
 
 def test_every_rule_has_a_case():
