@@ -83,13 +83,13 @@ def _add_band(
     PLAN: tl.constexpr = LAYER.direct
     ROWS: tl.constexpr = PLAN.rows + PLAN.band - 1
     for start in range(0, LAYER.x.kernel, PLAN.span):
-        end = min(start + PLAN.span, LAYER.x.kernel)
         if PLAN.shuffles:
             left = _load_column(window, channel, row, col + start, ROWS, LAYER)
             right = _load_column(window, channel, row, col + start + LAYER.x.tile, ROWS, LAYER)
-        for first in range(start, end, PLAN.chain):
+        # Triton 3.6's interpreter cannot take a variable that holds these ends with numpy 2.4.
+        for first in range(start, min(start + PLAN.span, LAYER.x.kernel), PLAN.chain):
             chain = _zeros(totals[0].shape, tl.float32, PLAN.rows)
-            for j in range(first, min(first + PLAN.chain, end)):
+            for j in range(first, min(first + PLAN.chain, min(start + PLAN.span, LAYER.x.kernel))):
                 if PLAN.shuffles:
                     pixels = _shifted(left, right, j - start)
                 else:
