@@ -104,9 +104,9 @@ def is_interpreted():
 
 def forget_layers():
     """Empties the caches of what follows from the kernels' settings."""
-    from boxconv.kernels.gpu import convolve, quantize
+    from boxconv.kernels.gpu import quantize
 
-    caches = gpu.layer_for, convolve.kernels_for, quantize._launcher
+    caches = gpu.kernels_for, quantize._launcher
     for cache in *caches, on_gpu._by_shape, on_gpu.history_of, functional._remembered:
         cache.cache_clear()
 

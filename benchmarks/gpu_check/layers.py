@@ -86,14 +86,14 @@ def _operands(case: Case, settings: Settings) -> Iterator[tuple[Tensor, Tensor]]
     """The input and the weight. Meanwhile the case's tuning holds, and `auto` starts afresh."""
     torch.manual_seed(0)
     torch.backends.cudnn.benchmark = True
-    gpu.layer_for.cache_clear()
+    gpu.kernels_for.cache_clear()
     on_gpu.history_of.cache_clear()
     weight = torch.randn(case.outputs, case.inputs, case.side, case.side)
     tuning = case.tuning or tiling.tuning_for(case.outputs, (case.side, case.side))
     with mock.patch.object(tiling, "tuning_for", return_value=tuning):
         x = _picture(case.kind, case.inputs, settings)
         yield x.to(settings.device), weight.to(settings.device)
-    gpu.layer_for.cache_clear()
+    gpu.kernels_for.cache_clear()
 
 
 def _options(case: Case, backend: str) -> dict[str, Any]:

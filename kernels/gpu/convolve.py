@@ -1,6 +1,5 @@
 """Launches steps 2 to 4. Nothing here waits for the device, and results repeat bit for bit."""
 
-import functools
 import itertools
 import math
 
@@ -71,7 +70,7 @@ class Kernels:
             blocks = ceil_div(blocks, step)
         near_image = layer.inputs * min(layer.y.block, height + 1) * min(layer.x.block, width + 1)
         capacity = min(near_image, most_listed)
-        records = image.new_empty((blocks, SUMMARY.value + capacity), dtype=torch.int32)
+        records = image.new_empty(blocks, SUMMARY.value + capacity, dtype=torch.int32)
         self.differentiate(blocks, image, height, width, down, across, step, records, capacity)
         return records, capacity
 
@@ -114,9 +113,3 @@ class Kernels:
         direct, windows = costs.direct_cost(layer), layer.y.blocks * layer.x.blocks
         by_impulses = fields[COUNT.value].mean() * costs.listed_cost(layer)
         return float(min(by_impulses + faint.mean() * windows * direct, direct))
-
-
-@functools.lru_cache(maxsize=1024)
-def kernels_for(layer: Layer, device: torch.device, *dtypes: torch.dtype | None) -> Kernels:
-    """`dtypes` are those of the image, the weight, the bias and the result."""
-    return Kernels(layer)

@@ -93,7 +93,6 @@ def _on_device(x: Tensor) -> contextlib.AbstractContextManager[Any]:
     return torch.cuda.device(x.device)
 
 
-@functools.lru_cache(maxsize=1024)
 def layer_for(weight: tuple[int, ...], g: Geometry, channels_last: bool) -> Layer:
     return layer_of(weight, g.stride, (g.top, g.left), g.dilation, g.groups, channels_last)
 
@@ -117,25 +116,35 @@ def try_to_quantize(
 
 
 def _dense(x: Tensor, layout: torch.memory_format = torch.contiguous_format) -> Tensor:
-    return x.resolve_neg().contiguous(memory_format=layout)
+    if x.is_neg() or not x.is_contiguous(memory_format=layout):  # asking is far cheaper
+        return x.resolve_neg().contiguous(memory_format=layout)
+    return x
 
 
-def _prepare(call: Call) -> tuple["Kernels", Tensor]:
-    """The call's kernels, and its input as they take it."""
-    from ...kernels.gpu.convolve import kernels_for
+@functools.lru_cache(maxsize=1024)
+def kernels_for(
+    weight: tuple[int, ...], g: Geometry, channels_last: bool, *device_and_dtypes: object
+) -> "Kernels":
+    """Compiled kernels check no argument, so each device and mix of dtypes gets its own."""
+    from ...kernels.gpu.convolve import Kernels
 
-    x, weight, bias, layout = call.input, call.weight, call.bias, call.memory_format
-    layer = layer_for(weight.shape, call.geometry, layout == torch.channels_last)
+    layer = layer_for(weight, g, channels_last)
     if layer.is_too_large:
         raise RuntimeError(
             f"backend='triton' cannot run: a tile would read {layer.y.window} x {layer.x.window}"
             f" pixels of {layer.inputs} channels and {layer.table.size} integrated weights, too"
             " many for its 32-bit positions"
         )
+    return Kernels(layer)
+
+
+def _prepare(call: Call, layout: torch.memory_format) -> tuple["Kernels", Tensor]:
+    """The call's kernels, and its input as they take it."""
+    x, weight, bias, threshold = call.input, call.weight, call.bias, call.threshold
     dtypes = x.dtype, weight.dtype, None if bias is None else bias.dtype, call.dtype
-    if call.threshold:
-        x = quantize(x, call.threshold, call.max_size)
-    return kernels_for(layer, x.device, *dtypes), _dense(x, layout)
+    last = layout is torch.channels_last
+    kernels = kernels_for(weight.shape, call.geometry, last, x.device, *dtypes)
+    return kernels, _dense(quantize(x, threshold, call.max_size) if threshold else x, layout)
 
 
 class Survey:
@@ -143,7 +152,7 @@ class Survey:
 
     def __init__(self, call: Call) -> None:
         with _on_device(call.input):
-            self._kernels, image = _prepare(call)
+            self._kernels, image = _prepare(call, call.memory_format)
             summaries = self._kernels.survey(image, call.output_shape[2:])
             self._summaries = summaries.to("cpu", non_blocking=True)
             self._copied = torch.cuda.current_stream().record_event() if image.is_cuda else None
@@ -158,7 +167,7 @@ class Survey:
 def rehearse(call: Call) -> bool:
     """Compiles and loads a call's kernels, which serve all sizes, by running them on one pixel."""
     with _on_device(call.input):
-        kernels, image = _prepare(call._replace(threshold=0.0))
+        kernels, image = _prepare(call._replace(threshold=0.0), call.memory_format)
         output = image.new_empty((1, len(call.weight), 1, 1), dtype=call.dtype)
         _run(kernels, image.new_zeros(1, image.shape[1], 1, 1), call, output, True)
     return True
@@ -174,7 +183,10 @@ def _run(
 def convolve(call: Call, direct_where_cheaper: bool = True) -> Tensor:
     """Without `direct_where_cheaper`, only tiles that the error bound needs take the plain sum."""
     with _on_device(call.input):
-        kernels, image = _prepare(call)
-        output = call.new_output(call.dtype)
+        layout = call.memory_format
+        kernels, image = _prepare(call, layout)
+        output = torch.empty(
+            *call.output_shape, dtype=call.dtype, device=image.device, memory_format=layout
+        )
         _run(kernels, image, call, output, direct_where_cheaper)
     return output
