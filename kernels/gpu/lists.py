@@ -58,15 +58,15 @@ def over_lists(
 ) -> tl.tensor:
     """Has ADD add a window's listed places to `sums`, as if its blocks had one list together."""
     for first in range(0, LAYER.y.blocks * LAYER.x.blocks, BLOCKS):
-        blocks = first + tl.arange(0, BLOCKS)[:, None]
+        blocks = first + tl.arange(0, BLOCKS)  # Triton 3.6 can get a column's `cumsum` wrong
         exists = blocks < LAYER.y.blocks * LAYER.x.blocks
         counts = tl.load(_record(lists, blocks, LAYER) + COUNT, exists, 0)
-        ends, count, start = tl.cumsum(counts, 0), tl.sum(counts), 0
+        ends, count, start = tl.cumsum(counts, 0)[:, None], tl.sum(counts), 0
         while start < count:  # Triton 3.6's interpreter cannot take such a `range` with numpy 2.4
             entry = start + tl.arange(0, LAYER.tuning.entries)
             passed = ends <= entry[None, :]
             block = first + tl.sum(passed.to(tl.int32), 0)
-            slot = entry - tl.sum(tl.where(passed, counts, 0), 0)
+            slot = entry - tl.sum(tl.where(passed, counts[:, None], 0), 0)
             position = tl.load(_record(lists, block, LAYER) + SUMMARY + slot, entry < count, 0)
             channel, row, col = place_of(position, LAYER.y.block, LAYER.x.block)
             row += block // LAYER.x.blocks * LAYER.y.block
