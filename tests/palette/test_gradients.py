@@ -455,8 +455,8 @@ def each_process(rank, folder):
     dist.destroy_process_group()
 
 
-def test_two_processes_with_a_flat_batch_and_a_rough_one(tmp_path, monkeypatch, small_maps):
-    small_maps.close()
+def test_two_processes_with_a_flat_batch_and_a_rough_one(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
-    torch.multiprocessing.start_processes(each_process, (tmp_path,), 2, start_method="fork")
+    # Not forked: a child cannot run autograd once some test has started its threads for a device.
+    torch.multiprocessing.spawn(each_process, (tmp_path,), 2)
     assert [json.loads((tmp_path / rank).read_text()) for rank in "01"] == [["tables"], []]

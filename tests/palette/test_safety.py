@@ -113,7 +113,7 @@ def test_models_share_their_buffers_and_keep_only_those_that_they_need_again():
     assert resident_megabytes() - before < 40
     for model in models:
         model(large)
-    assert 100 < resident_megabytes() - before < 200
+    assert resident_megabytes() - before < 200 and workspace.Workspace().arena.bytes() > 100e6
     for _ in range(32):
         models[0](large[..., :99, :99])
     assert resident_megabytes() - before < 40

@@ -230,7 +230,7 @@ def test_it_leads_with_the_work_that_remains_and_the_gain(clock):
 def test_a_gain_without_repeats_names_its_way_and_the_refusal(clock):
     model, clock["accelerated"] = nn.Sequential(nn.Conv2d(32, 32, 3), nn.ReLU()), 2
     with profiling.listening((steps := []).append):
-        found = boxconv.report(model, torch.rand(1, 32, 64, 64))
+        found = boxconv.report(model, torch.rand(1, 32, 128, 128))
     (step,) = found.steps
     assert (step.ways, step.distinct, step.reason) == (("by tile",), 1, None)
     assert step.seconds in [sum(x.seconds for x in steps[i : i + 2]) for i in range(len(steps))]

@@ -44,7 +44,7 @@ def each_process(rank, folder):
 
 def test_all_processes_get_the_same_thresholds(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
-    torch.multiprocessing.start_processes(each_process, (tmp_path,), 2, start_method="fork")
+    torch.multiprocessing.spawn(each_process, (tmp_path,), 2)
     found, scores, rows = zip(*(json.loads((tmp_path / r).read_text()) for r in "01"), strict=True)
     assert found[0] == found[1] and found[0]["0"] == 0 < found[0]["3"]
     assert -0.01 <= sum(scores) / 2 < 0 and rows == (["0", "3"],) * 2

@@ -126,7 +126,8 @@ def method_of(choice: Choice, call: Call | None) -> str:
             tally = backends.cpu.run(call, choice.planned)[1]
             is_plain = tally.direct_outputs > tally.boxlet_outputs
         else:
-            is_plain = choice.backend == "triton" and backends.gpu.mostly_sums_directly(call)
+            can_survey = choice.backend == "triton" and is_eager(*call[:3])
+            is_plain = can_survey and backends.gpu.mostly_sums_directly(call)
     return "plain sum" if is_plain else "impulses"
 
 

@@ -145,7 +145,7 @@ def test_a_signals_nans_reach_their_outputs(request, way, threshold):
 )
 def test_explain_names_the_method_that_the_tiles_take(plain, monkeypatch, backend, is_flat, method):
     monkeypatch.setattr(backends, "runner_of", lambda *_: "triton")  # for CPU tensors too
-    x = blocks(1, 1, 24, 40, side=20) if is_flat else 1 + torch.rand(1, 1, 24, 40)
+    x = blocks(1, 1, 12, 16, side=10) if is_flat else 1 + torch.rand(1, 1, 12, 16)
     operands = x.to(TRITON.device), torch.randn(1, 1, 9, 9, device=TRITON.device)
     assert boxconv.explain(*operands, backend=backend).method == method
     boxconv.boxlet_conv2d(*operands, backend=backend)
