@@ -192,7 +192,8 @@ def test_where_triton_cannot_run_auto_warns_once_and_runs_dense(monkeypatch, sma
     launches = watch_launches(monkeypatch, no_compiler)
     with pytest.warns(RuntimeWarning, match="C compiler") as caught:
         results = [boxconv.boxlet_conv2d(flat, weight, threshold=0.1) for _ in range(2)]
-    assert len(caught) == launches.count(kernel) == 1 and launches[-1] == kernel
+    ours = [warning for warning in caught if "boxconv" in str(warning.message)]  # Triton warns too
+    assert len(ours) == launches.count(kernel) == 1 and launches[-1] == kernel
     for y in results:
         TRITON.assert_like_dense(y, F.conv2d(flat, weight))
     assert "C compiler" in boxconv.explain(flat, weight).reason
