@@ -210,11 +210,6 @@ def version_of(tensor: torch.Tensor) -> int:
     return tensor._version
 
 
-def parts_by_name(module: Any) -> dict[str, Any]:
-    """The dict that holds its children, which is far faster to look through than `children()`."""
-    return vars(module).get("_modules", {})
-
-
 def all_parts(module: Any) -> list[Any]:
     """As `modules()`, but several times as fast."""
     found, seen = [module], {id(module), id(None)}
@@ -233,7 +228,7 @@ def own_state(module: Any) -> list[torch.Tensor | None]:
 
 def uncompiled(module: Any) -> Any:
     """The module inside, if this is the wrapper that `torch.compile` gives."""
-    parts = parts_by_name(module)  # a scripted module's has no `get`
+    parts = vars(module).get("_modules", {})  # a scripted module's has no `get`
     return parts["_orig_mod"] if "_orig_mod" in parts else module  # noqa: SIM401
 
 

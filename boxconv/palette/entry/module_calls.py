@@ -27,7 +27,7 @@ from . import fallback, passes, self_check
 from .calls import Call
 from .recording import CONVOLUTION_LAYERS
 from .routing import RecordingPass
-from .tensor import is_compressed, is_image, make_all_plain, tensors_in
+from .tensor import is_compressed, is_image, make_all_plain, make_plain, tensors_in
 
 MARK = "_boxconv_acceleration"  # the attribute, which pickles name
 
@@ -119,7 +119,8 @@ def _open_pass(module: nn.Module, own: Acceleration, /, *args: Any, **kwargs: An
     tensors, thread = tensors_in(args, kwargs), threading.get_ident()
     if torch.compiler.is_compiling() or not _may_record(module, own, tensors):
         return passes.densely(internals.call_module, module, *args, **kwargs)
-    make_all_plain(args, kwargs)
+    for tensor in tensors:
+        make_plain(tensor)
     size = sum([x.numel() for x in tensors])
     try:
         _calling_threads.add(thread)

@@ -113,7 +113,8 @@ class Recorder:
         made it from. So a change to those is never tolerated.
         """
         place, self._tolerated_sources = self._tolerated_sources, self._tolerated_sources + 1
-        if any(x is own for own in self._inputs):  # no convolution made it, and they are large
+        # An argument of the call depends on no convolution's weights, which take long to hash.
+        if any(x is own for own in self._inputs):
             return place, self._hash_state(lambda m: isinstance(m, CONVOLUTION_LAYERS))
         self._state = self._state or self._hash_state(lambda _: False)
         return place, self._state
