@@ -50,7 +50,7 @@ def collect(paths: Sequence[str]) -> tuple[list[str], dict[str, Failure]]:
     class Collector:
         def pytest_collectreport(self, report: Any) -> None:
             if report.failed:
-                broken[report.nodeid] = Failure(_last_lines(report))
+                broken[report.nodeid] = Failure(_error_of(report))
 
         def pytest_collection_finish(self, session: Any) -> None:
             names.extend(map(_name, session.items))
@@ -68,9 +68,10 @@ def shares(names: Sequence[str], count: int) -> list[list[str]]:
     return [[name for group in groups[i::count] for name in group] for i in range(count)]
 
 
-def _last_lines(report: Any) -> str:
+def _error_of(report: Any) -> str:
+    """Its first lines, as pytest may follow them with a long diff."""
     lines = report.longreprtext.splitlines()
-    return "\n".join([line for line in lines if line.startswith("E ")][-8:] or lines[-8:])
+    return "\n".join([line for line in lines if line.startswith("E ")][:8] or lines[-8:])
 
 
 def _device_works() -> bool:
@@ -97,7 +98,7 @@ def run(names: Sequence[str], send: Send) -> None:
 
         def pytest_runtest_logreport(self, report: Any) -> None:
             if self.outcome == "passed" and not report.passed:
-                self.outcome = Failure(_last_lines(report)) if report.failed else "skipped"
+                self.outcome = Failure(_error_of(report)) if report.failed else "skipped"
 
         def pytest_runtest_logfinish(self) -> None:
             outcome, self.outcome = self.outcome, "passed"

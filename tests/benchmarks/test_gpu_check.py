@@ -120,7 +120,8 @@ def _impatient_at(number):
     return lambda pipe, seconds: next(waits) != number
 
 
-def test_a_test_that_fails_or_crashes_loses_no_other(tmp_path):
+def test_a_test_that_fails_or_crashes_loses_no_other(tmp_path, monkeypatch):
+    monkeypatch.setenv("CI", "true")  # pytest then explains a failure at its greatest length
     (tmp_path / "test_broken_triton.py").write_text("import nothing_of_that_name")
     (tmp_path / "test_triton.py").write_text(
         "import os, pytest\n"
