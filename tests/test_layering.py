@@ -6,8 +6,9 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-PARTS = """tools palette.acceleration palette.entry palette.ops palette.run palette.memory
-    palette.plan palette.step palette.graph palette modules functional boxlets runs options
+PARTS = """tools palette.compiled palette.acceleration palette.entry palette.run palette.memory
+    palette.training palette.inference palette.ops palette.plan palette.step palette.graph palette
+    modules functional boxlets runs options
     layer.dispatch layer.choice layer.backends layer.reference layer kernels core internals"""
 RANKS = {part: i for i, part in enumerate(PARTS.split())}
 

@@ -1,10 +1,14 @@
 """Every choice between two ways to the same result. Work is counted in multiply-adds of a product.
 
 The figures are rough, and meant for any processor with wide vectors: near a limit, both ways cost
-about the same.
+about the same. The boxlet layer's rates price a multiply-add, so one model serves both engines.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+from .. import core
+from ..layer.choice.rates import RATES
 
 _WRITING = 25  # one value of a table, to memory and back
 _COMBINING = 4  # one value of a window, in pooling or a depthwise convolution
@@ -88,18 +92,6 @@ def most_at_entry(work: float, channels: int, side: int, strict: bool = False) -
     saving = _saving(work)
     share = max(PROBED_SIDES[side], _PROBED_IN_TRAINING * strict)
     return share * saving / (saving + _HASHING + _HASHING_A_WORD * channels)
-
-
-def is_batch_of_small_maps(shape: tuple[int, ...]) -> bool:
-    """`BoxletConv2d` learns faster than torch on such a batch: samples fill its vectors."""
-    return shape[0] > 1 and shape[2] * shape[3] <= 40 * 40
-
-
-def most_to_learn_from(shape: tuple[int, ...], kernels: int) -> float:
-    """The share of an input's sampled windows that may be distinct, for it to be compressed in
-    training. With few kernels a table saves little traffic, so `BoxletConv2d` wins on small maps.
-    """
-    return 0.12 if kernels < FEW_KERNELS and is_batch_of_small_maps(shape) else 1
 
 
 def least_positions(work: float, channels: int) -> int | None:
@@ -193,13 +185,17 @@ def fuses_with_pooling(weights: int, shape: tuple[int, int, int], outputs: int) 
     return weights <= 2**16 and outputs > 4 and lines >= 32 and lines * shape[2] * outputs >= 2**17
 
 
-def against_impulses(nanoseconds: float, positions: float, kernels: int, taps: int) -> float:
-    """The share of distinct windows up to which a boxlet layer is better off with the palette."""
-    multiply_add = 0.006  # half of its nanoseconds, as the next layers gain too
-    return nanoseconds / (positions * taps * (kernels + 100) * multiply_add)
+def most_against_layer(nanoseconds: float, output: Sequence[int], weight: Sequence[int]) -> float:
+    """The share of distinct windows up to which the palette beats the boxlet layer's engine.
 
+    That takes so many `nanoseconds` for a convolution whose output and weight have those shapes.
+    """
+    lanes, taps = core.library.vector_bytes(core.isa) // 4, weight[2] * weight[3]
+    by_layer = nanoseconds / (output[0] * output[2] * output[3]) / (RATES["multiply_add"] / lanes)
+    by_palette = _LATER_LAYERS * of_product(weight[1], weight[0], taps)
+    spare = _LATER_LAYERS * by_layer - _COMPARING_A_WORD * taps
+    return min(max(spare, 0) / (by_palette + _HASHING + _HASHING_A_WORD * taps), 1)
 
-FEW_KERNELS = 32  # below which numbering large windows costs more than scattering impulses
 
 NARROWEST_EPILOGUE = 8  # channels. It works on a row at a time, where torch sees one long vector.
 MOST_PENDING_BYTES = 8 << 20  # of copied inputs, at which the pending nodes are run

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from . import costs, kernels
 from .caching import cached
-from .kernels import MOST_POSITIONS, Reading, Shape, Slide
+from .kernels import MOST_POSITIONS, Shape, Slide
 
 
 class Fallback(Exception):
@@ -106,27 +106,9 @@ class Ids:
         return found
 
     def unnumbered_at(self, shape: Shape) -> "Ids":
-        return unnumbered(
-            shape, Refusal(self.reason or "its input is unnumbered", self.least_share)
-        )
-
-    def slide(
-        self, y: Slide, x: Slide, work: float, channels: int, strict: bool, most: float = 1
-    ) -> tuple["Ids", Reading]:
-        """A layer's ids, and what its entries read. If `strict`, they have to be numbered."""
-        if y == (self.shape[1], 1, 1, 1, 0) and x == (self.shape[2], 1, 1, 1, 0):
-            return self, Reading.each(self.count)
-        shape = self.shape[0], y.outputs, x.outputs
-        if self.numbers is None and not strict:
-            ids = self if shape == self.shape else self.unnumbered_at(shape)
-            return ids, Reading(None, self.shape, y, x)
-        try:
-            windows = self.number(y, x, work, channels, strict, most)
-        except Refusal as refusal:
-            if strict:
-                raise
-            return unnumbered(shape, refusal), Reading(self.numbers, self.shape, y, x)
-        return windows, Reading.of(windows.windows)
+        ids = unnumbered(shape)
+        ids.reason, ids.least_share = self.reason or "its input is unnumbered", self.least_share
+        return ids
 
 
 class Windows(Ids):

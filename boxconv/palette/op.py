@@ -1,19 +1,14 @@
 """An operation on maps, with all that is known of it before there are any values."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from . import kernels, reach
 from .caching import cached
-from .epilogue import Operation, Rows, Stage, Stages
-from .ids import Fallback, Ids, align
+from .ids import Fallback
 from .kernels import TABLE_TYPES, Shape
-from .palette import Palette
-from .workspace import Operands
 
 
 class Value:
@@ -68,73 +63,27 @@ class Argument(Value):
         return self.kind == Argument.MAP
 
 
-class Output:
-    """A step's result before its kernel has run, so that its epilogue can still grow.
-
-    With `places`, it has a row for each of those positions, and no ids.
-    """
-
-    __slots__ = ("fill", "ids", "places", "stages")
-
-    def __init__(
-        self, ids: Any, fill: Callable[[Stages], Tensor], places: Tensor | None = None
-    ) -> None:
-        self.ids, self.fill, self.places = ids, fill, places
-        self.stages: list[Stage] = []
-
-    @staticmethod
-    def of(ids: Ids | None, table: Tensor, places: Tensor | None = None) -> "Output":
-        """Of a table that is there already."""
-
-        def fill(stages: Stages) -> Tensor:
-            return kernels.join([(table, None)], table.shape[0], stages) if stages else table
-
-        return Output(ids, fill, places)
-
-    @staticmethod
-    def of_rows(parts: Sequence[Rows], places: Tensor) -> "Output":
-        """Of rows that are taken from tables, and laid side by side."""
-        return Output(None, partial(kernels.join, parts, places.numel()), places)
-
-    def table(self) -> Tensor:
-        return self.fill(self.stages)
-
-    def palette(self) -> Palette:
-        return Palette(self.ids, self.fill(self.stages))
-
-    def combine(self, operation: Operation, other: Palette, shape: Shape) -> None:
-        """Adds a sum or a product with another map to the epilogue. `shape` is the result's."""
-        if self.places is not None:
-            rows = other.rows_at(shape, self.places)
-        elif other.ids.count == 1 and self.ids.shape == shape:
-            rows = other.table, None
-        else:
-            ids, (own, others) = align([self.ids, other.ids])
-            if own is not None:  # the other map tells more positions apart, so the kernel ends here
-                self.fill = partial(kernels.join, [(self.table(), own)], ids.count)
-                self.ids, self.stages = ids, []
-            rows = other.table, others
-        self.stages.append(Stage(operation, b"", rows))
-
-
 class Op(Value):
-    """What a rule makes of a call. One object serves all calls that are alike, so it holds no data.
+    """What a rule makes of a call: a description, which `inference.py` and `training.py` run.
 
-    `inputs` are the maps that it reads: arguments, or other ops that have to run first. `operands`
-    are the plain tensors that it takes, whose contents `run` gets.
+    One object serves all calls that are alike, so it holds no data. `inputs` are the maps that it
+    reads: arguments, or other ops that have to run first. `operands` are its plain tensors.
     """
 
     is_source = False  # it makes a map of its one operand
     is_alias = False  # its result is its input's palette
     is_concatenation = False  # of channels, which a convolution may take apart again
-    takes_parts = False  # `run` also takes the parts of a concatenation, in place of its input
+    takes_parts = False  # it also takes the parts of a concatenation, in place of its input
     can_pool = False  # its kernel may pool its result on the way
     is_pooling = False  # it follows a convolution only where that computes a whole map
-    can_follow = False  # it has `follow`, and so may be fused into the step that makes its input
+    can_follow = False  # it may be fused into the step that makes its input
     has_epilogue = True  # or else followers cost a pass of their own, and torch may be faster
-    is_local = True  # it has `run_at`
+    is_local = True  # single positions of its result can be computed, as a memory asks
     only_copies = False  # so a tolerance has nothing to hold back
     runs_at_once = False  # as it has side effects, or may raise `Fallback`
+    # What it adds to an epilogue when it follows: a `Stage`, or the `Operation` with its second
+    # map, or the arguments with which `Operands.form` makes a stage of its operands.
+    stage: Any = None
     # Makes the call's result from the map's table, if that is to be a plain tensor.
     then: Callable[[Tensor], Tensor] | None = None
 
@@ -167,18 +116,6 @@ class Op(Value):
                 found.add(value.index)
         return found
 
-    def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
-        """The whole result. With gradients on, it is differentiable, or raises `Fallback`."""
-        raise NotImplementedError
-
-    def run_at(self, inputs: Sequence[Palette], operands: Operands, places: Tensor) -> Output:
-        """Only those positions of the result, for a memory. Inputs need not be complete."""
-        raise NotImplementedError
-
-    def follow(self, output: Output, other: Palette | None, operands: Operands) -> Output:
-        """Takes its input as an `Output`. `other` is its second map, if it has two."""
-        raise NotImplementedError
-
     def reach(self, input: Value) -> Tensor | None:
         """Which of the result's positions read each of that input's. None for the same one."""
         return None if input.shape == self.shape else reach.of_broadcast(input.shape, self.shape)
@@ -192,21 +129,3 @@ class Alias(Op):
     def __init__(self, input: Value, layout: Tensor, axis: int, detaches: bool = False) -> None:
         super().__init__(layout, [input], (), axis)
         self.detaches = detaches
-
-    def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
-        ids, table = inputs[0]
-        return Output.of(ids, table.detach() if self.detaches else table)
-
-    def run_at(self, inputs: Sequence[Palette], operands: Operands, places: Tensor) -> Output:
-        return Output.of_rows([inputs[0].rows_at(self.shape, places)], places)
-
-    def follow(self, output: Output, other: Palette | None, operands: Operands) -> Output:
-        return output
-
-
-def learns(inputs: Sequence[Palette], operands: Operands) -> bool:
-    """Whether a result that is made from them now needs a gradient."""
-    if not torch.is_grad_enabled():
-        return False
-    tensors = *(palette.table for palette in inputs), *operands.tensors
-    return any(x is not None and x.requires_grad for x in tensors)

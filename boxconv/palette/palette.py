@@ -1,14 +1,14 @@
 """A feature map as ids and a table of its distinct channel vectors, each computed once."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from . import costs, kernels, tables
 from .ids import Fallback, Ids, Refusal, align, number_positions, unnumbered
-from .kernels import TABLE_TYPES, Reading, Rows, Shape, Slide
+from .kernels import TABLE_TYPES, Reading, Rows, Shape
 from .products import Inputs
 
 
@@ -63,20 +63,28 @@ class Palette:
         held = number_positions(ids.grid[:, None], 1)
         return Palette(held, tables.take(table, held.windows[:, 0]))
 
-    def windows(
-        self, y: Slide, x: Slide, channels: int, work: float, strict: bool = False, most: float = 1
-    ) -> Inputs:
-        """For a layer with that many output channels. The rest is as for `Ids.slide`."""
-        own = self.ids
-        ids, reading = own.slide(y, x, work, channels + self.channels, strict, most)
-        is_listed = ids.numbers is not None and ids is not own
-        sliding = Reading(own.numbers, own.shape, y, x) if is_listed else reading
-        return Inputs(self.table, reading, sliding, ids, own.count)
+    def windows(self, op: Any, places: Tensor | None = None, strict: bool = False) -> Inputs:
+        """What a `Sliding` op reads, or only some of its `places`.
 
-    def windows_at(self, y: Slide, x: Slide, places: Tensor) -> Inputs:
-        """For only those of a layer's positions."""
-        reading = Reading(self.ids.numbers, self.ids.shape, y, x, places)
-        return Inputs(self.table, reading, reading, None, self.ids.count)
+        Its windows are numbered where that pays. If `strict` they have to be.
+        """
+        own, table = self.ids, self.table
+        if places is not None:
+            reading = Reading(own.numbers, own.shape, op.y, op.x, places)
+            return Inputs(table, reading, reading, None, own.count)
+        if own.numbers is None and (op.is_pointwise or not strict):
+            ids = own if own.shape == op.shape else own.unnumbered_at(op.shape)
+            return Inputs(table, op.reading, op.reading, ids, own.count)
+        if op.is_pointwise:
+            return Inputs(table, Reading.each(own.count), Reading.each(own.count), own, own.count)
+        sliding, most = Reading(own.numbers, own.shape, op.y, op.x), op.most_distinct or 1
+        try:
+            found = own.number(op.y, op.x, op.work, op.channels + self.channels, strict, most)
+        except Refusal as refusal:
+            if strict:
+                raise
+            return Inputs(table, sliding, sliding, unnumbered(op.shape, refusal), own.count)
+        return Inputs(table, Reading.of(found.windows), sliding, found, own.count)
 
     def pixels(self) -> Tensor:
         """As a channels_last (N, C, H, W) tensor, which must not be written to."""
@@ -100,61 +108,64 @@ class Palette:
         return pixels
 
 
-def search(
-    x: Tensor,
-    work: float,
-    side: int,
-    stride: tuple[int, int],
-    strict: bool = False,
-    most: float = 1,
-) -> Palette:
-    """Numbers (N, C, H, W) pixels, if that pays for windows of about that side.
+class Search(NamedTuple):
+    """For repeats in a dense map, on behalf of the layer that reads it."""
 
-    `most` limits the share of them that may be distinct.
-    """
-    positions = x.numel() // x.shape[1]
-    if not costs.pays_to_search(work, x.shape[1], positions):
-        least = costs.least_positions(work, x.shape[1])
-        cause = (
-            f"{positions} positions are too few; the limit is {least}"
-            if least
-            else f"{x.shape[1]} channels are too many, for so light a layer"
-        )
-        raise Refusal(f"to repay a search, {cause}", 0)
-    words, reasons, share = kernels.words_of(x), [], 0.0
-    for least_side in costs.PROBED_SIDES:
-        limit = min(costs.most_at_entry(work, x.shape[1], least_side, strict), most)
-        probed = max(min(side, 10), least_side)
-        if share <= limit:  # or else smaller windows differ too much already
-            share = kernels.probe(words, probed, stride, least_side < 10)
-        if share <= limit:
-            break
-        sample = f"a sample of the {probed}x{probed} windows"
-        reasons.append(f"{share:.0%} of {sample} are distinct; the limit is {limit:.0%}")
-    else:
-        raise Refusal(reasons[0], share)
-    ids = number_positions(words, costs.MOST_DISTINCT)
-    return Palette(ids, ids.windows.view(x.dtype))
+    work: float  # of that layer, for one of the map's positions
+    side: int  # of its windows
+    stride: tuple[int, int]
+
+    def refusal(self, x: Tensor, strict: bool = False, most: float = 1) -> Refusal | None:
+        """Why numbering (N, C, H, W) pixels would not pay, by a sample of their windows.
+
+        `most` limits the share of those that may be distinct.
+        """
+        positions = x.numel() // x.shape[1]
+        if not costs.pays_to_search(self.work, x.shape[1], positions):
+            least = costs.least_positions(self.work, x.shape[1])
+            cause = (
+                f"{positions} positions are too few; the limit is {least}"
+                if least
+                else f"{x.shape[1]} channels are too many, for so light a layer"
+            )
+            return Refusal(f"to repay a search, {cause}", 0)
+        words, reasons, share = kernels.words_of(x), [], 0.0
+        for least_side in costs.PROBED_SIDES:
+            limit = min(costs.most_at_entry(self.work, x.shape[1], least_side, strict), most)
+            probed = max(min(self.side, 10), least_side)
+            if share <= limit:  # or else smaller windows differ too much already
+                share = kernels.probe(words, probed, self.stride, least_side < 10)
+            if share <= limit:
+                return None
+            sample = f"a sample of the {probed}x{probed} windows"
+            reasons.append(f"{share:.0%} of {sample} are distinct; the limit is {limit:.0%}")
+        return Refusal(reasons[0], share)
+
+    def run(self, x: Tensor, strict: bool = False, most: float = 1) -> Palette:
+        """The numbered pixels, unless it raises a `Refusal`."""
+        if refusal := self.refusal(x, strict, most):
+            raise Refusal(refusal.args[0], refusal.share)
+        ids = number_positions(kernels.words_of(x), costs.MOST_DISTINCT)
+        return Palette(ids, ids.windows.view(x.dtype))
+
+    def run_again(self, palette: Palette) -> Palette:
+        """An unnumbered map may have repeats that were not worth finding for a lighter layer."""
+        ids, widest = palette.ids, max(costs.PROBED_SIDES)
+        if ids.numbers is not None or ids.positions < costs.LEAST_POSITIONS:
+            return palette
+        if ids.least_share >= costs.most_at_entry(self.work, palette.channels, widest):
+            return palette
+        try:
+            return self.run(palette.pixels())
+        except Refusal as refusal:
+            ids.least_share = max(ids.least_share, refusal.share)
+            return palette
 
 
 def collected(x: Tensor, refusal: Refusal) -> Palette:
     """An unnumbered copy of (N, C, H, W) pixels."""
     samples, _, height, width = x.shape
     return Palette(unnumbered((samples, height, width), refusal), kernels.collect(x.detach()))
-
-
-def numbered_again(palette: Palette, work: float, side: int, stride: tuple[int, int]) -> Palette:
-    """An unnumbered map may have repeats that were not worth finding for a lighter layer."""
-    ids = palette.ids
-    if ids.numbers is not None or ids.positions < costs.LEAST_POSITIONS:
-        return palette
-    if ids.least_share >= costs.most_at_entry(work, palette.channels, max(costs.PROBED_SIDES)):
-        return palette
-    try:
-        return search(palette.pixels(), work, side, stride)
-    except Refusal as refusal:
-        ids.least_share = max(ids.least_share, refusal.share)
-        return palette
 
 
 def spelled_out(x: Tensor) -> Palette:

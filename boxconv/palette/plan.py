@@ -14,24 +14,23 @@ from .step import Step
 Entry = tuple[Op | None, tuple[int, ...], bool, bool]
 
 
-def plan_for(pending: Sequence[Node]) -> tuple[list[Node], Sequence[Step]]:
-    """The steps name nodes by their slots in the list, which has the pending ones' inputs too."""
-    nodes: list[Node] = []
+def plan_for(pending: Sequence[Node], fuses: bool = True) -> tuple[list[Node], Sequence[Step]]:
+    """The steps name nodes by their slots in the list, which has the pending ones' inputs too.
+
+    Unless it `fuses`, all nodes count as live.
+    """
     slots: dict[Node, int] = {}
     entries: list[Entry] = []
     for node in pending:
-        inputs = []
+        if node.palette is not None:  # it ran, before an earlier attempt was interrupted
+            continue
         for input in node.inputs:
-            if (slot := slots.get(input)) is None:
-                slot = slots[input] = len(nodes)
-                nodes.append(input)
-                entries.append((None, (), input.is_live, False))
-            inputs.append(slot)
-        if inputs:  # or else it ran, before an earlier attempt was interrupted
-            slots[node] = len(nodes)
-            nodes.append(node)
-            entries.append((node.op, tuple(inputs), node.is_live, node.checkout is not None))
-    return nodes, _plan(tuple(entries))
+            if input not in slots:
+                slots[input] = len(entries)
+                entries.append((None, (), input.is_live or not fuses, False))
+        slots[node], inputs = len(entries), tuple([slots[input] for input in node.inputs])
+        entries.append((node.op, inputs, node.is_live or not fuses, node.checkout is not None))
+    return list(slots), _plan(tuple(entries))
 
 
 @functools.lru_cache(maxsize=256)
@@ -43,12 +42,14 @@ def _plan(entries: tuple[Entry, ...]) -> Sequence[Step]:
             readers[input] += 1
     steps = _fused(entries, readers)
     last_reader = {input: step for step in steps for input in step.reads}
-    for input, step in last_reader.items():
-        if not entries[input][2]:
-            step.frees.append(input)
-    for step in steps:
-        step.is_output = not readers[step.result]
-    return steps
+
+    def settled(step: Step) -> Step:
+        frees = {slot for slot in step.reads if last_reader[slot] is step and not entries[slot][2]}
+        is_output = not readers[step.members[-1]]
+        only_copies = step.op.only_copies and all([op.only_copies for op, _ in step.followers])
+        return Step(*step[:5], tuple(frees), is_output, is_output or only_copies, {})
+
+    return list(map(settled, steps))
 
 
 forget_plans = _plan.cache_clear
@@ -67,21 +68,25 @@ def _fused(entries: Sequence[Entry], readers: Sequence[int]) -> list[Step]:
         for i, input in enumerate(inputs):
             step = step_for_one_reader(input)
             if step is not None and _can_follow(op, step, is_kept):
-                steps.pop(input).add_follower(slot, op, *inputs[:i], *inputs[i + 1 :])
+                others = inputs[:i] + inputs[i + 1 :]
+                followers = *step.followers, (op, others[0] if others else None)
+                members, reads = (*step.members, slot), step.reads + others
+                steps[slot] = Step(steps.pop(input).op, step.inputs, followers, members, reads)
                 break
         else:
-            step, before = Step(slot, op, inputs), step_for_one_reader(inputs[0])
+            before = step_for_one_reader(inputs[0])
             if op.takes_parts and before and before.op.is_concatenation and not before.followers:
-                step.take_parts_of(steps.pop(inputs[0]))
-        steps[slot] = step
+                inputs = steps.pop(inputs[0]).inputs
+            steps[slot] = Step(op, inputs, (), (slot,), inputs)
     return list(steps.values())
 
 
 def _can_follow(op: Op, step: Step, is_kept: bool) -> bool:
-    last = step.ops[-1]
+    last = step.followers[-1][0] if step.followers else step.op
     if not op.can_follow or last.dtype not in TABLE_TYPES:
         return False
     if op.is_pooling:  # a memory computes single positions, and needs each layer's own result
-        return step.op.can_pool and not is_kept and not any(x.is_pooling for x in step.ops)
+        has_pooled = any(follower.is_pooling for follower, _ in step.followers)
+        return step.op.can_pool and not is_kept and not has_pooled
     is_worth_it = step.op.has_epilogue or last.channels >= costs.NARROWEST_EPILOGUE
     return is_worth_it and (op.shape, op.channels) == (last.shape, last.channels)

@@ -1,8 +1,8 @@
 """The ways to compute a convolution's table, and the choice among them. No gradient passes."""
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,6 @@ from .. import core
 from . import costs, kernels, profiling
 from .caching import cached
 from .epilogue import Operation, Stage, Stages
-from .ids import Ids
 from .kernels import Reading, Slide
 
 _LONGEST_TILED = 11  # taps. A longer kernel's pieces would not stay in the cache.
@@ -22,8 +21,10 @@ class Inputs(NamedTuple):
 
     table: Tensor
     reading: Reading  # of each of the result's entries
-    sliding: Reading  # of each of its positions. For a 1x1 layer they may be in one line.
-    ids: Ids | None  # of the result, unless only some of its places are wanted
+    # The `Reading` of each of its positions, which for a 1x1 layer may be in one line. None if its
+    # windows have gaps.
+    sliding: Any
+    ids: Any  # of the result, unless only some of its places are wanted
     entries: int  # about how many of the table's are read
 
 
@@ -34,7 +35,6 @@ class Weight:
         self.tensor, self.bias, self.groups = weight, bias, groups
         self.outputs, self.inputs, self.rows, self.columns = weight.shape
         self.taps = self.rows * self.columns
-        self.shift = () if bias is None else (Stage(Operation.SHIFT, kernels.constants(bias)),)
         self._packed: dict[tuple[str, tuple[int, int] | None], Tensor] = {}
 
     def packed(self, stride: tuple[int, int] | None = None) -> Tensor:
@@ -48,6 +48,10 @@ class Weight:
                 found = kernels.pack_for_tiles(self.tensor, stride, rows * columns)
             self._packed[core.isa, stride] = found
         return found
+
+    @cached
+    def shift(self) -> Stages:
+        return () if self.bias is None else (Stage(Operation.SHIFT, kernels.constants(self.bias)),)
 
     @cached
     def channels_last(self) -> Tensor:
@@ -75,10 +79,21 @@ class Weight:
         return bool(masked.mean(0).max() > 0.25 or masked.mean(1).max() > 0.25)
 
 
-def split_weight(weight: Tensor, bias: Tensor | None, widths: Sequence[int]) -> list[Weight]:
-    """For the parts of a concatenated input. The first gets the bias."""
+def _split(weight: Tensor, bias: Tensor | None, widths: Sequence[int]) -> list[Weight]:
     parts = weight.split(list(widths), 1)
     return [Weight(part, None if i else bias) for i, part in enumerate(parts)]
+
+
+def by_parts(
+    parts: Sequence[Any], operands: Any, convolve: Callable[..., Any], add: Callable[..., Any]
+) -> Any:
+    """Convolves each of the palettes that a map is joined from by its own part of the weight.
+
+    Adds the results to the largest, which so takes the others while it is in the cache.
+    """
+    weights = operands.form(_split, tuple([part.channels for part in parts]))
+    terms = map(convolve, parts, weights)
+    return functools.reduce(add, sorted(terms, key=lambda x: -x.ids.count if x.ids else 0))
 
 
 def by_window(table: Tensor, reading: Reading, weight: Weight, stages: Stages) -> Tensor:
@@ -124,7 +139,7 @@ def convolve(given: Inputs, weight: Weight, stages: Stages) -> Tensor:
         sizes = weight.outputs, weight.inputs, weight.taps, table.shape[0], reading.outputs
         if table.shape[0] * weight.taps <= kernels.MOST_POSITIONS and costs.by_tap(*sizes):
             return _by_tap(table, reading, weight, stages)
-        if (tiles := _tiles(given, weight)) is not None:
+        if given.sliding and (tiles := _tiles(given, weight)) is not None:
             return _by_tile(given, tiles, weight, stages)
     return by_window(table, reading, weight, stages)
 

@@ -2,56 +2,43 @@
 
 from collections.abc import Sequence
 
-from . import profiling, workspace
+from . import inference, profiling, training, workspace
 from .graph import Node
-from .memory.updating import run_with_memory
-from .plan import plan_for
+from .memory.updating import run_with_memory, unshared
 from .step import Step
-from .workspace import NO_OPERANDS
 
 
-def run_pending(pending: Sequence[Node]) -> None:
-    """Gives each live node its palette. If it is interrupted, a second call does the rest."""
-    nodes, steps = plan_for(pending)
+def run_steps(steps: Sequence[Step], nodes: Sequence[Node], learns: bool = False) -> None:
+    """Gives each prepared step's node its palette. If it `learns`, gradients pass through."""
     for step in steps:
-        record = nodes[step.first].record
-        if record is None:
-            _run_step(step, nodes)
+        if step.records and step.records[0]:
+            profiling.charge(step.records[0], _run_step, step, nodes, learns)
+            for record in filter(None, step.records):
+                if record.result is None or record is step.records[-1]:
+                    record.result = nodes[step.members[-1]].palette.ids
         else:
-            profiling.charge(record, _run_step, step, nodes)
-            _note_results([nodes[slot] for slot in step.members])
-        for slot in reversed(step.members):  # its result first, in case this is interrupted
-            node = nodes[slot]
-            node.inputs, node.operands = (), NO_OPERANDS
+            _run_step(step, nodes, learns)
         for slot in step.frees:
             nodes[slot].palette = None
 
 
-def _run_step(step: Step, nodes: Sequence[Node]) -> None:
-    result = nodes[step.result]
+def _run_step(step: Step, nodes: Sequence[Node], learns: bool) -> None:
+    result = nodes[step.members[-1]]
     if result.checkout is not None:
-        run_with_memory(step, nodes)
-    elif step.is_output and result.op.is_channels_last and _fills_a_table(step):
+        return run_with_memory(step, nodes)
+    if learns and training.needs_gradient(step, nodes):
+        result.palette = training.result_of(step, nodes)
+        return
+    output = inference.output_of(step, nodes)
+    # A crop or a clone hands its input's table on.
+    may_share = step.op.only_copies and not step.op.is_concatenation
+    if step.is_output and result.op.is_channels_last and not may_share:
         # The table is laid out as the user's tensor will be, so it may as well become that tensor.
-        arena = workspace.thread.arena
-        try:
-            workspace.thread.arena = None
-            result.palette = step.run(nodes)
-        finally:
-            workspace.thread.arena = arena
-        result.is_private = not step.shares_table(nodes, result.palette)
-    elif step.op.only_copies and any([nodes[slot].kept for slot in step.reads]):
-        result.palette = step.unshared(nodes, step.run(nodes))
+        palette = unshared(workspace.in_arena(None, output.palette), step, nodes)
+        result.is_private = palette.table.untyped_storage().resizable()
     else:
-        result.palette = step.run(nodes)
-
-
-def _fills_a_table(step: Step) -> bool:
-    """Whether its kernel writes a new table, where a crop or a clone hands on its input's."""
-    return step.op.is_concatenation or not step.op.only_copies
-
-
-def _note_results(members: Sequence[Node]) -> None:
-    for node in members:
-        if node.record is not None and (node.record.result is None or node is members[-1]):
-            node.record.result = members[-1].palette.ids
+        palette = output.palette()
+        if may_share and any([nodes[slot].kept for slot in step.reads]):
+            palette = unshared(palette, step, nodes)
+    has_history = palette.table.requires_grad
+    result.palette = palette.with_table(palette.table.detach()) if has_history else palette

@@ -129,14 +129,10 @@ class _Multiply(_Step):
         weight: Tensor,
         bias: Tensor | None,
         groups: int,
-        inputs: Inputs | None,
+        inputs: Inputs,
     ) -> Tensor:
         _Step.keep(ctx, table, windows, weight, groups=groups)
-        rows = 1 if inputs is None else inputs.sliding.y.taps
-        own = Weight(weight.unflatten(2, (rows, -1)), bias, groups)
-        if inputs is None:
-            return products.by_window(table, Reading.of(windows), own, own.shift)
-        return products.convolve(inputs, own, ())
+        return products.convolve(inputs, Weight(weight, bias, groups), ())
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> Any:
@@ -145,34 +141,29 @@ class _Multiply(_Step):
         table, windows, weight = ctx.saved_tensors
         for_table, _, for_weight, for_bias, _, _ = ctx.needs_input_grad
         to_table, to_weight = kernels.multiply_gradient(
-            table, windows, weight, ctx.groups, gradient, (for_table, for_weight)
+            table, windows, weight.flatten(2), ctx.groups, gradient, (for_table, for_weight)
         )
+        to_weight = None if to_weight is None else to_weight.view(weight.shape)
         return to_table, None, to_weight, gradient.sum(0) if for_bias else None, None, None
 
 
 take, sum_by_id, max_windows, sum_windows = _Take.run, _SumById.run, _Max.run, _Sum.run
 
 
-def convolve(
-    table: Tensor,
-    windows: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-    groups: int = 1,
-    given: Inputs | None = None,
-) -> Tensor:
-    """`weight` is (outputs, inputs of a group, taps). With `given`, it may go by tile."""
-    outputs, inputs, taps = weight.shape
+def convolve(given: Inputs, weight: Weight) -> Tensor:
+    table, windows, groups, bias = given.table, given.reading.listed(), weight.groups, weight.bias
+    outputs, inputs, taps = (flat := weight.tensor.flatten(2)).shape
     fits = groups == 1 and len(table) * taps <= kernels.MOST_POSITIONS
     by_tap = fits and costs.by_tap(outputs, inputs, taps, len(table), len(windows))
     if inputs == 1 and outputs == groups > 1:
-        profiling.note_product("depthwise", len(windows), weight)
-        sums = sum_windows(table, windows, weight[:, 0])
-    elif by_tap and (not needs_gradient(weight) or _is_finite(table)):
-        per_tap = weight.permute(2, 0, 1).reshape(-1, inputs, 1)
-        per_entry = _Multiply.run(table, each_entry(len(table)), per_tap, None, 1, None)
+        profiling.note_product("depthwise", len(windows), flat)
+        sums = sum_windows(table, windows, flat[:, 0])
+    elif by_tap and (not needs_gradient(flat) or _is_finite(table)):
+        per_tap, each = flat.permute(2, 0, 1).reshape(-1, inputs, 1, 1), each_entry(len(table))
+        entries = Inputs(table, Reading.of(each), None, None, len(table))
+        per_entry = _Multiply.run(table, each, per_tap, None, 1, entries)
         places = (windows * taps + each_entry(taps).T).clamp_(min=-1)
         sums = sum_windows(per_entry.view(-1, outputs), places, None)
     else:
-        return _Multiply.run(table, windows, weight, bias, groups, given)
+        return _Multiply.run(table, windows, weight.tensor, bias, groups, given)
     return sums if bias is None else sums + bias

@@ -131,11 +131,21 @@ class _Thread(threading.local):
 thread = _Thread()
 
 
+def in_arena(arena: Any, work: Callable[..., Form], *args: Any) -> Form:
+    """Large tables that `work` makes come from that arena, or with None from torch."""
+    outer = thread.arena
+    try:
+        thread.arena = arena
+        return work(*args)
+    finally:
+        thread.arena = outer
+
+
 @contextlib.contextmanager
-def room_to_grow() -> Iterator[None]:
+def room_to_grow(is_wanted: bool) -> Iterator[None]:
     """Each large table that is made inside is the start of a longer one, which `room_of` gives."""
     try:
-        thread.leaves_room = True
+        thread.leaves_room = is_wanted
         yield
     finally:
         thread.leaves_room = False

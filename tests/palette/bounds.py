@@ -8,7 +8,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from boxconv.palette import run
+from boxconv.palette import inference, run
 from boxconv.palette.entry import recording
 
 
@@ -52,11 +52,11 @@ def checking_bounds(tolerance):
         run_step(step, nodes)
         # Running a step trims its inputs, which must not change the path of later ones.
         palettes = [node.palette for node in nodes]
-        exact = step.run(nodes).pixels()
+        exact = inference.output_of(step, nodes).palette().pixels()
         for node, palette in zip(nodes, palettes, strict=True):
             node.palette = palette
         allowed = 0 if step.is_output else tolerance
-        counts["steps"] += assert_within(nodes[step.result].palette.pixels(), exact, allowed)
+        counts["steps"] += assert_within(nodes[step.members[-1]].palette.pixels(), exact, allowed)
 
     def checked_input(node, x, *args):
         enter(node, x, *args)

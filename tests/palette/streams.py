@@ -17,7 +17,7 @@ from remembering import kept
 from torch.utils._pytree import tree_map_only
 
 import boxconv
-from boxconv.palette.step import Step
+from boxconv.palette import inference
 
 BUDGETS = 1, 30_000, 100_000, 400_000, *[2**28] * 6
 
@@ -73,13 +73,13 @@ def costs_of(kind):
 @contextlib.contextmanager
 def counting_updates(counts):
     """Counts the class of each op that computes listed positions."""
-    run_at = Step.run_at
+    output_of = inference.output_of
 
-    def counted(step, *args):
-        counts[type(step.op)] += 1
-        return run_at(step, *args)
+    def counted(step, nodes, places=None):
+        counts[type(step.op)] += places is not None
+        return output_of(step, nodes, places)
 
-    with mock.patch.object(Step, "run_at", counted):
+    with mock.patch.object(inference, "output_of", counted):
         yield
 
 

@@ -7,13 +7,9 @@ import streams
 import torch.nn.functional as F
 from remembering import Residual, Twins, noise, touched
 
-from boxconv.palette.op import Op
+from boxconv.palette import inference
 
 pytestmark = pytest.mark.usefixtures("one_thread")
-
-
-def subclasses(kind):
-    return {x for child in kind.__subclasses__() for x in (child, *subclasses(child))}
 
 
 def with_rare_ops(factor):
@@ -35,6 +31,4 @@ def test_streams_with_a_memory():
         for twins in map(with_rare_ops, (2, 4)):
             for i in range(5):
                 twins(touched(noise(0), i))
-    leaves = {kind for kind in subclasses(Op) if not kind.__subclasses__()}
-    local = {kind for kind in leaves if kind.run_at is not Op.run_at}
-    assert not local - counts.keys()
+    assert all(counts[kind] for kind in inference.OF_KIND if kind.is_local), counts

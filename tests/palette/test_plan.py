@@ -16,7 +16,8 @@ from torch.nn.utils import parametrizations, prune
 from torch.overrides import TorchFunctionMode
 
 import boxconv
-from boxconv.palette import kernels, plan, run
+from boxconv.palette import kernels, plan
+from boxconv.palette.entry import recording
 from boxconv.tools import reporting
 from boxconv.tools.timing import Timing
 
@@ -72,7 +73,7 @@ def planning():
         plans.append(steps)
         return nodes, steps
 
-    with mock.patch.object(run, "plan_for", plan_for):
+    with mock.patch.object(recording, "plan_for", plan_for):
         yield plans
 
 

@@ -9,7 +9,6 @@ from torch import Tensor
 from ... import internals
 from ...functional import boxlet_conv2d
 from ...layer.dispatch.modes import needs_gradient
-from .. import costs
 from .calls import Call
 from .passes import Pass
 from .tensor import PLAIN_TYPES, LazyTensor, is_image, make_plain, tensors_in
@@ -51,6 +50,6 @@ def _with_our_gradients(call: Call) -> Call:
     """A convolution that learns, and gains nothing from repeats, may still from `BoxletConv2d`."""
     tensors = tensors_in(call.args, call.kwargs) if call.func is torch.conv2d else []
     is_usual = needs_gradient(*tensors) and all(type(x) in PLAIN_TYPES for x in tensors)
-    if is_usual and is_image(tensors[0]) and costs.is_batch_of_small_maps(tensors[0].shape):
+    if is_usual and is_image(tensors[0]):
         return call._replace(func=boxlet_conv2d)
     return call

@@ -9,16 +9,18 @@ import torch
 from torch import nn
 
 from ... import internals
-from .. import costs, profiling, workspace
+from .. import costs, inference, profiling, training
 from ..graph import Node, nobody
 from ..ids import Fallback
 from ..kernels import TABLE_TYPES
 from ..memory.frames import Checkout
 from ..memory.updating import enter_with_memory
-from ..op import Argument, Op, Value
+from ..op import Argument, Op
 from ..palette import Palette
-from ..run import run_pending
-from ..workspace import NO_OPERANDS, Operands, Workspace, fingerprint_of
+from ..plan import plan_for
+from ..run import run_steps
+from ..step import Step
+from ..workspace import NO_OPERANDS, Operands, Workspace, fingerprint_of, in_arena
 from .unwatched import run_unwatched
 
 Given = Sequence[Any]  # a call's tensors
@@ -35,6 +37,7 @@ class Recorder:
         self._copied_bytes = self._operand_bytes = 0  # that the pending nodes hold
         self._tolerated_sources = 0
         self._state: bytes | None = None
+        self._learns = False  # whether the op that runs at once needs a gradient
 
     @property
     def is_full(self) -> bool:
@@ -47,25 +50,35 @@ class Recorder:
         self.workspace.end_call()
 
     def flush(self) -> None:
-        """Runs all pending nodes."""
+        """Runs all pending nodes. If it is interrupted, a second call does the rest."""
         with self.lock:
             if self.pending:
                 with torch.no_grad():
-                    run_unwatched(self._in_arena, run_pending, self.pending)
-                self.pending, self._copied_bytes, self._operand_bytes = [], 0, 0
+                    run_unwatched(self._run, *plan_for(self.pending))
+                self._clear()
 
-    def _in_arena(self, work: Any, *args: Any) -> Any:
-        outer = workspace.thread.arena
-        try:
-            workspace.thread.arena = self.workspace.arena
-            return work(*args)
-        finally:
-            workspace.thread.arena = outer
+    def _run(self, nodes: Sequence[Node], plan: Sequence[Step], learns: bool = False) -> None:
+        operands = [node.operands for node in nodes]
+        records = [node.record for node in nodes] if profiling.listeners else ()
+        steps = [step.prepared(operands, records) for step in plan]
+        in_arena(self.workspace.arena, run_steps, steps, nodes, learns)
 
-    def record(self, op: Any, given: Given, memory: Checkout | None) -> Node:
-        """Without gradients. `memory` is that of the module which is running. Hold `lock`."""
-        operands = self.workspace.copy_of(op, given) if op.operands else NO_OPERANDS
-        self._operand_bytes += operands.nbytes
+    def _clear(self) -> None:
+        done, self.pending, self._copied_bytes, self._operand_bytes = self.pending, [], 0, 0
+        for node in done:
+            node.inputs, node.operands = (), NO_OPERANDS
+
+    def record(self, op: Any, given: Given, memory: Checkout | None, at_once: bool = False) -> Node:
+        """Hold `lock`. `memory` is that of the module which is running.
+
+        An op that runs `at_once` gets the user's own operands, and any other a copy.
+        """
+        operands = NO_OPERANDS
+        if op.operands and at_once:
+            operands = Operands([x and given[x.index] for x in op.operands])
+        elif op.operands:
+            operands = self.workspace.copy_of(op, given)
+            self._operand_bytes += operands.nbytes
         if self._operand_bytes > self.workspace.room and self.module is not None:
             self.workspace.note_model(self.module)  # which may have grown since `accelerate`
         inputs, keeper = [], memory
@@ -73,10 +86,13 @@ class Recorder:
             if type(value) is Argument:
                 node = given[value.index]._boxconv.node
                 node.is_private = False
+                if at_once:
+                    _make_fit_to_save(node)
             elif value.is_source:
-                node = self._enter(value, given[value.operands[0].index], memory, operands)
+                x = given[value.operands[0].index]
+                node = self._enter(value, x, memory, operands, at_once)
             else:
-                node = self.record(value, given, memory)
+                node = self.record(value, given, memory, at_once)
             if node.checkout is not memory:
                 keeper = None
             inputs.append(node)
@@ -90,20 +106,38 @@ class Recorder:
         self.pending.append(node)
         return node
 
-    def _enter(self, source: Any, x: Any, memory: Any, reader: Operands) -> Node:
+    def run_at_once(self, op: Op, given: Given, learns: bool) -> Node:
+        """On the user's own operands, so that gradients reach them, and side effects too."""
+        self.flush()
+        try:
+            self._learns = learns
+            node = self.record(op, given, None, at_once=True)
+            self._run(*plan_for(self.pending, fuses=False), learns)
+        finally:
+            self._learns = False
+            self._clear()
+        return node
+
+    def _enter(self, source: Any, x: Any, memory: Any, reader: Operands, at_once: bool) -> Node:
         """`reader` has the operands of the op that reads it."""
-        if self._copied_bytes > costs.MOST_PENDING_BYTES:
+        if self._copied_bytes > costs.MOST_PENDING_BYTES and not at_once:
             self.flush()
-        if source.dtype not in TABLE_TYPES:
-            memory = None
-        node, planes = Node(source, (), NO_OPERANDS, memory), source.planes(x)
-        if memory is None:
-            node.palette = self._in_arena(source.compress, planes, False, True)
-        else:
-            kind = source, reader.fingerprint, self._next_origin(x) if memory.tolerance else None
-            self._in_arena(enter_with_memory, node, planes, kind)
+        memory = memory if source.dtype in TABLE_TYPES else None
+        if not (source.pays_to_copy or memory or at_once) and (why := source.search.refusal(x)):
+            raise Fallback(f"so light a layer would not repay a copy, and {why}")
+        node = self.new_source(source, x, memory, reader)
         self.workload.copies += source.layout.numel()
         self._copied_bytes += node.palette.table.nbytes + 4 * source.positions
+        return node
+
+    def new_source(self, source: Any, x: Any, memory: Any, reader: Operands) -> Node:
+        node, planes = Node(source, (), NO_OPERANDS, memory), source.planes(x)
+        if memory is None:
+            enter = training.enter if self._learns else inference.enter
+            node.palette = in_arena(self.workspace.arena, enter, source, planes)
+        else:
+            kind = source, reader.fingerprint, self._next_origin(x) if memory.tolerance else None
+            in_arena(self.workspace.arena, enter_with_memory, node, planes, kind)
         return node
 
     def _next_origin(self, x: Any) -> tuple[int, bytes]:
@@ -131,34 +165,10 @@ class Recorder:
         node.holder, self.has_expanded = nobody, True
         return node.palette
 
-    def run_at_once(self, op: Op, given: Given, learns: bool) -> Node:
-        """On the user's own operands, so that gradients reach them, and side effects too."""
-        self.flush()
-        node = Node(op, (), NO_OPERANDS)
-        node.palette = self._in_arena(self._evaluate, op, given, learns)
-        if (record := profiling.current()) is not None:
-            record.result = node.palette.ids
-        return node
 
-    def _evaluate(self, op: Any, given: Given, learns: bool) -> Palette:
-        tensors = [None if x is None else given[x.index] for x in op.operands]
-        if op.is_source:
-            return op.compress(op.planes(tensors[0]), learns)
-        inputs = [self._input(value, given, learns) for value in op.inputs]
-        palette = op.run(inputs, Operands(tensors)).palette()
-        if op.is_concatenation and learns:
-            palette.parts = inputs
-        if palette.table.requires_grad and not learns:
-            palette = palette.with_table(palette.table.detach())
-        return palette.trimmed()
-
-    def _input(self, value: Value, given: Given, learns: bool) -> Palette:
-        if not isinstance(value, Argument):
-            return self._evaluate(value, given, learns)
-        node = given[value.index]._boxconv.node
-        node.palette, node.is_private = node.palette.trimmed(), False
-        # The result may share the table, and autograd may save it. A memory would overwrite it.
-        if node.kept is not None or (learns and node.palette.table.is_inference()):
-            node.palette = node.palette.with_table(node.palette.table.clone())
-            node.kept = node.checkout = None
-        return node.palette
+def _make_fit_to_save(node: Node) -> None:
+    """A result may share its table, and autograd may save that. A memory would overwrite it."""
+    node.palette = node.palette.trimmed()
+    if node.kept is not None or (torch.is_grad_enabled() and node.palette.table.is_inference()):
+        node.palette = node.palette.with_table(node.palette.table.clone())
+        node.kept = node.checkout = None

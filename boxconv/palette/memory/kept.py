@@ -9,7 +9,7 @@ from .. import costs
 from .. import kernels as palette_kernels
 from ..ids import Ids, Refusal, unnumbered
 from ..kernels import TABLE_TYPES, Rows
-from ..op import Output
+from ..output import Output
 from ..palette import Palette
 from ..workspace import new_table, room_of
 from . import kernels

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import costs, profiling
+from .. import costs, inference, profiling, workspace
 from .. import kernels as palette_kernels
 from ..graph import Node
 from ..kernels import TABLE_TYPES
@@ -33,7 +33,7 @@ def enter_with_memory(node: Node, x: Tensor, kind: Hashable) -> None:
             checkout.may_grow = checkout.memory.has_evicted(*scene)
         # Before its table is made, so that this can take the room of what is evicted.
         is_admitted = checkout.admit(x.nbytes)
-        node.palette = source.compress(x)
+        node.palette = inference.enter(source, x)
         kept = Kept(node.palette, costs.tolerance_of_input(checkout.tolerance, x.shape[1]))
         if is_admitted and checkout.admit(kept.nbytes):
             node.kept, node.frame = kept, Frame(kind, x.clone(), kept)
@@ -69,18 +69,18 @@ def _take_pixels(frame: Frame, places: Tensor, source: Any) -> bool:
         rows = palette_kernels.collect(frame.pixels, places)
         return kept.update((rows, None), places, tolerates=False)
     kept.release()
-    kept.replace(source.compress(frame.pixels), places)
+    kept.replace(inference.enter(source, frame.pixels), places)
     return bool(kept.tolerance)  # its spread is measured anew
 
 
 def run_with_memory(step: Step, nodes: Sequence[Node]) -> None:
-    result = nodes[step.result]
+    result = nodes[step.members[-1]]
     # A changed weight or argument gives another key, and so do the serials of all steps after it.
-    key: tuple[Hashable, ...] = step.ops, step.is_output
+    key: tuple[Hashable, ...] = (step.key,)
     inputs, versions = [], []
     for slot in step.reads:
         if (input := nodes[slot].kept) is None:  # the budget ran out before this step
-            result.palette = step.run(nodes)
+            result.palette = unshared(_whole(step, nodes), step, nodes)
             return
         inputs.append(input)
         versions.append(input.version)
@@ -89,8 +89,6 @@ def run_with_memory(step: Step, nodes: Sequence[Node]) -> None:
     if step.op.is_alias and not step.followers:
         result.palette, result.kept = nodes[step.reads[0]].palette, inputs[0]
         return
-    for slot in step.members:
-        key += (nodes[slot].operands.fingerprint,)
     kept = frame.earlier.pop(key, None) or frame.steps.pop(key, None)
     places: Tensor | None = _NO_PLACES
     if kept is None:
@@ -102,13 +100,31 @@ def run_with_memory(step: Step, nodes: Sequence[Node]) -> None:
     if kept is not None:
         kept.inputs_seen = versions
         result.kept = frame.steps[key] = kept
-        if (record := nodes[step.first].record) is not None:
+        if step.records and (record := step.records[0]):
             record.new = profiling.mask_of(step.op.shape, places)
 
 
+def unshared(result: Palette, step: Step, nodes: Sequence[Node]) -> Palette:
+    """Copied if it has an input's table, as after a crop: a memory or a user may overwrite that."""
+    storage = result.table.untyped_storage().data_ptr()
+    given = [nodes[slot].palette.table.untyped_storage().data_ptr() for slot in step.reads]
+    return result.with_table(result.table.clone()) if storage in given else result
+
+
+def _whole(step: Step, nodes: Sequence[Node]) -> Palette:
+    return inference.output_of(step, nodes).palette()
+
+
+def _to_keep(step: Step, nodes: Sequence[Node]) -> Palette:
+    """The whole result. A table with ids gets room for more entries."""
+    output = inference.output_of(step, nodes)
+    with workspace.room_to_grow(output.ids.numbers is not None):
+        return unshared(output.palette(), step, nodes)
+
+
 def _keep(step: Step, nodes: Sequence[Node]) -> Kept | None:
-    result = nodes[step.result]
-    result.palette = step.unshared(nodes, step.run(nodes, leaves_room=True))
+    result = nodes[step.members[-1]]
+    result.palette = _to_keep(step, nodes)
     tolerance = 0.0 if step.holds_nothing_back else result.checkout.tolerance
     kept = Kept(result.palette, tolerance)
     return kept if result.checkout.admit(kept.nbytes) else None
@@ -124,7 +140,8 @@ def _places_to_compute(
             continue
         if input.previous != seen or input.changed is None or not step.op.is_local:
             return None
-        changes.append((input.changed, input.palette.ids.shape, step.reach_of(nodes, i)))
+        op = nodes[step.reads[i]].op
+        changes.append((input.changed, op.shape, step.reach_of(i, op)))
     is_same = len(changes) == 1 and changes[0][2] is None
     places = changes[0][0] if is_same else kernels.reached(changes, step.op.shape)
     return None if places.numel() > costs.MOST_RECOMPUTED * step.op.positions else places
@@ -134,27 +151,27 @@ def _bring_up_to_date(
     kept: Kept, step: Step, nodes: Sequence[Node], inputs: Sequence[Kept]
 ) -> Tensor | None:
     """Gives the places that it computed, or None for all."""
-    result, version = nodes[step.result], kept.version
+    result, version = nodes[step.members[-1]], kept.version
     places = _places_to_compute(kept, step, nodes, inputs)
     count = step.op.positions if places is None else places.numel()
     is_float = result.op.dtype in TABLE_TYPES
     if count == 0:
         pass
     elif places is not None and is_float and count < costs.MOST_RECOMPUTED * kept.entries:
-        output = step.run_at(nodes, places)
+        output = inference.output_of(step, nodes, places)
         if step.holds_nothing_back and kept.palette.ids.numbers is None:
             kept.overwrite(output, places)
         elif kept.update((output.table(), None), places):
             places = None
-            _update_all(kept, step.run(nodes))
+            _update_all(kept, _whole(step, nodes))
             kept.changed_since(version, None)
     elif kept.tolerance and kept.entries > costs.VERY_FLAT * step.op.positions:
         places = None
-        if _update_all(kept, step.run(nodes)):
+        if _update_all(kept, _whole(step, nodes)):
             kept.changed_since(version, None)
     else:
         kept.release()
-        result.palette = step.unshared(nodes, step.run(nodes, leaves_room=True))
+        result.palette = _to_keep(step, nodes)
         kept.replace(result.palette, None if kept.tolerance else places)
         return None
     result.palette = kept.palette

@@ -1,7 +1,6 @@
 """Boxlet layers: thresholds apply first, then the palette or impulses, whichever is faster."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +17,7 @@ from ..ids import Fallback
 from ..op import Argument, Op
 from .convolution import conv2d
 from .movement import pad
-from .registry import RULES, pair, rule
+from .registry import RULES, rule
 
 
 @rule([quantize_and_pad])
@@ -54,7 +53,7 @@ def _as_convolution(
         raise Fallback("the layer names its backend, or was given Boxlets")
     if input.dim() != 4 or weight.dim() != 4:
         raise Fallback("it takes batches of maps")
-    kernels, taps, most = weight.shape[:2].numel(), weight.shape[2:].numel(), None
+    taps, most = weight.shape[2:].numel(), None
     # Below that, impulses save too little to give up the next layers' gain.
     is_large = taps > costs.LARGE_WINDOW
     pixels = pixels_of(input) if is_large or options.threshold else None
@@ -64,11 +63,10 @@ def _as_convolution(
         # The layer reads the values of no subclass, and so would never choose impulses for one.
         plain = Tensor.as_subclass(input, Tensor) if pixels is None else pixels
         choice = foresee(2, plain, weight, bias, geometry, options)
-        if choice.backend == "cpu" and kernels < costs.FEW_KERNELS:
-            raise Fallback("impulses are faster for this layer")
-        if choice.backend == "cpu" and choice.nanoseconds:
-            positions = input.numel() / input.shape[1] / math.prod(pair(geometry[0]))
-            most = costs.against_impulses(choice.nanoseconds, positions, kernels, taps)
+        if choice.backend == "cpu" and choice.costs and choice.nanoseconds:
+            output = choice.costs.work.layer.geometry.output_shape(input.shape, weight.shape)
+            if not (most := costs.most_against_layer(choice.nanoseconds, output, weight.shape)):
+                raise Fallback("impulses are faster for this layer")
 
     def quantized(x: Any, threshold: float) -> Any:
         boxes = {name: settings[name] for name in ("degree", "partition", "max_size")}

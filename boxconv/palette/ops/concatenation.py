@@ -1,19 +1,17 @@
 """`cat` along the channels, which lays tables side by side."""
 
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...layer.backends.geometry import is_channels_last
-from .. import kernels, layouts
-from ..ids import Fallback, align
+from .. import layouts
+from ..ids import Fallback
 from ..kernels import TABLE_TYPES
-from ..op import Argument, Op, Output, Value, learns
-from ..palette import Palette, aligned
-from ..workspace import Operands
+from ..op import Argument, Op, Value
 from .registry import named, rule
 from .sources import OperandSource
 
@@ -26,17 +24,6 @@ class Concatenation(Op):
         is_native = self.dtype in TABLE_TYPES and all(x.dtype == self.dtype for x in parts)
         self.has_epilogue = self.is_local = is_native
         self.is_concatenation = is_native and all(x.shape == self.shape for x in parts)
-
-    def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
-        if learns(inputs, operands) or not self.has_epilogue:
-            ids, columns = aligned(inputs)
-            return Output.of(ids, torch.cat(columns, 1))
-        ids, indices = align([part.ids for part in inputs])
-        parts = [(part.table, index) for part, index in zip(inputs, indices, strict=True)]
-        return Output(ids, partial(kernels.join, parts, ids.count))
-
-    def run_at(self, inputs: Sequence[Palette], operands: Operands, places: Tensor) -> Output:
-        return Output.of_rows([part.rows_at(self.shape, places) for part in inputs], places)
 
 
 @rule(named("cat concat concatenate"), joins=True)

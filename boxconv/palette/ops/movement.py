@@ -8,15 +8,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import costs, kernels, layouts, reach, tables
+from .. import costs, layouts, reach
 from ..caching import cached
-from ..epilogue import Stages
-from ..ids import Fallback, Ids
+from ..ids import Fallback
 from ..kernels import MOST_POSITIONS, Slide
-from ..op import Alias, Argument, Op, Output, Value
-from ..palette import Palette
-from ..products import Inputs
-from ..workspace import Operands
+from ..op import Alias, Argument, Op, Value
 from .registry import Like, empty_batch, named, rehearse, rule
 from .rowwise import Rowwise
 from .sliding import Sliding
@@ -55,34 +51,10 @@ class Move(Op):
         self.border = border if self.sources.min() < 0 else None
 
     @cached
-    def _reads_all(self) -> bool:
+    def reads_all(self) -> bool:
         sizes = map(operator.mul, self.inputs[0].shape, (1, *self.steps))
         read = (set(axis.tolist()) - {-1} for axis in self.axes)
         return all(len(own) == size for own, size in zip(read, sizes, strict=True))
-
-    def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
-        own, table = inputs[0]
-        if self.check_gradient is not None and inputs[0].learns:
-            self.check_gradient()
-        table = table.reshape(-1, self.channels)
-        grid = kernels.move_ids(own.for_moving, self.steps, self.sources, self.shape)
-        if self.border is not None:  # which is one more entry
-            table = F.pad(table, (0, 0, 0, 1), value=self.border)
-        ids = Ids(self.shape, table.shape[0], grid, self._reads_all)
-        ids.least_share = own.least_share
-        if own.count == own.positions and self.positions <= ids.count:
-            ids.reason = own.reason or "nothing repeats in its input"
-        return Output.of(ids, table)
-
-    def run_at(self, inputs: Sequence[Palette], operands: Operands, places: Tensor) -> Output:
-        table = inputs[0].table.view(-1, self.channels)
-        index = kernels.move_ids(
-            inputs[0].ids.for_moving, self.steps, self.sources, self.shape, places
-        )
-        if self.border is None:
-            return Output.of_rows([(table, index)], places)
-        rows = table.index_select(0, index.clamp(max=len(table) - 1))
-        return Output.of(None, rows.masked_fill_(index[:, None] == len(table), self.border), places)
 
     def reach(self, input: Value) -> Tensor | None:
         sources = [axis // step for axis, step in zip(self.axes, (1, *self.steps), strict=True)]
@@ -216,14 +188,6 @@ def pixel_shuffle(func: Any, input: Argument, upscale_factor: int) -> Op:
 class Unshuffle(Sliding):
     only_copies = True
     has_epilogue = False
-
-    def rows(self, windows: Inputs, operands: Operands, stages: Stages) -> Tensor:
-        return Output.of(None, self.rows_that_learn(windows, operands)).fill(stages)
-
-    def rows_that_learn(self, windows: Inputs, operands: Operands) -> Tensor:
-        listed = windows.reading.listed()
-        rows = tables.take(windows.table, listed.flatten())
-        return rows.unflatten(0, listed.shape).mT.flatten(1).contiguous()
 
 
 @rule([F.pixel_unshuffle])

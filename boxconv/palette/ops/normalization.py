@@ -1,60 +1,16 @@
-"""Norms. Statistics over positions weigh each entry by the number that hold it."""
+"""Batch, instance and group norms."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from .. import kernels, layouts
-from ..epilogue import Operation, Stage
-from ..ids import Fallback, unnumbered
-from ..op import Argument, Op, Output, learns
-from ..palette import Palette
-from ..workspace import Operands
-from .reduction import Population
+from ..ids import Fallback
+from ..op import Argument, Op
 from .registry import Like, rehearse, rule
 from .rowwise import Rowwise
-
-
-def _by_group(means: Tensor, groups: int) -> Tensor:
-    if groups == means.shape[1]:
-        return means
-    by_group = means.unflatten(1, (groups, -1))
-    return by_group.mean(2, keepdim=True).expand_as(by_group).flatten(1)
-
-
-def _normalized(
-    population: Population, groups: int, weight: Tensor | None, bias: Tensor | None, eps: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The table, and the mean and the biased variance that it had."""
-    table = population.palette.table
-
-    def mean_of(rows: Tensor) -> Tensor:
-        return _by_group(population.mean(rows), groups)
-
-    mean = mean_of(table)
-    centred = table - population.spread(mean)
-    variance = mean_of(centred * centred)
-    scale = (variance + eps).rsqrt()
-    scale = population.spread(scale if weight is None else scale * weight)
-    return centred * scale if bias is None else torch.addcmul(bias, centred, scale), mean, variance
-
-
-def _follow(
-    running: Sequence[Tensor | None], mean: Tensor, variance: Tensor, size: int, momentum: float
-) -> None:
-    for statistic, seen in zip(running, (mean, variance * (size / (size - 1))), strict=True):
-        if statistic is not None:
-            # As in torch, the version stays: an earlier step may have saved this for autograd.
-            statistic.data.mul_(1 - momentum).add_(seen.detach().mean(0), alpha=momentum)
-
-
-def _numbered(palette: Palette) -> Palette:
-    if palette.ids.numbers is None:
-        raise Fallback("torch is faster at the statistics of an unnumbered map")
-    return palette
 
 
 class Standardization(Op):
@@ -78,38 +34,6 @@ class Standardization(Op):
         if self.size < 2 or not eps > 0:
             raise Fallback("it has a single position, or no epsilon")
         self.runs_at_once = groups is None or operands[0] is not None
-
-    def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
-        palette, (*running, weight, bias) = inputs[0], operands.tensors
-        if self.groups is not None and not learns(inputs, operands):
-            output, mean, variance = self._by_epilogue(palette, self.groups, weight, bias)
-        else:
-            palette = _numbered(palette)
-            each = (
-                Population(palette, None) if self.groups is None else Population.per_sample(palette)
-            )
-            groups = self.groups or self.channels
-            table, mean, variance = _normalized(each, groups, weight, bias, self.eps)
-            output = Output.of(each.palette.ids, table)
-        _follow(running, mean, variance, self.size, self.momentum)
-        return output
-
-    def _by_epilogue(
-        self, palette: Palette, groups: int, weight: Tensor | None, bias: Tensor | None
-    ) -> tuple[Output, Tensor, Tensor]:
-        def mean_of(centres: Tensor | None) -> Tensor:
-            means = kernels.sum_positions(palette.rows, self.shape, centres, self.size)
-            return _by_group(means.double(), groups).to(self.dtype)
-
-        mean = mean_of(None)
-        variance = mean_of(mean)
-        scale = (variance + self.eps).rsqrt() * (1 if weight is None else weight)
-        output, samples = Output.of(*palette), unnumbered((self.shape[0], 1, 1))
-        output.combine(Operation.ADD, Palette(samples, -mean), self.shape)
-        output.combine(Operation.MULTIPLY, Palette(samples, scale), self.shape)
-        if bias is not None:
-            output.stages.append(Stage(Operation.SHIFT, kernels.constants(bias)))
-        return output, mean, variance
 
 
 def _check(func: Any, input: Argument, *args: Any) -> None:

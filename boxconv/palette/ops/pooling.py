@@ -7,16 +7,12 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
 
-from .. import costs, kernels, layouts, products, tables
-from ..epilogue import Stages
+from .. import costs, kernels, layouts
 from ..ids import Fallback, number_positions
-from ..kernels import Reading, Slide
-from ..op import Argument, Op, Output, Value
-from ..palette import Palette, aligned
-from ..products import Inputs
-from ..workspace import Operands
+from ..kernels import Slide
+from ..op import Argument, Op, Value
+from ..palette import Palette
 from .pointwise import pointwise
 from .reduction import OverPositions
 from .registry import empty_batch, pair, rehearse, rule
@@ -24,32 +20,11 @@ from .sliding import Sliding
 
 
 class Sums(Sliding):
-    def rows(self, windows: Inputs, operands: Operands, stages: Stages) -> Tensor:
-        return kernels.sum_windows(windows.table, windows.reading, None, stages)
-
-    def rows_that_learn(self, windows: Inputs, operands: Operands) -> Tensor:
-        return tables.sum_windows(windows.table, windows.reading.listed(), None)
+    pass
 
 
 class Maxima(Sliding):
     is_pooling = can_follow = True
-
-    def rows(self, windows: Inputs, operands: Operands, stages: Stages) -> Tensor:
-        return kernels.max_windows(windows.table, windows.reading, None, stages)
-
-    def rows_that_learn(self, windows: Inputs, operands: Operands) -> Tensor:
-        return tables.max_windows(windows.table, windows.reading.listed())
-
-    def follow(self, output: Output, other: Palette | None, operands: Operands) -> Output:
-        fill: Any = output.fill
-        if getattr(fill, "func", None) is not products.convolve or not products.can_pool(
-            *fill.args
-        ):
-            return self.run([output.palette()], operands)
-        pooling = Reading(None, output.ids.shape, self.y, self.x)
-        given, weight = fill.args
-        fused = partial(products.convolve_and_pool, given, weight, output.stages, pooling)
-        return Output(output.ids.unnumbered_at(self.shape), fused)
 
 
 def _pool(kind: type[Sliding], input: Value, y: Slide, x: Slide) -> Op:
@@ -117,15 +92,6 @@ class UnevenMeans(Op):
         """Those of a small map are cached. A large one's are cheap beside its sums."""
         is_small = self.size[0] * self.size[1] <= 2**14
         return (_cached_divisors if is_small else _divisors)(self.size, self.dtype, self.layer)
-
-    def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
-        ids, (sums, divisors) = aligned([inputs[0], self.divisors])
-        return Output.of(ids, sums / divisors.clone())  # those may be from inference mode
-
-    def run_at(self, inputs: Sequence[Palette], operands: Operands, places: Tensor) -> Output:
-        rows = (palette.rows_at(self.shape, places) for palette in (inputs[0], self.divisors))
-        sums, divisors = (kernels.join([own], places.numel()) for own in rows)
-        return Output.of(None, sums.div_(divisors), places)
 
 
 @rule([F.avg_pool2d])

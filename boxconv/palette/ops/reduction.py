@@ -1,73 +1,15 @@
 """Sums, means and maxima: over the channels in the table, over positions by each entry's count."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import kernels, layouts, tables
-from ..ids import Fallback, unnumbered
-from ..op import Argument, Op, Output, Value
-from ..palette import Palette, aligned, spelled_out
-from ..workspace import Operands
+from .. import layouts
+from ..ids import Fallback
+from ..op import Argument, Op, Value
 from .registry import Like, named, rehearse, rule
 from .rowwise import Rowwise
-
-
-class Population(NamedTuple):
-    """The entries of a whole batch, or of each sample by itself."""
-
-    palette: Palette
-    samples: Tensor | None  # of each entry, if they are told apart
-
-    @staticmethod
-    def per_sample(palette: Palette) -> "Population":
-        if palette.ids.shape[0] == 1:
-            return Population(palette, None)
-        numbers = spelled_out(tables.each_entry(palette.ids.shape[0])[:, :, None, None])
-        ids, (table, samples) = aligned([palette, numbers], most=1)
-        return Population(Palette(ids, table), samples[:, 0])
-
-    @property
-    def size(self) -> int:
-        ids = self.palette.ids
-        return ids.positions // (1 if self.samples is None else ids.shape[0])
-
-    def mean(self, rows: Tensor) -> Tensor:
-        return self.sum(rows) / self.size
-
-    def sum(self, rows: Tensor) -> Tensor:
-        """Over the positions, of a row for each entry. Whole counts keep exact sums exact."""
-        weighted = rows * self.palette.ids.weights.to(rows.dtype)
-        if self.samples is None:
-            return weighted.sum(0, keepdim=True)
-        return tables.sum_by_id(weighted, self.samples, self.palette.ids.shape[0])
-
-    def spread(self, rows: Tensor) -> Tensor:
-        """What `mean` gives, as something that broadcasts with the table."""
-        return rows if self.samples is None else tables.take(rows, self.samples)
-
-
-def _over_positions(name: str, palette: Palette) -> Tensor:
-    """(N, C)."""
-    ids = palette.ids
-    if name in ("mean", "sum") and not palette.learns:
-        divisor = 1 if name == "sum" else ids.shape[1] * ids.shape[2]
-        return kernels.sum_positions(palette.rows, ids.shape, None, divisor)
-    if name not in ("mean", "sum") and palette.learns:
-        raise Fallback("there is no rule for its gradient over positions")
-    if ids.numbers is None:
-        return getattr(palette.table.unflatten(0, (ids.shape[0], -1)), name)(1)
-    population = Population.per_sample(palette)
-    table, samples = population.palette.table, population.samples
-    if name in ("mean", "sum"):
-        return getattr(population, name)(table)
-    if samples is None:
-        return getattr(table, name)(0, keepdim=True)
-    result = table.new_empty(ids.shape[0], palette.channels)
-    index = samples.long()[:, None].expand_as(table)
-    return result.scatter_reduce_(0, index, table, name, include_self=False)
 
 
 class OverPositions(Op):
@@ -79,9 +21,6 @@ class OverPositions(Op):
         input.require_planes()
         super().__init__(layouts.like((input.shape[0], input.channels, 1, 1), input.dtype), [input])
         self.name = name
-
-    def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
-        return Output.of(unnumbered(self.shape), _over_positions(self.name, inputs[0]))
 
 
 def _axes(dim: Any) -> set[int]:

@@ -1,7 +1,6 @@
 """`interpolate`. Nearest resizing moves ids, and bilinear resizing gives an unnumbered map."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,10 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import costs, kernels, layouts, reach
-from ..ids import Fallback, Refusal, unnumbered
-from ..op import Argument, Op, Output, Value
-from ..palette import Palette
-from ..workspace import Operands
+from ..ids import Fallback
+from ..op import Argument, Op, Value
 from .movement import Move, line
 from .registry import empty_batch, rehearse, rule
 
@@ -62,21 +59,6 @@ class Bilinear(Op):
             self.steps.append(
                 between_corners if corners else 1 / scale if scale else before / after
             )
-
-    def _blending(self, palette: Palette, places: Tensor | None = None) -> Any:
-        operands = palette.rows, (palette.ids.shape, self.shape), self.steps, self.corners
-        return functools.partial(kernels.blend, *operands, places=places)
-
-    def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
-        if inputs[0].learns:
-            raise Fallback("bilinear resizing has no rule for its gradient")
-        own = inputs[0].ids
-        known = own.least_share if own.numbers is None else own.share
-        ids = unnumbered(self.shape, Refusal("it blends its entries", known))
-        return Output(ids, self._blending(inputs[0]))
-
-    def run_at(self, inputs: Sequence[Palette], operands: Operands, places: Tensor) -> Output:
-        return Output(None, self._blending(inputs[0], places), places)
 
     def reach(self, input: Value) -> Tensor | None:
         sides = zip(input.shape[1:], self.shape[1:], self.steps, strict=True)

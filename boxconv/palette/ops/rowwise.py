@@ -8,11 +8,8 @@ import torch
 from torch import Tensor
 
 from .. import costs, layouts
-from ..epilogue import Operation, Stage
 from ..ids import Fallback
-from ..op import Argument, Op, Output, Value, learns
-from ..palette import Palette, aligned
-from ..workspace import Operands
+from ..op import Argument, Op, Value
 from .registry import Like, rehearse
 
 LayoutOf = Callable[[tuple[int, ...], torch.dtype], Tensor]  # from the result's shape and dtype
@@ -68,7 +65,6 @@ class Rowwise(Op):
         shape = (samples, channels, *sides) if channel_axis == 1 else (samples, *sides, channels)
         operands = [values[i] for i in self.plain]
         super().__init__(layout_of(shape, dtype), inputs, operands, channel_axis)
-        self._stage: Any = None
 
     @staticmethod
     def _small(value: Any) -> Any:
@@ -81,46 +77,20 @@ class Rowwise(Op):
         count = len(values) - len(self.names)
         return func(*first, *values[:count], **dict(zip(self.names, values[count:], strict=True)))
 
-    def with_stage(self, stage: Stage | Operation | tuple[Any, ...]) -> "Rowwise":
-        """A stage, or the operation with its second map, or `Operands.form`'s arguments."""
-        self._stage, self.can_follow = stage, True
+    def with_stage(self, stage: Any) -> "Rowwise":
+        self.stage, self.can_follow = stage, True
         self.has_epilogue = self.channels >= costs.NARROWEST_EPILOGUE
         return self
 
-    def follow(self, output: Output, other: Palette | None, operands: Operands) -> Output:
-        if other is not None:
-            output.combine(self._stage, other, self.shape)
-        else:
-            output.stages.append(operands.form(*self._stage) if self.operands else self._stage)
-        return output
-
-    def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
-        if self.has_epilogue and not learns(inputs, operands):
-            first, *others = sorted(inputs, key=lambda palette: -palette.ids.count)
-            return self.follow(Output.of(*first), others[0] if others else None, operands)
-        ids, tables = aligned(inputs)
-        return Output.of(ids, self._on_rows(tables, operands))
-
-    def run_at(self, inputs: Sequence[Palette], operands: Operands, places: Tensor) -> Output:
-        rows = [palette.rows_at(self.shape, places) for palette in inputs]
-        if self.has_epilogue:
-            other = inputs[1] if len(inputs) > 1 else None
-            return self.follow(Output.of_rows(rows[:1], places), other, operands)
-        count = places.numel()
-        tables = [x.expand(count, -1) if i is None else x.index_select(0, i) for x, i in rows]
-        return Output.of(None, self._on_rows(tables, operands), places)
-
-    def _on_rows(self, tables: Sequence[Tensor], operands: Operands) -> Tensor:
+    def apply(self, tables: Sequence[Tensor], operands: Sequence[Tensor | None]) -> Tensor:
+        """The function, with those tensors in the places of its maps and its plain operands."""
         values = list(self.values)
         for place, table in zip(self.maps, tables, strict=True):
             values[place] = table
-        for place, x in zip(self.plain, operands.tensors, strict=True):
+        for place, x in zip(self.plain, operands, strict=True):
             if x is not None:  # some of torch's kernels for 2-d inputs ignore an operand's strides
                 own = values[place]
                 values[place] = (as_row(x, own.width) if type(own) is Row else x).contiguous()
         if self.writes:
             values[self.maps[0]] = tables[0].clone()
-        table = self._call(self.func, values)
-        if table.requires_grad and table.element_size() < 4:
-            raise Fallback(f"the result is {table.dtype}")
-        return table.contiguous()
+        return self._call(self.func, values).contiguous()

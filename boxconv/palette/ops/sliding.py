@@ -1,22 +1,19 @@
 """What all ops over sliding windows share."""
 
 from collections.abc import Sequence
-from functools import partial
 
 from torch import Tensor
 
 from .. import reach
-from ..epilogue import Stages
 from ..ids import Fallback
-from ..kernels import Slide
-from ..op import Argument, Op, Output, Value, learns
-from ..palette import Palette
-from ..products import Inputs
-from ..workspace import Operands
+from ..kernels import Reading, Slide
+from ..op import Argument, Op, Value
 
 
 class Sliding(Op):
     """Numbers its input's distinct windows where that pays, and computes a row for each."""
+
+    most_distinct: float | None = None  # if set, the windows have to be numbered, and so few
 
     def __init__(
         self,
@@ -33,26 +30,11 @@ class Sliding(Op):
         if max(spans) > 2**28:
             raise Fallback("its windows reach too far for the kernels' offsets")
         self.y, self.x, self.work = y, x, work
-
-    def rows(self, windows: Inputs, operands: Operands, stages: Stages) -> Tensor:
-        raise NotImplementedError
-
-    def rows_that_learn(self, windows: Inputs, operands: Operands) -> Tensor:
-        """The same with a gradient. The windows are then always numbered."""
-        raise NotImplementedError
-
-    def run(self, inputs: Sequence[Palette], operands: Operands) -> Output:
-        strict = learns(inputs, operands)
-        windows = inputs[0].windows(self.y, self.x, self.channels, self.work, strict)
-        if strict:
-            return Output.of(windows.ids, self.rows_that_learn(windows, operands))
-        return Output(windows.ids, partial(self.rows, windows, operands))
-
-    def run_at(self, inputs: Sequence[Palette], operands: Operands, places: Tensor) -> Output:
-        windows = inputs[0].windows_at(self.y, self.x, places)
-        return Output(None, partial(self.rows, windows, operands), places)
+        self.is_pointwise = (y, x) == (Slide(input.shape[1]), Slide(input.shape[2]))
+        # What its outputs read of an unnumbered map.
+        self.reading = (
+            Reading.each(self.positions) if self.is_pointwise else Reading(None, input.shape, y, x)
+        )
 
     def reach(self, input: Value) -> Tensor | None:
-        if (self.y, self.x) == (Slide(input.shape[1]), Slide(input.shape[2])):
-            return None
-        return reach.of_windows(input.shape, self.y, self.x)
+        return None if self.is_pointwise else reach.of_windows(input.shape, self.y, self.x)

@@ -1,13 +1,17 @@
 """Where a plain tensor becomes a map. A source runs as it is recorded, and copies its pixels."""
 
-import torch
+import math
+from typing import Any
+
 from torch import Tensor
 
+from ...layer.backends.call import Call
+from ...layer.choice.planning import costs_of_call
 from .. import costs
-from ..ids import Fallback, Refusal
+from ..ids import Fallback
 from ..kernels import TABLE_TYPES, Shape
 from ..op import Argument, Op, Value
-from ..palette import Palette, collected, search, spelled_out
+from ..palette import Search
 
 
 def as_planes(x: Tensor, channel_axis: int, beside: Shape) -> Tensor:
@@ -22,46 +26,34 @@ def as_planes(x: Tensor, channel_axis: int, beside: Shape) -> Tensor:
 
 class Source(Op):
     is_source = True
+    search: Search | None  # None if it is so small that each position gets an entry
+    pays_to_copy = True  # even if nothing repeats
+    # In training a layer's input has to be numbered, with at most that share of distinct windows.
+    most_to_learn_from: float | None = None
 
     def planes(self, x: Tensor) -> Tensor:
         return x
 
-    def compress(self, x: Tensor, strict: bool = False, may_refuse: bool = False) -> Palette:
-        """Of its `planes`. If `strict` it has to be numbered, as it is to be learnt from."""
-        raise NotImplementedError
-
-
-def _check_pixels(x: Tensor) -> None:
-    if x.requires_grad and torch.is_grad_enabled():
-        raise Fallback("a dense map needs a gradient, which differs between equal pixels")
-    if x.dtype not in TABLE_TYPES:
-        raise Fallback("it takes batches of float32 or float64 maps")
-
 
 class InputSource(Source):
-    """The plain input of a convolution, which decides whether a search for repeats pays."""
+    """The plain input of a convolution."""
 
     def __init__(
-        self, input: Argument, kernel: Value, work: float, stride: tuple[int, int], by_torch: bool
+        self, input: Argument, kernel: Value, search: Search, by_torch: bool, geometry: Any = None
     ) -> None:
-        """`work` is one window's. `by_torch` is whether torch convolves it if nothing repeats."""
-        super().__init__(input.layout, (), [input])
-        area, weight = stride[0] * stride[1], kernel.layout
-        self.search = work / area, max(weight.shape[2:]), stride
-        self.multiply_adds = 0 if by_torch else weight.numel() / area  # that would be ours
-        self.most_to_learn_from = costs.most_to_learn_from(input.layout.shape, len(weight))
+        """`by_torch` is whether torch convolves it if nothing repeats.
 
-    def compress(self, x: Tensor, strict: bool = False, may_refuse: bool = False) -> Palette:
-        _check_pixels(x)
-        try:
-            return search(x, *self.search, strict, self.most_to_learn_from if strict else 1)
-        except Refusal as refusal:
-            if strict:
-                raise
-            sizes = self.multiply_adds, self.channels, self.positions
-            if may_refuse and not costs.pays_to_copy(*sizes):
-                raise Fallback(f"so light a layer would not repay a copy, and {refusal}") from None
-            return collected(x, refusal)
+        A transposed convolution has no `geometry`.
+        """
+        super().__init__(input.layout, (), [input])
+        weight, self.search, self.most_to_learn_from = kernel.layout, search, 1
+        multiply_adds = 0 if by_torch else weight.numel() / math.prod(search.stride)  # of ours
+        self.pays_to_copy = costs.pays_to_copy(multiply_adds, self.channels, self.positions)
+        if geometry:
+            call = Call(input.layout, weight, None, geometry, 0.0, 1, 0, input.dtype)
+            if plain_sum := costs_of_call(call).winning_samples:
+                shapes = call.output_shape, weight.shape
+                self.most_to_learn_from = costs.most_against_layer(plain_sum.cost, *shapes)
 
 
 class OperandSource(Source):
@@ -72,15 +64,10 @@ class OperandSource(Source):
             raise Fallback("an operand has over four axes")
         self._beside = beside.channel_axis, beside.shape
         super().__init__(as_planes(operand.layout, *self._beside), (), [operand])
+        is_small = 1 in self.shape[1:]
+        if not is_small and self.dtype not in TABLE_TYPES:
+            raise Fallback("it takes batches of float32 or float64 maps")
+        self.search = None if is_small else Search(costs.of_pooling(self.channels, 9), 1, (1, 1))
 
     def planes(self, x: Tensor) -> Tensor:
         return as_planes(x, *self._beside)
-
-    def compress(self, x: Tensor, strict: bool = False, may_refuse: bool = False) -> Palette:
-        if 1 in self.shape[1:]:
-            return spelled_out(x.clone())
-        _check_pixels(x)
-        try:
-            return search(x, costs.of_pooling(self.channels, 9), 1, (1, 1))
-        except Refusal as refusal:
-            return collected(x, refusal)
