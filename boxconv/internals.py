@@ -239,6 +239,24 @@ def runs_compiled(module: Any) -> bool:
     return getattr(stance, "stance", None) != "force_eager"
 
 
+def compiled_call() -> Any:
+    """Of the compiled code that is running: an object that stands for its `torch.compile`, the
+    module if it is one's call or method, and the user's arguments and keywords.
+
+    Dynamo tells a backend none of these, so they are read from the frame of its wrapper.
+    """
+    frame: Any = sys._getframe()
+    while frame is not None and frame.f_code.co_name != "compile_wrapper":
+        frame = frame.f_back
+    names = {} if frame is None else frame.f_locals
+    if not names.keys() >= {"self", "fn", "args", "kwargs"}:
+        return None
+    inner = getattr(names["fn"], "__wrapped__", names["fn"])  # as torch's own modules are
+    owners = inner, getattr(names["fn"], "__self__", None), getattr(inner, "__self__", None)
+    modules = [x for x in (*owners, *names["args"][:1]) if isinstance(x, torch.nn.Module)]
+    return names["self"], modules[0] if modules else None, names["args"], names["kwargs"]
+
+
 def attributes_that_fx_copies(module: Any) -> dict[str, Any]:
     """A deep copy of a `GraphModule` loses all others. Any other module gives a dict to discard."""
     if not isinstance(module, torch.fx.GraphModule):

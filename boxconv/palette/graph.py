@@ -16,6 +16,7 @@ class Node:
     """One use of an op. It is *pending* until its step has run, and then has its `palette`."""
 
     __slots__ = (
+        "__weakref__",
         "checkout",
         "frame",
         "holder",

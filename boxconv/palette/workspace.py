@@ -16,6 +16,7 @@ Form = TypeVar("Form")
 
 _SMALL_TABLE = 32 << 10  # bytes. Below this, torch's allocator has the room at hand.
 _OPERANDS_OVERHEAD = 2048  # bytes, roughly, of the Python objects around a copy
+_STEP_OVERHEAD = 512  # the same, of a prepared step
 _SPARE_OPERANDS = 16 << 20  # bytes that may be cached besides the model's own tensors
 
 
@@ -70,6 +71,7 @@ class Workspace:
         self.model_bytes = model_bytes
         self.warnings: set[str] = set()  # that were given for this model
         self._operands: dict[Hashable, Operands] = {}
+        self._steps: dict[Hashable, Any] = {}  # prepared, and so with operands
         self._operand_bytes = self._calls = 0
         self._shared = _shared_arena.setdefault("all", _Arena())
 
@@ -82,26 +84,34 @@ class Workspace:
         """The bytes that copies of operands may take."""
         return self.model_bytes + _SPARE_OPERANDS
 
-    def note_model(self, model: nn.Module) -> None:
-        """Makes room for copies of all its weights."""
-        tensors = (
-            x for x in (*model.parameters(), *model.buffers()) if not nn.parameter.is_lazy(x)
-        )
-        self.model_bytes = max(self.model_bytes, sum(x.numel() * x.itemsize for x in tensors))
+    def note_weights(self, weights: Iterable[Tensor]) -> None:
+        """Makes room for copies of them all."""
+        sizes = [x.numel() * x.itemsize for x in weights if not nn.parameter.is_lazy(x)]
+        self.model_bytes = max(self.model_bytes, sum(sizes))
 
-    def copy_of(self, op: Any, given: Sequence[Tensor]) -> Operands:
-        """Of an op's operands, which the user may overwrite before it runs. `given` has them."""
-        fingerprint = fingerprint_of(map(given.__getitem__, op.operand_indices))
+    def note_model(self, model: nn.Module) -> None:
+        self.note_weights([*model.parameters(), *model.buffers()])
+
+    def copy_of(self, op: Any, tensors: Sequence[Tensor]) -> Operands:
+        """Of an op's operands, which the user may overwrite before it runs. None is left out."""
+        fingerprint = fingerprint_of(tensors)
         found = self._operands.get((fingerprint, op.operand_layouts))
         if found is None:
-            found = Operands([x and _copy(given[x.index]) for x in op.operands], fingerprint)
-            copies = (x.untyped_storage() for x in found.tensors if x is not None)
-            found.nbytes = _OPERANDS_OVERHEAD + sum(storage.nbytes() for storage in copies)
-            # Another thread may have written to them meanwhile.
-            if fingerprint_of(map(given.__getitem__, op.operand_indices)) == fingerprint:
-                self._make_room(found.nbytes)
+            copies = list(map(_copy, tensors))
+            nbytes = _OPERANDS_OVERHEAD + sum(x.untyped_storage().nbytes() for x in copies)
+            found = Operands([x and copies.pop(0) for x in op.operands], fingerprint)
+            found.nbytes = nbytes
+            if fingerprint_of(tensors) == fingerprint:  # or another thread wrote to them meanwhile
+                self._make_room(nbytes)
                 self._operands[fingerprint, op.operand_layouts] = found
         found.last_call = self._calls
+        return found
+
+    def steps_of(self, plan: Any, operands: Sequence[Operands]) -> list[Any]:
+        """The plan's steps, prepared only once for as long as those operands are cached."""
+        if (found := self._steps.get(key := (plan, *operands))) is None:
+            self._make_room(_STEP_OVERHEAD * len(operands))
+            found = self._steps[key] = [step.prepared(operands) for step in plan.steps]
         return found
 
     def _make_room(self, nbytes: int) -> None:
@@ -109,6 +119,7 @@ class Workspace:
         room = self.room
         if self._operand_bytes <= room:
             return
+        self._steps = {}
         cached = sorted(self._operands.copy().items(), key=lambda item: item[1].last_call)
         held = nbytes + sum(operands.nbytes for _, operands in cached)
         for key, operands in cached:

@@ -9,7 +9,7 @@ hooks could not end a pass after Ctrl-C, and TorchScript would try to compile th
 import os
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,7 @@ from ..ops import rule_for
 from ..workspace import Workspace
 from . import fallback, passes, self_check
 from .calls import Call
-from .recording import CONVOLUTION_LAYERS
+from .recording import CONVOLUTION_LAYERS, Recorder
 from .routing import RecordingPass
 from .tensor import is_compressed, is_image, make_all_plain, make_plain, tensors_in
 
@@ -100,16 +100,17 @@ _MODULE_CALL = _ModuleCall()
 
 
 def _compiled_call(module: nn.Module, compiled: Any, current: Any) -> Any:
-    """Compiled code takes plain tensors, and runs dense."""
+    """Compiled code takes plain tensors. Only our own backend then records anything."""
     own = vars(module).get(MARK) or vars(internals.uncompiled(module)).get(MARK)
     if own is None and current is None:
         return compiled
 
     def call(*args: Any, **kwargs: Any) -> Any:
-        if own is not None and not module.training:
-            passes.warn_of_dense(own.workspace, "under torch.compile")
         make_all_plain(args, kwargs)
-        return passes.densely(compiled or partial(internals.call_module, module), *args, **kwargs)
+        result = passes.densely(compiled or partial(internals.call_module, module), *args, **kwargs)
+        if own is not None and not module.training:
+            passes.warn_of_dense(own.workspace, passes.UNDER_COMPILE)
+        return result
 
     return call
 
@@ -117,7 +118,11 @@ def _compiled_call(module: nn.Module, compiled: Any, current: Any) -> Any:
 def _open_pass(module: nn.Module, own: Acceleration, /, *args: Any, **kwargs: Any) -> Any:
     """The caller gets plain tensors."""
     tensors, thread = tensors_in(args, kwargs), threading.get_ident()
-    if torch.compiler.is_compiling() or not _may_record(module, own, tensors):
+    if (
+        torch.compiler.is_compiling()
+        or not may_record(own.workspace, tensors)
+        or (torch.is_grad_enabled() and internals.has_old_backward_hooks(module.modules()))
+    ):
         return passes.densely(internals.call_module, module, *args, **kwargs)
     for tensor in tensors:
         make_plain(tensor)
@@ -126,7 +131,7 @@ def _open_pass(module: nn.Module, own: Acceleration, /, *args: Any, **kwargs: An
         _calling_threads.add(thread)
         if own.is_too_light(module, size):
             return passes.densely(internals.call_module, module, *args, **kwargs)
-        current = RecordingPass(module, own, tensors)
+        current = RecordingPass(module, own, tensors, Recorder(own.workspace, module, tensors))
         result = current.run(lambda: _call_in_pass(current, module, own, *args, **kwargs))
     finally:
         _calling_threads.discard(thread)
@@ -135,7 +140,7 @@ def _open_pass(module: nn.Module, own: Acceleration, /, *args: Any, **kwargs: An
     return result
 
 
-def _may_record(module: nn.Module, own: Acceleration, tensors: list[Tensor]) -> bool:
+def may_record(workspace: Workspace, tensors: Sequence[Tensor]) -> bool:
     if core.load_error:
         core.warn_once(core.load_error)
         return False
@@ -143,13 +148,13 @@ def _may_record(module: nn.Module, own: Acceleration, tensors: list[Tensor]) -> 
         return False
     if reason := fallback.obstacle():
         if reason is fallback.AUTOCAST:
-            passes.warn_of_dense(own.workspace, "under autocast")
+            passes.warn_of_dense(workspace, "under autocast")
         return False
     if not internals.usable(internals.ACCELERATE, self_check.passes_work):
         return False
     if devices := [x.device.type for x in tensors if not (x.is_cpu or x.is_meta)]:
-        passes.warn_of_dense(own.workspace, f"on {devices[0]}")
-    return not (torch.is_grad_enabled() and internals.has_old_backward_hooks(module.modules()))
+        passes.warn_of_dense(workspace, f"on {devices[0]}")
+    return True
 
 
 def _call_in_pass(

@@ -11,15 +11,17 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ... import internals
 from ..graph import Node
 from ..memory.frames import Checkout, Memory
 from ..workspace import Workspace
 from . import gradients
-from .recording import Given, Recorder
+from .recording import Given
 from .tensor import LazyTensor, State, is_compressed, make_plain
+
+UNDER_COMPILE = "under torch.compile with another backend than boxconv"
 
 
 def current() -> "Pass | None":
@@ -36,12 +38,12 @@ def densely(call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
 
 class Pass:
     def __init__(
-        self, module: nn.Module | None = None, acceleration: Any = None, inputs: Given = ()
+        self, module: Any = None, acceleration: Any = None, inputs: Given = (), recorder: Any = None
     ) -> None:
         """Without an `Acceleration` it is *dense*: it records nothing, nor does any pass inside."""
         self.module, self.dense = module, acceleration is None
         self.acceleration = acceleration  # of the module that is running
-        self.recorder: Any = acceleration and Recorder(acceleration.workspace, module, inputs)
+        self.recorder = recorder
         self.outer: Pass | None = None
         self.body: Any = (_ for _ in ())
         self.exposed = gradients.Exposed()

@@ -1,7 +1,7 @@
 """Turns ops into nodes. They are pending until pixels are needed, unless they must run at once."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,7 +16,6 @@ from ..kernels import TABLE_TYPES
 from ..memory.frames import Checkout
 from ..memory.updating import enter_with_memory
 from ..op import Argument, Op
-from ..palette import Palette
 from ..plan import plan_for
 from ..run import run_steps
 from ..step import Step
@@ -28,8 +27,14 @@ CONVOLUTION_LAYERS = nn.Conv2d, nn.ConvTranspose2d
 
 
 class Recorder:
-    def __init__(self, own: Workspace, module: nn.Module | None, inputs: Given) -> None:
+    """All that it does to values goes through a few methods, which a `Capture` extends."""
+
+    def __init__(
+        self, own: Workspace, module: Any, inputs: Given, state: Given = (), owner: Hashable = None
+    ) -> None:
+        """`state` has weights that are not the module's. Each `owner` has frames of its own."""
         self.workspace, self.module, self._inputs = own, module, inputs
+        self._other_state, self._owner = state, owner
         self.lock = threading.RLock()  # a model may hand a map to another thread
         self.pending: list[Node] = []
         self.workload = costs.Workload()
@@ -46,7 +51,7 @@ class Recorder:
         return is_long or self._operand_bytes > self.workspace.room
 
     def end(self) -> None:
-        self.module, self._inputs = None, ()
+        self.module, self._inputs, self._other_state = None, (), ()
         self.workspace.end_call()
 
     def flush(self) -> None:
@@ -54,10 +59,10 @@ class Recorder:
         with self.lock:
             if self.pending:
                 with torch.no_grad():
-                    run_unwatched(self._run, *plan_for(self.pending))
+                    run_unwatched(self.run_plan, *plan_for(self.pending))
                 self._clear()
 
-    def _run(self, nodes: Sequence[Node], plan: Sequence[Step], learns: bool = False) -> None:
+    def run_plan(self, nodes: Sequence[Node], plan: Sequence[Step], learns: bool = False) -> None:
         operands = [node.operands for node in nodes]
         records = [node.record for node in nodes] if profiling.listeners else ()
         steps = [step.prepared(operands, records) for step in plan]
@@ -77,7 +82,7 @@ class Recorder:
         if op.operands and at_once:
             operands = Operands([x and given[x.index] for x in op.operands])
         elif op.operands:
-            operands = self.workspace.copy_of(op, given)
+            operands = self.copy_operands(op, given)
             self._operand_bytes += operands.nbytes
         if self._operand_bytes > self.workspace.room and self.module is not None:
             self.workspace.note_model(self.module)  # which may have grown since `accelerate`
@@ -112,7 +117,7 @@ class Recorder:
         try:
             self._learns = learns
             node = self.record(op, given, None, at_once=True)
-            self._run(*plan_for(self.pending, fuses=False), learns)
+            self.run_plan(*plan_for(self.pending, fuses=False), learns)
         finally:
             self._learns = False
             self._clear()
@@ -123,12 +128,27 @@ class Recorder:
         if self._copied_bytes > costs.MOST_PENDING_BYTES and not at_once:
             self.flush()
         memory = memory if source.dtype in TABLE_TYPES else None
-        if not (source.pays_to_copy or memory or at_once) and (why := source.search.refusal(x)):
+        needs_repeats = not (source.pays_to_copy or memory or at_once)
+        if needs_repeats and (why := self.ask(source.search.refusal, x)):
             raise Fallback(f"so light a layer would not repay a copy, and {why}")
         node = self.new_source(source, x, memory, reader)
         self.workload.copies += source.layout.numel()
         self._copied_bytes += node.palette.table.nbytes + 4 * source.positions
         return node
+
+    def copy_operands(self, op: Op, given: Given) -> Operands:
+        return self.workspace.copy_of(op, [given[i] for i in op.operand_indices])
+
+    def ask(self, question: Callable[..., Any], *args: Any) -> Any:
+        """For a choice that goes by values, and only changes the speed."""
+        return question(*args)
+
+    def do(self, work: Callable[..., Any], *args: Any) -> Any:
+        """For making a plain tensor of nodes and tensors."""
+        return work(*args)
+
+    def fill(self, placeholder: Any, pixels: Any) -> None:
+        placeholder.data = pixels
 
     def new_source(self, source: Any, x: Any, memory: Any, reader: Operands) -> Node:
         node, planes = Node(source, (), NO_OPERANDS, memory), source.planes(x)
@@ -136,7 +156,8 @@ class Recorder:
             enter = training.enter if self._learns else inference.enter
             node.palette = in_arena(self.workspace.arena, enter, source, planes)
         else:
-            kind = source, reader.fingerprint, self._next_origin(x) if memory.tolerance else None
+            origin = self._next_origin(x) if memory.tolerance else None
+            kind = source, reader.fingerprint, origin, self._owner
             in_arena(self.workspace.arena, enter_with_memory, node, planes, kind)
         return node
 
@@ -156,14 +177,15 @@ class Recorder:
     def _hash_state(self, is_left_out: Callable[[nn.Module], bool]) -> bytes:
         modules = [] if self.module is None else internals.all_parts(self.module)
         tensors = (internals.own_state(module) for module in modules if not is_left_out(module))
-        return fingerprint_of([x for own in tensors for x in own if x is not None])
+        found = [x for own in tensors for x in own if x is not None]
+        return fingerprint_of([*found, *self._other_state])
 
-    def computed(self, node: Node) -> Palette:
-        """For a node that the caller alone holds."""
+    def plain_result(self, node: Node) -> Any:
+        """Of an op that has `then`, whose node the caller alone holds."""
         node.holder = lambda: SimpleNamespace(node=node)  # live, though it has no placeholder
         self.flush()
         node.holder, self.has_expanded = nobody, True
-        return node.palette
+        return self.do(lambda own: own.op.then(own.palette.table), node)
 
 
 def _make_fit_to_save(node: Node) -> None:

@@ -197,7 +197,7 @@ def _learns(tensors: list[Tensor]) -> bool:
 def _plain_result(
     own: Pass, rule: Rule, call: Call, tensors: list[Any], node: Any, kind: Tensor | None
 ) -> Tensor:
-    output = node.op.then(own.recorder.computed(node).table)
+    output = own.recorder.plain_result(node)
     if output.requires_grad:
         repeat = gradients.repeater(rule.repeat, call, False)
         output = gradients.record(own.exposed, repeat, tensors, output, False)

@@ -12,6 +12,7 @@ from ..op import Op
 from ..palette import spelled_out
 from ..workspace import NO_OPERANDS, Workspace
 from . import fallback, passes, placeholders, routing, tensor
+from .recording import Recorder
 
 
 def prepare() -> bool:
@@ -27,7 +28,7 @@ def passes_work() -> bool:
     mark = SimpleNamespace(memory=None, workspace=Workspace())
     pixels, own = (
         torch.arange(8.0, device="cpu").view(1, 2, 2, 2),
-        routing.RecordingPass(None, mark),
+        routing.RecordingPass(None, mark, (), Recorder(mark.workspace, None, ())),
     )
     layout, inference = layouts.like(pixels.shape, pixels.dtype), torch.is_inference_mode_enabled()
 

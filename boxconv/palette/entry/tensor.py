@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -183,15 +184,16 @@ def _pixels(node: Node, layout: Tensor, inference: bool) -> Tensor:
 
 
 def _fill(tensor: Tensor, state: State) -> None:
-    family, inference = state.family, tensor.is_inference()
+    family, recorder = state.family, state.owner.recorder
     source = family or state
-    if family is None:
-        tensor.data = _pixels(state.node, state.layout, inference)
-    else:
-        if family.pixels is None:
-            family.pixels = _pixels(family.node, family.layout, inference)
-        place = tensor.shape, tensor.stride(), tensor.storage_offset() - family.offset
-        tensor.data = family.pixels.as_strided(*place)
+    pixels = None if family is None else family.pixels
+    if pixels is None:
+        expand = partial(_pixels, layout=source.layout, inference=tensor.is_inference())
+        pixels = recorder.do(expand, source.node)
+    if family is not None:
+        family.pixels, offset = pixels, tensor.storage_offset() - family.offset
+        pixels = recorder.do(Tensor.as_strided, pixels, tensor.shape, tensor.stride(), offset)
+    recorder.fill(tensor, pixels)
     if source.bypassed and tensor.requires_grad:
         state.owner.exposed.add(tensor)
     state.node = state.family = state.history = None

@@ -19,7 +19,7 @@ def untransformed() -> Iterator[None]:
         yield
 
 
-def run_unwatched(work: Callable[..., None], *args: Any) -> None:
+def run_unwatched(work: Callable[..., Any], *args: Any) -> Any:
     """No subclass, dispatch mode, transform or autocast sees what torch does in `work`.
 
     This is no context manager, as Ctrl-C can leave one that is written in Python half entered.
@@ -32,4 +32,4 @@ def run_unwatched(work: Callable[..., None], *args: Any) -> None:
         untransformed(),
         torch.autocast("cpu", enabled=False) if is_casting else contextlib.nullcontext(),
     ):
-        work(*args)
+        return work(*args)

@@ -1,0 +1,141 @@
+"""`torch.compile(model, backend="boxconv")`, which finds this by an entry point."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, fx, nn
+
+from ...layer.dispatch.modes import needs_gradient
+from .. import profiling
+from ..entry import fallback
+from ..entry.module_calls import may_record
+from ..entry.recording import Recorder
+from ..entry.routing import RecordingPass
+from ..entry.tensor import PLAIN_TYPES, is_image, make_plain
+from ..memory.frames import Checkout, checked_budget, checked_tolerance
+from ..ops import rule_for
+from .capture import Capture
+from .owners import Owner, owner_of
+from .program import Program
+from .replay import Replay
+from .translation import convolves, program_of
+
+_OPTIONS = "memory", "tolerance"
+_MOST_PROGRAMS = 64  # of one graph, each for other sizes
+
+
+def compile_graph(
+    module: fx.GraphModule, inputs: Sequence[Any], *, options: Any = None, mode: Any = None
+) -> Callable[..., Any]:
+    """The `options` are `memory` and `tolerance`, as `accelerate` takes them."""
+    if mode is not None:
+        raise ValueError(f"the boxconv backend has no mode, got mode={mode!r}")
+    if not isinstance(options or {}, Mapping):
+        raise TypeError(f"options must be a dict, got {options!r}")
+    if unknown := [name for name in options or () if name not in _OPTIONS]:
+        raise ValueError(f"unknown options {unknown}; the boxconv backend takes {list(_OPTIONS)}")
+    settings = None
+    if options:
+        budget = checked_budget(options.get("memory", 0))
+        settings = budget, checked_tolerance(options.get("tolerance", 0), budget)
+    if not any(map(convolves, module.graph.nodes)):
+        return module.forward
+    return CompiledGraph(module, inputs, settings).run
+
+
+def _reads_values(node: fx.Node) -> bool:
+    """Whether it gives a number or a size that follows from the values of a tensor."""
+    is_item = node.target == "item" and node.all_input_nodes[0].op != "placeholder"
+    return is_item or (node.target != "item" and bool(node.meta.get("unbacked_bindings")))
+
+
+def _is_static(example: Any) -> bool:
+    sizes = (*example.shape, *example.stride()) if torch.is_tensor(example) else [None]
+    return all(type(size) is int for size in sizes)
+
+
+class CompiledGraph:
+    """The first call with each set of sizes is captured, and later ones replay that.
+
+    What needs gradients is recorded at every call, as by `accelerate`.
+    """
+
+    def __init__(self, module: fx.GraphModule, inputs: Sequence[Any], settings: Any) -> None:
+        self._by_torch, self._source, self._settings = module.forward, program_of(module), settings
+        self._programs: dict[Any, Program | None] = {}  # None if it cannot be replayed
+        nodes = module.graph.find_nodes(op="placeholder")
+        is_plain = all(type(x) in PLAIN_TYPES for x in inputs if isinstance(x, Tensor))
+        self._may_replay = is_plain and not any(map(_reads_values, module.graph.nodes))
+        # Dynamo passes a varying float as a tensor. Its guards hold static inputs to one layout.
+        self._numbers = [i for i, x in enumerate(nodes) if "item" in [y.target for y in x.users]]
+        self._varying = [
+            i for i, x in enumerate(nodes) if not _is_static(x.meta.get("example_value"))
+        ]
+        self._state = [
+            i
+            for i, (node, x) in enumerate(zip(nodes, inputs, strict=True))
+            if isinstance(x, nn.Parameter) or (torch.is_tensor(x) and "_buffers_" in node.name)
+        ]
+
+    def run(self, *inputs: Any) -> Any:
+        owner = owner_of(self, [inputs[i] for i in self._state], self._settings)
+        signature = self._signature(owner, inputs)
+        program = self._programs.get(signature)
+        if program is not None and not (profiling.listeners or fallback.obstacle()):
+            return self._replay(program, signature, owner, inputs)
+        if not may_record(owner.workspace, owner.arguments):
+            return self._by_torch(*inputs)
+        tensors = [make_plain(x) for x in inputs if isinstance(x, Tensor)]
+        owner.workspace.note_weights([inputs[i] for i in self._state])
+        captures = self._may_replay and signature not in self._programs
+        recorder: Any = _recorder(Capture if captures else Recorder, owner)
+        current = RecordingPass(owner.module, owner, tensors, recorder)
+        through = partial(_offer, current)
+        if not captures:
+            return current.run(lambda: self._source.run(inputs, through))
+        recorder.begin(inputs)
+        outputs = current.run(lambda: self._source.run(inputs, partial(recorder.call, through)))
+        for old in list(self._programs)[: 1 - _MOST_PROGRAMS]:
+            self._programs.pop(old, None)
+        self._programs[signature] = recorder.finish(outputs)
+        return outputs
+
+    def _signature(self, owner: Owner, inputs: Sequence[Any]) -> tuple[Any, ...]:
+        """All that a capture depends on, and that Dynamo's guards leave open."""
+        varying, memory = [inputs[i] for i in self._varying], owner.memory
+        learns = memory and torch.is_grad_enabled() and needs_gradient(*owner.module.parameters())
+        return (
+            *[(x.shape, x.stride()) if isinstance(x, Tensor) else x for x in varying],
+            *[repr(inputs[i].item()) for i in self._numbers],
+            memory and (memory.tolerance > 0, learns),
+            torch.is_inference_mode_enabled(),
+        )
+
+    def _replay(self, program: Program, signature: Any, owner: Owner, inputs: Any) -> Any:
+        checkout = None if owner.memory is None else Checkout(owner.memory)
+        replay = Replay(_recorder(Recorder, owner), checkout)
+        try:
+            outputs = program.run((replay, *inputs))
+            if checkout is not None:
+                checkout.close()
+        finally:
+            replay.recorder.end()
+        if replay.is_outdated:
+            self._programs.pop(signature, None)
+        return outputs
+
+
+def _recorder(kind: type[Recorder], owner: Owner) -> Recorder:
+    return kind(owner.workspace, owner.module, owner.arguments, owner.state, owner.name)
+
+
+def _offer(current: Any, func: Any, args: Any, kwargs: Any) -> Any:
+    """A plain tensor never asks the pass, so this hands it each convolution."""
+    rule = rule_for(func)
+    if rule is None or not (rule.enters and args and is_image(args[0])):
+        return func(*args, **kwargs)
+    if needs_gradient(*args, *kwargs.values()):
+        current.recorder.can_replay = False
+    return current.call(func, args, kwargs)
