@@ -43,6 +43,10 @@ def assert_within(kept, exact, tolerance, box=1):
     return bool((distances > rounding).any())
 
 
+def pixels_of(palette):
+    return palette.table[palette.ids.grid].movedim(-1, 1)
+
+
 @contextlib.contextmanager
 def checking_bounds(tolerance):
     """Gives counts of the steps and inputs that held something back. It spoils a profile."""
@@ -51,12 +55,12 @@ def checking_bounds(tolerance):
     def checked_step(step, nodes):
         run_step(step, nodes)
         # Running a step trims its inputs, which must not change the path of later ones.
-        palettes = [node.palette for node in nodes]
-        exact = inference.output_of(step, nodes).palette().pixels()
-        for node, palette in zip(nodes, palettes, strict=True):
+        palettes = {node: node.palette for node in nodes if node}
+        exact = pixels_of(inference.output_of(step, nodes).palette())
+        for node, palette in palettes.items():
             node.palette = palette
         allowed = 0 if step.is_output else tolerance
-        counts["steps"] += assert_within(nodes[step.members[-1]].palette.pixels(), exact, allowed)
+        counts["steps"] += assert_within(pixels_of(nodes[step.members[-1]].palette), exact, allowed)
 
     def checked_input(node, x, *args):
         enter(node, x, *args)

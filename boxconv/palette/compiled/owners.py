@@ -21,7 +21,7 @@ _workspaces, _memories = WeakIdKeyDictionary(), WeakIdKeyDictionary()
 class Owner(NamedTuple):
     """The model, and what it keeps from call to call. All its graphs share that."""
 
-    module: nn.Module
+    module: Any
     workspace: Workspace
     memory: Memory | None
     arguments: Sequence[Tensor]  # that the user called it with
