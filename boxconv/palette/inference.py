@@ -40,14 +40,17 @@ def enter(source: Source, x: Tensor) -> Palette:
 
 
 def output_of(step: Step, nodes: Sequence[Node], places: Places = None) -> Output:
-    for slot in step.reads if places is None else ():
-        if not (node := nodes[slot]).palette.ids.is_complete:
-            node.palette = node.palette.trimmed()
-    inputs = [nodes[slot].palette for slot in step.inputs]
+    inputs = []
+    for slot in step.reads:
+        if not (palette := nodes[slot].palette).ids.is_complete and places is None:
+            palette = nodes[slot].palette = palette.trimmed()
+        inputs.append(palette)
+    del inputs[len(step.inputs) :]
     output = OF_KIND[type(step.op)](step.op, inputs, step.operands, places)
-    for done, stage in enumerate(step.epilogue):
-        if step.records and (record := step.records[done]):
-            record.result = output.ids
+    output.stages += step.stages
+    for i, stage in enumerate(step.rest, len(step.stages) + 1):
+        for record in filter(None, step.records[:i]):
+            record.result = record.result or output.ids
         if type(stage) is Stage:
             output.stages.append(stage)
         elif stage[1] is not None:
@@ -113,7 +116,7 @@ def _convolution(op: Any, inputs: Maps, operands: Operands, places: Places) -> O
         if ids is None or op.parts_save_work(inputs, ids.count):
             return products.by_parts(inputs, operands, partial(_product, op, places), Output.plus)
         source = Palette(ids, kernels.join(rows, ids.count))
-    if places is None:
+    if places is None and source.ids.numbers is None:
         source = op.search.run_again(source)
     return _product(op, places, source, operands.form(Weight, op.groups))
 

@@ -42,7 +42,7 @@ class Output:
         return self.kernel(*self.args, self.stages)
 
     def palette(self) -> Palette:
-        return Palette(self.ids, self.table())
+        return Palette(self.ids, self.kernel(*self.args, self.stages))
 
     def combine(self, operation: Operation, other: Palette, shape: Shape) -> None:
         """Adds a sum or a product with another map to the epilogue. `shape` is the result's."""

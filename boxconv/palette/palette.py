@@ -150,10 +150,12 @@ class Search(NamedTuple):
 
     def run_again(self, palette: Palette) -> Palette:
         """An unnumbered map may have repeats that were not worth finding for a lighter layer."""
-        ids, widest = palette.ids, max(costs.PROBED_SIDES)
+        ids = palette.ids
         if ids.numbers is not None or ids.positions < costs.LEAST_POSITIONS:
             return palette
-        if ids.least_share >= costs.most_at_entry(self.work, palette.channels, widest):
+        if ids.least_share >= costs.most_at_entry(
+            self.work, palette.channels, max(costs.PROBED_SIDES)
+        ):
             return palette
         try:
             return self.run(palette.pixels())

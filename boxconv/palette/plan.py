@@ -42,14 +42,13 @@ def _plan(entries: tuple[Entry, ...]) -> Sequence[Step]:
             readers[input] += 1
     steps = _fused(entries, readers)
     last_reader = {input: step for step in steps for input in step.reads}
-
-    def settled(step: Step) -> Step:
-        frees = {slot for slot in step.reads if last_reader[slot] is step and not entries[slot][2]}
-        is_output = not readers[step.members[-1]]
+    for step in steps:
+        step.frees = tuple({i for i in step.reads if last_reader[i] is step and not entries[i][2]})
+        step.is_output = not readers[step.result]
+        step.may_share = step.op.only_copies and not step.op.is_concatenation
         only_copies = step.op.only_copies and all([op.only_copies for op, _ in step.followers])
-        return Step(*step[:5], tuple(frees), is_output, is_output or only_copies, {})
-
-    return list(map(settled, steps))
+        step.holds_nothing_back = step.is_output or only_copies
+    return steps
 
 
 forget_plans = _plan.cache_clear
@@ -69,15 +68,15 @@ def _fused(entries: Sequence[Entry], readers: Sequence[int]) -> list[Step]:
             step = step_for_one_reader(input)
             if step is not None and _can_follow(op, step, is_kept):
                 others = inputs[:i] + inputs[i + 1 :]
-                followers = *step.followers, (op, others[0] if others else None)
-                members, reads = (*step.members, slot), step.reads + others
-                steps[slot] = Step(steps.pop(input).op, step.inputs, followers, members, reads)
+                step.followers += ((op, others[0] if others else None),)
+                step.members, step.reads = (*step.members, slot), step.reads + others
+                steps[slot], step.result = steps.pop(input), slot
                 break
         else:
             before = step_for_one_reader(inputs[0])
             if op.takes_parts and before and before.op.is_concatenation and not before.followers:
                 inputs = steps.pop(inputs[0]).inputs
-            steps[slot] = Step(op, inputs, (), (slot,), inputs)
+            steps[slot] = Step(op, inputs, (), (slot,), inputs, slot)
     return list(steps.values())
 
 

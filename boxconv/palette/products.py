@@ -35,6 +35,7 @@ class Weight:
         self.tensor, self.bias, self.groups = weight, bias, groups
         self.outputs, self.inputs, self.rows, self.columns = weight.shape
         self.taps = self.rows * self.columns
+        self.is_depthwise = self.inputs == 1 and self.outputs == groups > 1
         self._packed: dict[tuple[str, tuple[int, int] | None], Tensor] = {}
 
     def packed(self, stride: tuple[int, int] | None = None) -> Tensor:
@@ -132,7 +133,7 @@ def _by_tile(given: Inputs, tiles: Tensor, weight: Weight, stages: Stages) -> Te
 
 def convolve(given: Inputs, weight: Weight, stages: Stages) -> Tensor:
     table, reading, stages = given.table, given.reading, (*weight.shift, *stages)
-    if weight.inputs == 1 and weight.outputs == weight.groups > 1:
+    if weight.is_depthwise:
         profiling.note_product("depthwise", reading.outputs, weight.tensor)
         return kernels.sum_windows(table, reading, weight.depthwise, stages)
     if weight.groups == 1 and weight.taps > 1:

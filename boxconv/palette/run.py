@@ -15,7 +15,7 @@ def run_steps(steps: Sequence[Step], nodes: Sequence[Node], learns: bool = False
             profiling.charge(step.records[0], _run_step, step, nodes, learns)
             for record in filter(None, step.records):
                 if record.result is None or record is step.records[-1]:
-                    record.result = nodes[step.members[-1]].palette.ids
+                    record.result = nodes[step.result].palette.ids
         else:
             _run_step(step, nodes, learns)
         for slot in step.frees:
@@ -23,22 +23,20 @@ def run_steps(steps: Sequence[Step], nodes: Sequence[Node], learns: bool = False
 
 
 def _run_step(step: Step, nodes: Sequence[Node], learns: bool) -> None:
-    result = nodes[step.members[-1]]
+    result = nodes[step.result]
     if result.checkout is not None:
         return run_with_memory(step, nodes)
     if learns and training.needs_gradient(step, nodes):
         result.palette = training.result_of(step, nodes)
         return
     output = inference.output_of(step, nodes)
-    # A crop or a clone hands its input's table on.
-    may_share = step.op.only_copies and not step.op.is_concatenation
-    if step.is_output and result.op.is_channels_last and not may_share:
+    if step.is_output and result.op.is_channels_last and not step.may_share:
         # The table is laid out as the user's tensor will be, so it may as well become that tensor.
         palette = unshared(workspace.in_arena(None, output.palette), step, nodes)
         result.is_private = palette.table.untyped_storage().resizable()
     else:
         palette = output.palette()
-        if may_share and any([nodes[slot].kept for slot in step.reads]):
+        if step.may_share and any([nodes[slot].kept for slot in step.reads]):
             palette = unshared(palette, step, nodes)
     has_history = palette.table.requires_grad
     result.palette = palette.with_table(palette.table.detach()) if has_history else palette

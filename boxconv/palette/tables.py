@@ -155,7 +155,7 @@ def convolve(given: Inputs, weight: Weight) -> Tensor:
     outputs, inputs, taps = (flat := weight.tensor.flatten(2)).shape
     fits = groups == 1 and len(table) * taps <= kernels.MOST_POSITIONS
     by_tap = fits and costs.by_tap(outputs, inputs, taps, len(table), len(windows))
-    if inputs == 1 and outputs == groups > 1:
+    if weight.is_depthwise:
         profiling.note_product("depthwise", len(windows), flat)
         sums = sum_windows(table, windows, flat[:, 0])
     elif by_tap and (not needs_gradient(flat) or _is_finite(table)):

@@ -16,7 +16,7 @@ Form = TypeVar("Form")
 
 _SMALL_TABLE = 32 << 10  # bytes. Below this, torch's allocator has the room at hand.
 _OPERANDS_OVERHEAD = 2048  # bytes, roughly, of the Python objects around a copy
-_STEP_OVERHEAD = 512  # the same, of a prepared step
+_ITEM_OVERHEAD = 512  # the same, of a prepared step or any other item of a cached list
 _SPARE_OPERANDS = 16 << 20  # bytes that may be cached besides the model's own tensors
 
 
@@ -71,7 +71,8 @@ class Workspace:
         self.model_bytes = model_bytes
         self.warnings: set[str] = set()  # that were given for this model
         self._operands: dict[Hashable, Operands] = {}
-        self._steps: dict[Hashable, Any] = {}  # prepared, and so with operands
+        # What a captured program finds at one look: lists of operands, and steps that hold them.
+        self._lists: dict[Hashable, list[Any]] = {}
         self._operand_bytes = self._calls = 0
         self._shared = _shared_arena.setdefault("all", _Arena())
 
@@ -107,19 +108,33 @@ class Workspace:
         found.last_call = self._calls
         return found
 
-    def steps_of(self, plan: Any, operands: Sequence[Operands]) -> list[Any]:
-        """The plan's steps, prepared only once for as long as those operands are cached."""
-        if (found := self._steps.get(key := (plan, *operands))) is None:
-            self._make_room(_STEP_OVERHEAD * len(operands))
-            found = self._steps[key] = [step.prepared(operands) for step in plan.steps]
+    def copies_of(self, ops: tuple[Any, ...], tensors: Sequence[Tensor]) -> list[Operands]:
+        """The same for several ops, by one hash of all their tensors."""
+        if (found := self._lists.get(key := (ops, fingerprint_of(tensors)))) is None:
+            queue = iter(tensors)
+            found = [self.copy_of(op, [next(queue) for _ in op.operand_indices]) for op in ops]
+            if fingerprint_of(tensors) == key[1]:
+                self._keep(key, found)
+        for operands in found:
+            operands.last_call = self._calls
         return found
+
+    def steps_of(self, plan: Any, operands: tuple[Operands, ...]) -> list[Any]:
+        """The plan's steps, prepared only once for as long as those operands are cached."""
+        if (found := self._lists.get((plan, operands))) is None:
+            self._keep((plan, operands), found := [step.prepared(operands) for step in plan.steps])
+        return found
+
+    def _keep(self, key: Hashable, items: list[Any]) -> None:
+        self._make_room(_ITEM_OVERHEAD * (len(items) + 1))
+        self._lists[key] = items
 
     def _make_room(self, nbytes: int) -> None:
         self._operand_bytes += nbytes
         room = self.room
         if self._operand_bytes <= room:
             return
-        self._steps = {}
+        self._lists = {}
         cached = sorted(self._operands.copy().items(), key=lambda item: item[1].last_call)
         held = nbytes + sum(operands.nbytes for _, operands in cached)
         for key, operands in cached:

@@ -60,7 +60,7 @@ def checking_bounds(tolerance):
         for node, palette in palettes.items():
             node.palette = palette
         allowed = 0 if step.is_output else tolerance
-        counts["steps"] += assert_within(pixels_of(nodes[step.members[-1]].palette), exact, allowed)
+        counts["steps"] += assert_within(pixels_of(nodes[step.result].palette), exact, allowed)
 
     def checked_input(node, x, *args):
         enter(node, x, *args)

@@ -5,6 +5,7 @@ import operator
 import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ from ..graph import Node
 from ..op import Op
 from ..step import Step
 from ..workspace import Operands
-from .program import Program, Register, leaves_of
+from .program import Nest, Program, Register, leaves_of
 from .replay import Plan, Replay
 
 _REPLAY = Register(0)
@@ -58,21 +59,21 @@ class Capture(Recorder):
     def _add(self, result: Any, func: Any, *args: Any, **kwargs: Any) -> None:
         """Operands are copied before the next call, which might overwrite them."""
         if self._uncopied:
-            ops, tensors = [op for op, _ in self._uncopied], [x for _, x in self._uncopied]
-            self.program.add(partial(Replay.copy_operands, ops=ops), _REPLAY, *tensors)
+            ops, tensors = zip(*self._uncopied, strict=True)
+            self.program.add(partial(Replay.copy_operands, ops=ops), _REPLAY, *chain(*tensors))
             self._uncopied = []
         args, kwargs = map_aggregate((args, kwargs), self._in_program)
         self._name(result, self.program.add(func, *args, **kwargs))
 
     def call(self, through: Callable[..., Any], func: Any, args: Any, kwargs: Any) -> Any:
         """Makes one of the graph's calls `through` the pass, and adds it if torch had to run it."""
-        start, result = self.program.size, through(func, args, kwargs)
+        start, result = len(self.program.values), through(func, args, kwargs)
         given, results = leaves_of((args, kwargs)), leaves_of(result)
         is_ours = any(map(is_compressed, results)) or (
             (self._register_of(result) or 0) >= start and not any(result is x for x in given)
         )
         describes_a_map = any(map(is_compressed, given)) and not any(map(torch.is_tensor, results))
-        if not (is_ours or describes_a_map):
+        if not (is_ours or describes_a_map or type(func) is Nest):
             self._add(result, func, *args, **kwargs)
         return result
 
@@ -101,7 +102,7 @@ class Capture(Recorder):
         return super().run_at_once(op, given, learns)
 
     def run_plan(self, nodes: Sequence[Node], plan: Sequence[Step], learns: bool = False) -> None:
-        ends, made = [step.members[-1] for step in plan], {s for step in plan for s in step.members}
+        ends, made = [step.result for step in plan], {s for step in plan for s in step.members}
         inputs = sorted({slot for step in plan for slot in step.reads} - made)
         operands = [self._operand_indices.get(node.operands, 0) for node in nodes]
         results = [(slot, nodes[slot].op, nodes[slot].checkout is not None) for slot in ends]

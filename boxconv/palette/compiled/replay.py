@@ -35,8 +35,8 @@ class Replay:
         self.operands = [NO_OPERANDS]  # and then those of each op, in the order of the calls
         self.is_outdated = False  # whether a capture of this call would have taken another way
 
-    def copy_operands(self, *tensors: Sequence[Tensor], ops: Sequence[Op]) -> None:
-        self.operands += map(self.recorder.workspace.copy_of, ops, tensors)
+    def copy_operands(self, *tensors: Tensor, ops: tuple[Op, ...]) -> None:
+        self.operands += self.recorder.workspace.copies_of(ops, tensors)
 
     def enter(self, x: Tensor, *, source: Op, is_kept: bool, reader: int) -> Node:
         memory = self.checkout if is_kept else None
@@ -46,7 +46,8 @@ class Replay:
         self.is_outdated |= bool(question(*args)) != answer
 
     def run(self, *inputs: Node, plan: Plan) -> list[Node]:
-        workspace, operands = self.recorder.workspace, [self.operands[i] for i in plan.operands]
+        workspace = self.recorder.workspace
+        operands = tuple(map(self.operands.__getitem__, plan.operands))
         nodes: list[Any] = [None] * len(operands)
         for slot, node in zip(plan.inputs, inputs, strict=True):
             nodes[slot], node.is_private = node, False

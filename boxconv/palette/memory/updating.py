@@ -74,7 +74,7 @@ def _take_pixels(frame: Frame, places: Tensor, source: Any) -> bool:
 
 
 def run_with_memory(step: Step, nodes: Sequence[Node]) -> None:
-    result = nodes[step.members[-1]]
+    result = nodes[step.result]
     # A changed weight or argument gives another key, and so do the serials of all steps after it.
     key: tuple[Hashable, ...] = (step.key,)
     inputs, versions = [], []
@@ -123,7 +123,7 @@ def _to_keep(step: Step, nodes: Sequence[Node]) -> Palette:
 
 
 def _keep(step: Step, nodes: Sequence[Node]) -> Kept | None:
-    result = nodes[step.members[-1]]
+    result = nodes[step.result]
     result.palette = _to_keep(step, nodes)
     tolerance = 0.0 if step.holds_nothing_back else result.checkout.tolerance
     kept = Kept(result.palette, tolerance)
@@ -151,7 +151,7 @@ def _bring_up_to_date(
     kept: Kept, step: Step, nodes: Sequence[Node], inputs: Sequence[Kept]
 ) -> Tensor | None:
     """Gives the places that it computed, or None for all."""
-    result, version = nodes[step.members[-1]], kept.version
+    result, version = nodes[step.result], kept.version
     places = _places_to_compute(kept, step, nodes, inputs)
     count = step.op.positions if places is None else places.numel()
     is_float = result.op.dtype in TABLE_TYPES
