@@ -210,20 +210,16 @@ def version_of(tensor: torch.Tensor) -> int:
     return tensor._version
 
 
-def all_parts(module: Any) -> list[Any]:
-    """As `modules()`, but several times as fast."""
-    found, seen = [module], {id(module), id(None)}
-    for own in found:
-        for part in own._modules.values():
-            if id(part) not in seen:
-                seen.add(id(part))
-                found.append(part)
-    return found
-
-
-def own_state(module: Any) -> list[torch.Tensor | None]:
-    """Its parameters and buffers, without those of its parts."""
-    return [*module._parameters.values(), *module._buffers.values()]
+def state_of(module: Any, but: tuple[type, ...]) -> list[torch.Tensor]:
+    """Its parameters and buffers, without those that such parts hold. `parameters()` is slower."""
+    parts, seen, found = [module], {id(None)}, []
+    for part in parts:
+        if id(part) not in seen:
+            seen.add(id(part))
+            parts += part._modules.values()
+            if not isinstance(part, but):
+                found += *part._parameters.values(), *part._buffers.values()
+    return [x for x in found if x is not None]
 
 
 def uncompiled(module: Any) -> Any:

@@ -168,17 +168,15 @@ class Recorder:
         made it from. So a change to those is never tolerated.
         """
         place, self._tolerated_sources = self._tolerated_sources, self._tolerated_sources + 1
-        # An argument of the call depends on no convolution's weights, which take long to hash.
-        if any(x is own for own in self._inputs):
-            return place, self._hash_state(lambda m: isinstance(m, CONVOLUTION_LAYERS))
-        self._state = self._state or self._hash_state(lambda _: False)
+        # No such layer writes to an argument of the call, and their weights take long to hash.
+        if any([x is own for own in self._inputs]):
+            return place, self._hash_state(but=(*CONVOLUTION_LAYERS, nn.BatchNorm2d))
+        self._state = self._state or self._hash_state(but=())
         return place, self._state
 
-    def _hash_state(self, is_left_out: Callable[[nn.Module], bool]) -> bytes:
-        modules = [] if self.module is None else internals.all_parts(self.module)
-        tensors = (internals.own_state(module) for module in modules if not is_left_out(module))
-        found = [x for own in tensors for x in own if x is not None]
-        return fingerprint_of([*found, *self._other_state])
+    def _hash_state(self, but: tuple[type, ...]) -> bytes:
+        own = [] if self.module is None else internals.state_of(self.module, but)
+        return fingerprint_of([*own, *self._other_state])
 
     def plain_result(self, node: Node) -> Any:
         """Of an op that has `then`, whose node the caller alone holds."""

@@ -34,10 +34,10 @@ class Kept:
         self.inputs_seen: list[int] = []  # the versions that it was computed from
         self.changed: Tensor | None = None
         self.statistics: Tensor | None = None
-        self.replace(palette, None)
+        self.replace(palette, None, 0)
 
-    def replace(self, palette: Palette, changed: Tensor | None) -> None:
-        """With a table that nothing else has."""
+    def replace(self, palette: Palette, changed: Tensor | None, since: int) -> None:
+        """With a table that nothing else has. `since` is its version before this call."""
         ids, table = palette
         # Other ids hold on to their windows.
         own = Ids(ids.shape, ids.count, ids.numbers, ids.is_complete)
@@ -48,7 +48,7 @@ class Kept:
         if self.tolerance:
             self.statistics = kernels.new_statistics(ids.shape, table.shape[1])
             kernels.measure((*self.palette.rows, ids.shape, self.statistics, self.tolerance))
-        self._advance(changed)
+        self._advance(changed, since)
         self._count_bytes()
 
     def release(self) -> None:
@@ -56,8 +56,8 @@ class Kept:
         del self.palette
         self._room = None
 
-    def update(self, rows: Rows, places: Tensor | None, tolerates: bool = True) -> bool:
-        """Overwrites the vectors that are too far from those `rows`.
+    def update(self, rows: Rows, places: Tensor | None, since: int, tolerates: bool = True) -> bool:
+        """Overwrites the vectors that are too far from those `rows`. `since` is as for `replace`.
 
         True if the spread has fallen so far that vectors elsewhere may be too far from theirs.
         """
@@ -68,14 +68,14 @@ class Kept:
         kept = table, ids.numbers, ids.shape, self.statistics, self.tolerance
         replaced, has_fallen = kernels.update(kept, rows, places, free_row, tolerates)
         if replaced.numel():
-            self._advance(replaced)
+            self._advance(replaced, since)
         return has_fallen
 
     def overwrite(self, output: Output, places: Tensor) -> None:
         """Has the output's kernel write to those places, untested. For a map without ids."""
         output.stages.append(palette_kernels.placing(self.palette.table, places))
         output.table()
-        self._advance(places)
+        self._advance(places, self.version)
 
     def _grow(self, count: int) -> int:
         """Adds so many entries to the table, if the map keeps its ids. Gives the first."""
@@ -105,12 +105,11 @@ class Kept:
             self._room = new_table(min(room, positions), table.shape[1], table.dtype)
             self._room[: ids.count] = table
 
-    def changed_since(self, version: int, places: Tensor | None) -> None:
-        """After several updates in one call, each of which lists only its own places."""
-        self.previous, self.changed = version, places
-
-    def _advance(self, changed: Tensor | None) -> None:
-        self.previous, self.version, self.changed = self.version, next(_stamps), changed
+    def _advance(self, changed: Tensor | None, since: int) -> None:
+        if self.version != since:  # one call may update it several times
+            both = self.changed, changed
+            changed = None if any(x is None for x in both) else torch.cat(both).unique()  # type: ignore[arg-type]
+        self.previous, self.version, self.changed = since, next(_stamps), changed
 
     def _count_bytes(self) -> None:
         ids, table = self.palette

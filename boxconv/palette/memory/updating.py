@@ -40,12 +40,9 @@ def enter_with_memory(node: Node, x: Tensor, kind: Hashable) -> None:
             checkout.frames.append(node.frame)
         return
     frame.glance, kept, version = glance, frame.source, frame.source.version
-    rounds, looks_again = [], True
+    looks_again = True
     while looks_again and (places := _changed_pixels(frame, x)).numel():
-        rounds.append(places)
-        looks_again = _take_pixels(frame, places, source)
-    if len(rounds) > 1:
-        kept.changed_since(version, torch.cat(rounds).unique())
+        looks_again = _take_pixels(frame, places, source, version)
     checkout.take(frame)  # only now, or a model that catches an interrupt would keep half an update
     node.palette, node.kept, node.frame = kept.palette, kept, frame
 
@@ -55,7 +52,7 @@ def _changed_pixels(frame: Frame, x: Tensor) -> Tensor:
     return kernels.refresh(x, frame.pixels, costs.box_of_input(x.shape[1]), frame.source.statistics)
 
 
-def _take_pixels(frame: Frame, places: Tensor, source: Any) -> bool:
+def _take_pixels(frame: Frame, places: Tensor, source: Any, since: int) -> bool:
     """Brings the frame's pixels at those places into its source's table.
 
     True if the spread may have fallen, so that the pixels that were held back need another look.
@@ -67,9 +64,9 @@ def _take_pixels(frame: Frame, places: Tensor, source: Any) -> bool:
         most = 1 if kept.tolerance else costs.MOST_RECOMPUTED
     if places.numel() <= most * source.positions:
         rows = palette_kernels.collect(frame.pixels, places)
-        return kept.update((rows, None), places, tolerates=False)
+        return kept.update((rows, None), places, since, tolerates=False)
     kept.release()
-    kept.replace(inference.enter(source, frame.pixels), places)
+    kept.replace(inference.enter(source, frame.pixels), places, since)
     return bool(kept.tolerance)  # its spread is measured anew
 
 
@@ -156,32 +153,23 @@ def _bring_up_to_date(
     count = step.op.positions if places is None else places.numel()
     is_float = result.op.dtype in TABLE_TYPES
     if count == 0:
-        pass
+        needs_all = False
     elif places is not None and is_float and count < costs.MOST_RECOMPUTED * kept.entries:
-        output = inference.output_of(step, nodes, places)
+        output, needs_all = inference.output_of(step, nodes, places), False
         if step.holds_nothing_back and kept.palette.ids.numbers is None:
             kept.overwrite(output, places)
-        elif kept.update((output.table(), None), places):
-            places = None
-            _update_all(kept, _whole(step, nodes))
-            kept.changed_since(version, None)
+        else:
+            needs_all = kept.update((output.table(), None), places, version)
     elif kept.tolerance and kept.entries > costs.VERY_FLAT * step.op.positions:
-        places = None
-        if _update_all(kept, _whole(step, nodes)):
-            kept.changed_since(version, None)
+        needs_all = True
     else:
         kept.release()
         result.palette = _to_keep(step, nodes)
-        kept.replace(result.palette, None if kept.tolerance else places)
+        kept.replace(result.palette, None if kept.tolerance else places, version)
         return None
+    if needs_all:
+        rows, places = _whole(step, nodes).rows, None
+        while kept.update(rows, None, version):  # once more for each time that the spread falls
+            pass
     result.palette = kept.palette
     return places
-
-
-def _update_all(kept: Kept, palette: Palette) -> bool:
-    """True if that took several rounds, as the spread fell."""
-    if not kept.update(palette.rows, None):
-        return False
-    while kept.update(palette.rows, None):
-        pass
-    return True
