@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 # The core's property tests, for pytest.
 CORE_TESTS = -k '(cpu or core or _kernels.py or test_signatures.py) and not reference and not triton and not failed_allocation' \
-	$(foreach name,contract core core_samples core_windows numerics quantize paper choice \
+	$(foreach name,contract core core_pooled core_samples core_windows numerics quantize paper choice \
 		kernels memory_kernels workspace_kernels signatures,\
 		$(shell find $(CURDIR)/tests -name test_$(name).py))
 

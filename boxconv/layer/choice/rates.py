@@ -4,6 +4,8 @@
 `python -m benchmarks.fit_rates` measures them.
 """
 
+from collections import ChainMap
+
 RATES = {
     # Starting
     "core_call": 55000.0,  # the way down, planning, and waking the threads
@@ -38,7 +40,15 @@ RATES = {
     "impulse": 3.2,  # listed, or sorted twice
     "scalar_multiply_add": 1.0,  # of an impulse and one of the kernel's, into memory
 }
+# For `pooled.py`. The fit times convolutions alone, so these were measured against its rates.
+POOLING_RATES = {
+    "pooled_vector": 0.4,  # compared with a maximum, or added to an average
+    "exponential_vector": 2.5,  # through tanh or a sigmoid
+    "winner_multiply_add": 0.2,  # of a maximum's gradient, and its patch or the weights
+    "torch_pooled_element": 1.5,  # or a vector of channels, in either of torch's passes
+}
+_RATES = ChainMap(RATES, POOLING_RATES)
 
 
 def price(counts: dict[str, float]) -> float:
-    return sum(RATES[name] * count for name, count in counts.items())
+    return sum(_RATES[name] * count for name, count in counts.items())

@@ -56,6 +56,8 @@ def _scaled(counts: Counts, factor: float) -> Counts:
 
 
 class Work(Subgrids):
+    band_unit = 1  # the rows of a band are a multiple of this
+
     def __init__(self, layer: Layer) -> None:
         super().__init__(*layer[:3])
         self.layer = layer
@@ -117,7 +119,8 @@ class Work(Subgrids):
         if layer.degree or layer.dtype.itemsize < 4 or math.prod(layer.weight[1:]) > MOST_TAPS:
             return 0
         height = layer.geometry.output_shape(layer.input, layer.weight)[2]
-        heights = {ceil_div(height, bands + 1) for bands in range(self.lanes(layer.dtype))}
+        cuts = range(1, self.lanes(layer.dtype) + 1)
+        heights = {_round_up(ceil_div(height, bands), self.band_unit) for bands in cuts}
         most = MOST_PACKED // VECTOR_BYTES[layer.isa]
         fitting = sorted(rows for rows in heights if self._packed_pixels(rows) <= most)
         return min(fitting, key=lambda rows: price(self.samples(rows)), default=0)
@@ -127,20 +130,28 @@ class Work(Subgrids):
         rows = (band_rows - 1) * g.stride_y + g.reach(self.layer.weight)[0]
         return channels * rows * (g.left + width + g.right)
 
-    def samples(self, band_rows: int) -> Counts:
-        """Of the plain sum over samples. A block of them fills the lanes, and takes one thread."""
+    def _blocks_timed(self, band_rows: int) -> float:
+        """A block of samples fills the lanes, and takes one thread."""
         layer = self.layer
-        batch, outputs, height, width = layer.geometry.output_shape(layer.input, layer.weight)
+        batch, _, height, _ = layer.geometry.output_shape(layer.input, layer.weight)
         blocks = ceil_div(batch, self.lanes(layer.dtype) // ceil_div(height, band_rows))
         # A thread idles while the other finishes, so smaller blocks are better.
-        blocks_timed = _round_up(blocks, 2) + 0.25
-        written = blocks_timed * band_rows * width * outputs
+        return _round_up(blocks, 2) + 0.25
+
+    def _summed_vectors(self, band_rows: int) -> float:
+        _, outputs, _, width = self.layer.geometry.output_shape(*self.layer[:2])
+        return self._blocks_timed(band_rows) * band_rows * width * outputs
+
+    def samples(self, band_rows: int) -> Counts:
+        """Of the plain sum over samples."""
+        layer, written = self.layer, self._summed_vectors(band_rows)
+        packed = self._blocks_timed(band_rows) * self._packed_pixels(band_rows)
         # A block of sums takes a load for each of its rows and columns, so thin groups idle.
         thinness = max(1, 3 / self.group_outputs)
         return {
             "core_call": 1,
             "byte": (self.input_size + self.output_size) * layer.dtype.itemsize,
-            "transposed_vector": blocks_timed * self._packed_pixels(band_rows) + written,
+            "transposed_vector": packed + written,
             "sample_multiply_add": written * math.prod(layer.weight[1:]) * thinness,
         }
 

@@ -57,6 +57,24 @@ void bind_output(Convolution<T>& conv, const Tensor& output, const std::optional
   prefer_huge_pages(conv.output);
 }
 
+// Calls body(the kernels, the convolution) for a method by impulses, and returns its tally.
+template <class Body>
+std::tuple<Index, Index, Index> by_impulses(const std::string& isa, const Tensor& input,
+                                            const Tensor& weight, const std::optional<Tensor>& bias,
+                                            const Tensor& output, const Geometry& geometry,
+                                            Quadtree quadtree, std::array<Index, 2> tile,
+                                            double tolerance, Body&& body) {
+  const Tally tally = dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    auto conv = describe(view<const T>(input), view<const T>(weight), view<T>(output).size,
+                         geometry, quadtree, tile);
+    bind_output(conv, output, bias);
+    conv.tolerance = tolerance;
+    return body(kernels, conv);
+  });
+  return {tally.impulses, tally.boxlet_outputs, tally.direct_outputs};
+}
+
 template <class T>
 void require_short_chains(const Convolution<T>& conv) {
   require(
@@ -89,21 +107,17 @@ std::tuple<Index, Index, Index> convolve(const std::string& isa, Index threads, 
                                          Method method, int input_order, int kernel_order,
                                          std::array<Index, 2> tile, double tolerance,
                                          PlainSum plain_sum) {
-  const Tally tally = dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
-    using T = decltype(zero);
-    auto conv = describe(view<const T>(input), view<const T>(weight), view<T>(output).size,
-                         geometry, box_limits(threshold, max_size), tile);
-    bind_output(conv, output, bias);
+  auto run = [&](const auto& kernels, auto& conv) {
     conv.kernel_form = view<const double>(kernel_form);
     conv.method = method;
     conv.input_order = input_order;
     conv.kernel_order = kernel_order;
-    conv.tolerance = tolerance;
     conv.plain_sum = plain_sum;
     check_method(conv);
     return kernels.convolve(conv, threads_of(threads));
-  });
-  return {tally.impulses, tally.boxlet_outputs, tally.direct_outputs};
+  };
+  return by_impulses(isa, input, weight, bias, output, geometry, box_limits(threshold, max_size),
+                     tile, tolerance, run);
 }
 
 template <class T>
@@ -128,16 +142,12 @@ std::tuple<Index, Index, Index> convolve_windows(const std::string& isa, Index t
                                                  Geometry geometry, double threshold,
                                                  Index max_size, std::array<Index, 2> tile,
                                                  double tolerance) {
-  const Tally tally = dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
-    using T = decltype(zero);
-    auto conv = describe(view<const T>(input), view<const T>(weight), view<T>(output).size,
-                         geometry, box_limits(threshold, max_size), tile);
-    bind_output(conv, output, bias);
-    conv.tolerance = tolerance;
+  auto run = [&](const auto& kernels, const auto& conv) {
     check_windows(conv);
     return kernels.convolve_windows(conv, threads_of(threads));
-  });
-  return {tally.impulses, tally.boxlet_outputs, tally.direct_outputs};
+  };
+  return by_impulses(isa, input, weight, bias, output, geometry, box_limits(threshold, max_size),
+                     tile, tolerance, run);
 }
 
 bool weight_gradient(const std::string& isa, Index threads, Tensor input, Tensor output_gradient,
@@ -157,11 +167,14 @@ void require_packable(const Array<T>& array) {
           "a tensor must be contiguous or channels_last");
 }
 
+// Before a pooling, `output` is the pooled map, and the convolution ends with its last window.
 template <class T>
 Convolution<T> describe_samples(const Tensor& input, const Tensor& weight, Array<const T> output,
-                                const Geometry& geometry, Index band_rows) {
-  const auto conv = describe(view<const T>(input), view<const T>(weight), output.size, geometry,
-                             {0, 1}, {band_rows, 1});
+                                const Geometry& geometry, Index band_rows, Pooling pooling = {}) {
+  const Index* const size = output.size;
+  const auto conv = describe(view<const T>(input), view<const T>(weight),
+                             {size[0], size[1], size[2] * pooling.rows, size[3] * pooling.cols},
+                             geometry, {0, 1}, {band_rows, 1});
   for (const auto& array : {conv.input, conv.weight, output}) require_packable(array);
   require_short_chains(conv);
   return conv;
@@ -187,6 +200,14 @@ void require_same_layout(const Array<T>& gradient, const Array<const T>& operand
           "a gradient must have its operand's layout");
 }
 
+template <class T>
+void check_gradients(const Gradients<T>& gradients, const Convolution<T>& conv) {
+  require_same_layout(gradients.input, conv.input);
+  require_same_layout(gradients.weight, conv.weight);
+  require(!gradients.bias.data || gradients.bias.size[1] == conv.weight.size[0],
+          "the bias does not match the weight");
+}
+
 bool sample_gradients(const std::string& isa, Index threads, Tensor input, Tensor weight,
                       Tensor to_output, std::optional<Tensor> to_input,
                       std::optional<Tensor> to_weight, std::optional<Tensor> to_bias,
@@ -196,11 +217,90 @@ bool sample_gradients(const std::string& isa, Index threads, Tensor input, Tenso
     const Gradients<T> gradients{view<const T>(to_output), view<T>(to_input), view<T>(to_weight),
                                  view<T>(to_bias, 1)};
     const auto conv = describe_samples(input, weight, gradients.output, geometry, band_rows);
-    require_same_layout(gradients.input, conv.input);
-    require_same_layout(gradients.weight, conv.weight);
-    require(!to_bias || gradients.bias.size[1] == conv.weight.size[0],
-            "the bias does not match the weight");
+    check_gradients(gradients, conv);
     return kernels.sample_gradients(conv, gradients, threads_of(threads));
+  });
+}
+
+Pooling describe_pooling(Activation activation, bool average, std::array<Index, 2> window) {
+  const auto [rows, cols] = window;
+  // A winning tap's number is saved as a float.
+  require(rows >= 1 && cols >= 1 && double(rows) * cols <= 1 << 24,
+          "a window must have from 1 to 2^24 taps");
+  return {activation, average, rows, cols};
+}
+
+template <class A, class B>
+void check_saved(const Array<A>& saved, Array<B> pooled, Pooling pooling) {
+  if (!saved.data) return;
+  pooled.size[3] *= pooling.saved();
+  require_same_shape(saved, pooled);
+  require(is_contiguous(saved), "what a pooling saves must be contiguous");
+}
+
+template <class A, class B>
+void check_pooled(const Array<A>& pooled, Array<B> map, Pooling pooling) {
+  require_packable(pooled);
+  require_packable(map);
+  map.size[2] /= pooling.rows;
+  map.size[3] /= pooling.cols;
+  require_same_shape(pooled, map);
+}
+
+void convolve_and_pool(const std::string& isa, Index threads, Tensor input, Tensor weight,
+                       std::optional<Tensor> bias, Tensor output, std::optional<Tensor> saved,
+                       Geometry geometry, Index band_rows, Activation activation, bool average,
+                       std::array<Index, 2> window) {
+  const Pooling pooling = describe_pooling(activation, average, window);
+  dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    auto conv =
+        describe_samples(input, weight, view<const T>(output), geometry, band_rows, pooling);
+    bind_output(conv, output, bias);
+    require(!bias || is_contiguous(conv.bias), "the bias must be contiguous");
+    check_saved(view<T>(saved), conv.output, pooling);
+    kernels.convolve_and_pool(conv, pooling, view<T>(saved), threads_of(threads));
+  });
+}
+
+void pool(const std::string& isa, Index threads, Tensor input, Tensor output,
+          std::optional<Tensor> saved, Activation activation, bool average,
+          std::array<Index, 2> window) {
+  const Pooling pooling = describe_pooling(activation, average, window);
+  dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    check_pooled(view<T>(output), view<T>(input), pooling);
+    check_saved(view<T>(saved), view<T>(output), pooling);
+    kernels.pool(view<T>(input), pooling, view<T>(output), view<T>(saved), threads_of(threads));
+  });
+}
+
+bool sparse_gradients(const std::string& isa, Index threads, Tensor input, Tensor weight,
+                      Tensor to_output, std::optional<Tensor> to_input,
+                      std::optional<Tensor> to_weight, std::optional<Tensor> to_bias,
+                      Tensor winners, Geometry geometry, std::array<Index, 2> window) {
+  const Pooling pooling = describe_pooling(Activation::none, false, window);
+  return dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const Gradients<T> gradients{view<const T>(to_output), view<T>(to_input), view<T>(to_weight),
+                                 view<T>(to_bias, 1)};
+    const auto conv = describe_samples(input, weight, gradients.output, geometry, 1, pooling);
+    check_gradients(gradients, conv);
+    check_saved(view<T>(winners), gradients.output, pooling);
+    return kernels.sparse_gradients(conv, pooling, view<T>(winners), gradients,
+                                    threads_of(threads));
+  });
+}
+
+bool unpool(const std::string& isa, Index threads, Tensor to_output, Tensor slopes, Tensor to_input,
+            std::array<Index, 2> window) {
+  const Pooling pooling = describe_pooling(Activation::none, true, window);
+  return dispatch(instruction_set(isa), to_output, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    check_pooled(view<T>(to_output), view<T>(to_input), pooling);
+    check_saved(view<T>(slopes), view<T>(to_output), pooling);
+    return kernels.unpool(view<T>(to_output), pooling, view<T>(slopes), view<T>(to_input),
+                          threads_of(threads));
   });
 }
 
@@ -289,6 +389,11 @@ NB_MODULE(_core, m) {
       .value("where_needed", PlainSum::where_needed)
       .value("where_cheaper", PlainSum::where_cheaper)
       .value("everywhere", PlainSum::everywhere);
+  nb::enum_<Activation>(m, "Activation")
+      .value("none", Activation::none)
+      .value("relu", Activation::relu)
+      .value("tanh", Activation::tanh)
+      .value("sigmoid", Activation::sigmoid);
   m.def("vector_bytes", [](const std::string& isa) {
     const InstructionSet* found = find_instruction_set(isa);
     return found ? found->vector_bytes : 0;
@@ -305,6 +410,10 @@ NB_MODULE(_core, m) {
   m.def("weight_gradient", &weight_gradient);
   m.def("convolve_samples", &convolve_samples);
   m.def("sample_gradients", &sample_gradients);
+  m.def("convolve_and_pool", &convolve_and_pool);
+  m.def("pool", &pool);
+  m.def("sparse_gradients", &sparse_gradients);
+  m.def("unpool", &unpool);
   m.def("match_runs", &match);
   palette::bind(m.def_submodule("palette"));
 }

@@ -120,6 +120,20 @@ struct Gradients {
   Array<T> input, weight, bias;
 };
 
+enum class Activation { none, relu, tanh, sigmoid };
+
+// An activation, and then a pooling whose windows lie side by side.
+struct Pooling {
+  Activation activation = Activation::none;
+  bool average = false;
+  Index rows = 1, cols = 1;  // of a window
+
+  Index taps() const { return rows * cols; }
+  // How many values a window saves for the backward pass: the number of its winning tap, or the
+  // activation's slope at each tap. They lie side by side, in a contiguous tensor.
+  Index saved() const { return average ? taps() : 1; }
+};
+
 // How the outputs were computed. The tests read this to know which path they cover.
 struct Tally {
   Index impulses = 0, boxlet_outputs = 0, direct_outputs = 0;
@@ -134,6 +148,12 @@ struct Kernels {
   Tally (*convolve_windows)(const Convolution<T>&, Threads);
   void (*convolve_samples)(const Convolution<T>&, Threads);
   bool (*sample_gradients)(const Convolution<T>&, const Gradients<T>&, Threads);
+  void (*convolve_and_pool)(const Convolution<T>&, Pooling, Array<T> saved, Threads);
+  void (*pool)(Array<const T> input, Pooling, Array<T> output, Array<T> saved, Threads);
+  bool (*sparse_gradients)(const Convolution<T>&, Pooling, Array<const T> winners,
+                           const Gradients<T>&, Threads);
+  bool (*unpool)(Array<const T> to_output, Pooling, Array<const T> slopes, Array<T> to_input,
+                 Threads);
 };
 
 struct InstructionSet {

@@ -11,19 +11,22 @@
 namespace boxconv::BOXCONV_ISA {
 
 // Where everything lies in a block's packed input and packed output. The input is packed whole,
-// with its padding, and the output a stretch of positions at a time.
+// with its padding, and the output a stretch of positions at a time. Before a pooling, bands and
+// stretches hold whole windows of it, and the positions of each window follow each other.
 template <class T>
 struct SampleLayout {
   static constexpr Index N = kLanes<T>, kLongestStretch = 128;
 
   const Convolution<T>& conv;
+  const Pooling pooling = {};
   const Axis &y = conv.y, &x = conv.x;
-  const Index band_rows = std::clamp(conv.tile_rows, ceil_div(y.out_size, N), y.out_size);
+  const Index band_rows =
+      round_up(std::clamp(conv.tile_rows, ceil_div(y.out_size, N), y.out_size), pooling.rows);
   const Index bands = ceil_div(y.out_size, band_rows), block_samples = N / bands;
   const Index blocks = ceil_div(conv.input.size[0], block_samples);
   const Index positions = checked_product(band_rows, x.out_size);
-  const Index stretch =
-      round_up(ceil_div(positions, ceil_div(positions, kLongestStretch)), std::min(N, positions));
+  const Index stretch = round_up(ceil_div(positions, ceil_div(positions, kLongestStretch)),
+                                 std::min(N* pooling.taps(), positions));
   const Index input_rows = (band_rows - 1) * y.stride + (y.kernel - 1) * y.dilation + 1;
   const Index row_pitch =
       std::max((x.out_size - 1) * x.stride + (x.kernel - 1) * x.dilation + 1, x.pad + x.in_size);
@@ -34,7 +37,7 @@ struct SampleLayout {
   const Index depth = conv.group_inputs() * y.kernel * x.kernel;
 
   const std::vector<Index> taps = tap_places();
-  const std::vector<Index> windows = grid(band_rows, x.out_size, y.stride* row_pitch, x.stride);
+  const std::vector<Index> windows = window_places();
   const std::vector<Index> channels = grid(conv.group_outputs(), 1, output_pitch, 0);
   const std::vector<Index> in_stretch = grid(1, stretch, 0, 1);
 
@@ -63,11 +66,14 @@ struct SampleLayout {
             in_stretch.data()};
   }
 
-  static std::vector<Index> grid(Index rows, Index cols, Index row_step, Index col_step,
-                                 Index first = 0) {
-    std::vector<Index> places(rows * cols);
-    for (Index i = 0; i < rows; ++i)
-      for (Index j = 0; j < cols; ++j) places[i * cols + j] = first + i * row_step + j * col_step;
+  std::vector<Index> window_places() const {
+    const Index down = y.stride * row_pitch;
+    const std::vector<Index> together = grid(pooling.rows, pooling.cols, down, x.stride);
+    std::vector<Index> places;
+    places.reserve(positions);
+    for (const Index corner : grid(band_rows / pooling.rows, x.out_size / pooling.cols,
+                                   pooling.rows * down, pooling.cols * x.stride))
+      for (const Index place : together) places.push_back(corner + place);
     return places;
   }
 
@@ -83,27 +89,50 @@ struct SampleLayout {
   }
 };
 
+// One thread's sums of products.
+template <class T>
+class SampleSums {
+ public:
+  explicit SampleSums(const SampleLayout<T>& layout)
+      : layout_(layout),
+        inputs_(layout.input_packing(layout.conv.input)),
+        input_(zero_vectors(input_room_, layout.input_size)),
+        output_(output_room_.reserve(layout.output_size)) {}
+
+  // Calls body(packed output, first position, count of positions).
+  template <class Body>
+  void for_each_stretch(SampleBlock block, Body&& body) {
+    const Convolution<T>& conv = layout_.conv;
+    inputs_.pack(conv.input.data, block, 0, layout_.input_rows * conv.x.in_size, input_);
+    for (Index first = 0; first < layout_.positions; first += layout_.stretch) {
+      const Index count = std::min(layout_.stretch, layout_.positions - first);
+      for (Index group = 0; group < conv.groups; ++group)
+        multiply(layout_.weights_of(group), layout_.windows_of(input_, group, first),
+                 layout_.outputs_of(output_, group), count, false,
+                 conv.bias.data ? conv.bias.at(0, group * conv.group_outputs(), 0, 0) : nullptr);
+      body(output_, first, count);
+    }
+  }
+
+ private:
+  const SampleLayout<T>& layout_;
+  const Packing<T> inputs_;
+  Buffer<T> input_room_;
+  Buffer<Vec<T>> output_room_;
+  Vec<T>*const input_, *const output_;
+};
+
 template <class T>
 void convolve_samples(const Convolution<T>& conv, Threads threads) {
   const SampleLayout<T> layout{conv};
-  const Packing<T> inputs = layout.input_packing(conv.input);
   const Packing<T> outputs = layout.output_packing(conv.output);
   share_tasks(threads, layout.blocks, [&](auto for_each_task) {
-    Buffer<T> input_room;
-    Buffer<Vec<T>> output_room;
-    Vec<T>* const input = zero_vectors(input_room, layout.input_size);
-    Vec<T>* const output = output_room.reserve(layout.output_size);
+    SampleSums<T> sums(layout);
     for_each_task([&](Index task) {
       const SampleBlock block = layout.block(task);
-      inputs.pack(conv.input.data, block, 0, layout.input_rows * conv.x.in_size, input);
-      for (Index first = 0; first < layout.positions; first += layout.stretch) {
-        const Index count = std::min(layout.stretch, layout.positions - first);
-        for (Index group = 0; group < conv.groups; ++group)
-          multiply(layout.weights_of(group), layout.windows_of(input, group, first),
-                   layout.outputs_of(output, group), count, false,
-                   conv.bias.data ? conv.bias.at(0, group * conv.group_outputs(), 0, 0) : nullptr);
+      sums.for_each_stretch(block, [&](const Vec<T>* output, Index first, Index count) {
         outputs.template unpack<false>(output, block, first, count, conv.output.data);
-      }
+      });
     });
   });
 }
@@ -124,7 +153,8 @@ class SampleGradients {
         to_output_(output_room_.reserve(layout.output_size)) {}
 
   // `totals` has the weight's gradient, and then the bias's.
-  void add(SampleBlock block, double* totals) {
+  void add(Index number, double* totals) {
+    const SampleBlock block = layout_.block(number);
     const Index pixels = layout_.input_rows * conv_.x.in_size, rows = conv_.group_outputs();
     const Index depth = layout_.depth;
     V* const to_input =
@@ -170,28 +200,35 @@ class SampleGradients {
   V *const input_, *const to_output_;
 };
 
+// The `size` totals to which make_worker().add(block, totals) adds each block. A fixed number of
+// partial sums, added in order, repeats bit for bit at any thread count.
+template <class MakeWorker>
+const double* sum_blocks(Threads threads, Index blocks, Index size, Buffer<double>& buffer,
+                         MakeWorker make_worker) {
+  const Index shares = std::min(blocks, std::clamp<Index>((1 << 17) / size, 4, 32));
+  double* const totals = buffer.reserve(checked_product(shares, size));
+  share_tasks(threads, shares, [&](auto for_each_task) {
+    auto worker = make_worker();
+    for_each_task([&](Index share) {
+      std::fill_n(totals + share * size, size, 0.0);
+      for (Index i = share; i < blocks; i += shares) worker.add(i, totals + share * size);
+    });
+  });
+  for (Index share = 1; share < shares; ++share)
+    for (Index i = 0; i < size; ++i) totals[i] += totals[share * size + i];
+  return totals;
+}
+
 // False if a weight or its gradient is not finite. The zeros that fill up the last band would then
 // have made NaNs of their own.
 template <class T>
 bool sample_gradients(const Convolution<T>& conv, const Gradients<T>& gradients, Threads threads) {
   const SampleLayout<T> layout{conv};
   const Index outputs = conv.weight.size[0], weights = outputs * layout.depth;
-  const Index size = weights + outputs;
   if (!all_finite(conv.weight.data, weights)) return false;
-  // A fixed number of partial sums, added in order, repeats bit for bit at any thread count.
-  const Index shares = std::min(layout.blocks, std::clamp<Index>((1 << 17) / size, 4, 32));
   Buffer<double> buffer;
-  double* const totals = buffer.reserve(checked_product(shares, size));
-  share_tasks(threads, shares, [&](auto for_each_task) {
-    SampleGradients<T> worker(layout, gradients);
-    for_each_task([&](Index share) {
-      std::fill_n(totals + share * size, size, 0.0);
-      for (Index i = share; i < layout.blocks; i += shares)
-        worker.add(layout.block(i), totals + share * size);
-    });
-  });
-  for (Index share = 1; share < shares; ++share)
-    for (Index i = 0; i < size; ++i) totals[i] += totals[share * size + i];
+  const double* const totals = sum_blocks(threads, layout.blocks, weights + outputs, buffer,
+                                          [&] { return SampleGradients<T>(layout, gradients); });
   if (gradients.weight.data) std::copy_n(totals, weights, gradients.weight.data);
   for (Index c = 0; gradients.bias.data && c < outputs; ++c)
     *gradients.bias.at(0, c, 0, 0) = totals[weights + c];

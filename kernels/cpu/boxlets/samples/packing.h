@@ -7,6 +7,15 @@
 
 namespace boxconv::BOXCONV_ISA {
 
+// The offsets of a grid's points, in reading order.
+inline std::vector<Index> grid(Index rows, Index cols, Index row_step, Index col_step,
+                               Index first = 0) {
+  std::vector<Index> places(rows * cols);
+  for (Index i = 0; i < rows; ++i)
+    for (Index j = 0; j < cols; ++j) places[i * cols + j] = first + i * row_step + j * col_step;
+  return places;
+}
+
 // The samples of one block, and how each is cut.
 struct SampleBlock {
   Index first, samples, bands;
