@@ -32,6 +32,7 @@ bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.impulses $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m benchmarks.networks $(if $(IMAGES),--images "$(IMAGES)")
 	$(BIN)/python -m benchmarks.networks --training $(if $(IMAGES),--images "$(IMAGES)")
+	$(BIN)/python -m benchmarks.networks --callers 4 --only 'mobilenet.*224'
 	$(BIN)/python -m benchmarks.networks --streams
 	$(BIN)/python -m benchmarks.networks --videos $(if $(VIDEO),"$(VIDEO)")
 	$(BIN)/python -m benchmarks.operations

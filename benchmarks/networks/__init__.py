@@ -1,1 +1,1 @@
-"""Whole networks with and without `accelerate`. Start with `__main__.py`."""
+"""Whole networks accelerated, compiled and plain. Start with `__main__.py`."""

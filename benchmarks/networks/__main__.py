@@ -1,6 +1,6 @@
-"""Accelerated networks against the fastest peer, and against themselves without `accelerate`.
+"""Accelerated and compiled networks against the fastest peer, and against the plain model.
 
-python -m benchmarks.networks [--training | --streams | --videos [FILE]]
+python -m benchmarks.networks [--training | --streams | --videos [FILE] | --callers N]
     [--images DIR] [--cases FILE]
 """
 
@@ -34,6 +34,9 @@ def _flags() -> argparse.Namespace:
         help="frames in order, with a tolerance: of your video, shrunk to"
         f" {streams.LONGEST_SIDE} a side, or else of a drawn one",
     )
+    table(
+        "--callers", type=int, metavar="N", help="threads that share a model, against eager torch"
+    )
     add("--images", type=Path, metavar="DIR", help=f"yours, cut to {cases.LONGEST_SIDE} a side")
     add(
         "--cases",
@@ -55,6 +58,10 @@ def _flags() -> argparse.Namespace:
     add("--json", type=Path, metavar="FILE", help="also write the rows there, with every turn")
     args = parser.parse_args()
     args.video, args.videos = Path(args.videos) if args.videos else None, args.videos is not None
+    if args.callers is not None:
+        if args.callers < 1 or args.runtimes or args.peak_memory:
+            parser.error("--callers must be at least 1, and takes no --runtimes or --peak-memory")
+        args.runtimes = []
     if args.runtimes is None:
         args.runtimes = [name for name in packages if not (args.videos and name == "ncnn")]
     if (args.streams or args.videos) and (args.images or args.peak_memory):
@@ -83,6 +90,8 @@ def _network_rows(args: argparse.Namespace) -> Iterator[measuring.Row]:
         build = partial(cases.build, name, args.images, args.cases)
         if args.training:
             yield measuring.training(name, build, args.seconds)
+        elif args.callers:
+            yield measuring.shared(name, build, args.seconds, args.callers)
         else:
             yield measuring.inference(name, build, args.seconds, args.runtimes, args.peak_memory)
 
@@ -118,8 +127,10 @@ def main() -> None:
             args.json.write_text(json.dumps(list(map(printing.record, rows)), indent=1))
     if args.videos:
         print(printing.videos(rows))
+    elif args.streams:
+        print(printing.streams(rows))
     else:
-        print(printing.streams(rows) if args.streams else printing.networks(rows, args.training))
+        print(printing.networks(rows, args.training, args.callers))
 
 
 if __name__ == "__main__":

@@ -55,6 +55,7 @@ TRAINED = {
 BUNDLED = TRAINED | {
     "resnet/photo224": _warmed("resnet18", partial(photo, 224)),
     "mobilenet/photo224": _warmed("mobilenet_v3_small", partial(photo, 224)),
+    "mobilenet_v2/photo224": _warmed("mobilenet_v2", partial(photo, 224)),
     # Deep layers see so much of these inputs that most of their windows differ.
     "detector/page": _warmed(nets.TextDetector, screens.page),
     "resnet50/page": _warmed("resnet50", screens.page),

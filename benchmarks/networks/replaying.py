@@ -13,12 +13,22 @@ from torch import Tensor, nn
 import boxconv
 from boxconv.tools.timing import time_once
 
+from . import compiling
 from .outputs import relative_error, tensors_of
+from .standings import ACCELERATED, COMPILED
 from .stream_peers import Peers, PeerTimes, times_of
 from .streams import Stretch
 
 MEMORY = 2**30
+NO_MEMORY = "no memory"
 MOST_SHAPES = 3  # for which the runtimes are compiled, which takes many seconds each
+
+
+@dataclass
+class Compiled:
+    seconds: list[float]  # the mean for a frame, in each replay
+    error: float
+    warm_up_seconds: float  # of the first call with each shape
 
 
 @dataclass
@@ -32,6 +42,7 @@ class Row:
     peers: PeerTimes
     error: float
     notes: list[str]
+    compiled: Compiled | None  # None if it is left out
 
     @property
     def median(self) -> float:
@@ -43,10 +54,9 @@ class Row:
 
 
 def _replay(
-    model: nn.Module, frames: Sequence[Tensor], memory: int, kept: Collection[int] = ()
+    own: nn.Module, frames: Sequence[Tensor], kept: Collection[int]
 ) -> tuple[list[float], dict[int, Any]]:
-    """Each frame's time from an empty memory, and the outputs of the `kept` frames."""
-    own = boxconv.accelerate(copy.deepcopy(model), memory=memory)
+    """Each frame's time, and the outputs of the `kept` frames."""
     outputs = {}
 
     def run(index: int) -> None:
@@ -54,9 +64,11 @@ def _replay(
         if index in kept:
             outputs[index] = output
 
-    seconds = [time_once(partial(run, i), frame.device) for i, frame in enumerate(frames)]
-    boxconv.accelerate(own, memory=0)  # frees it now, and not during another's turn
-    return seconds, outputs
+    return [time_once(partial(run, i), frame.device) for i, frame in enumerate(frames)], outputs
+
+
+def _accelerated(model: nn.Module, memory: int) -> nn.Module:
+    return boxconv.accelerate(copy.deepcopy(model), memory=memory)
 
 
 def _span(stretch: Stretch) -> range:
@@ -67,6 +79,7 @@ def _checked(stretch: Stretch) -> set[int]:
     return {stretch.first, (stretch.first + stretch.last) // 2, stretch.last}
 
 
+@compiling.afresh()
 @torch.no_grad()
 def measure(
     name: str,
@@ -82,35 +95,59 @@ def measure(
     if runtimes and len(counted) > MOST_SHAPES:
         runtimes, notes = (), [f"it has {len(counted)} shapes, so the only peer is eager torch"]
     peers = {shape: Peers(model, frame, runtimes) for shape, frame in counted.items()}
-    unchecked = {i for stretch in stretches for i in _checked(stretch)}
-    ours, without, errors = [], [], {}
-    for _ in range(replays):
-        seconds, outputs = _replay(model, frames, MEMORY, unchecked)
-        ours.append(seconds)
-        while unchecked:
-            i = unchecked.pop()
-            errors[i] = relative_error(tensors_of(outputs.pop(i)), tensors_of(model(frames[i])))
-        without.append(_replay(model, frames, 0)[0])
+    ways = {
+        ACCELERATED: partial(_accelerated, model, MEMORY),
+        NO_MEMORY: partial(_accelerated, model, 0),
+    }
+    shapes = {frame.shape: frame for frame in frames}
+    # As for a user, Dynamo makes the sizes dynamic once it has seen two.
+    compiled = partial(compiling.compiled, model, None if len(shapes) > 1 else False, memory=MEMORY)
+    warm_up = compiling.warm_up(compiled(), lambda own: list(map(own, shapes.values())), notes)
+    if warm_up is not None:
+        ways[COMPILED] = compiled
+        notes += [f"the warm-up saw each of its {len(shapes)} shapes"] * (len(shapes) > 1)
+    checked = {i for stretch in stretches for i in _checked(stretch)}
+    times: dict[str, list[list[float]]] = {way: [] for way in ways}
+    errors = {}
+    for replay in range(replays):
+        for way, make in ways.items():
+            seconds, outputs = _replay(
+                make(), frames, () if replay or way == NO_MEMORY else checked
+            )
+            times[way].append(seconds)
+            while outputs:
+                i, output = outputs.popitem()
+                errors[way, i] = relative_error(tensors_of(output), tensors_of(model(frames[i])))
         for own in peers.values():
             own.take_turns()
 
     def gain(index: int) -> float:
-        before, after = (statistics.median(s[index] for s in own) for own in (without, ours))
+        before, after = (
+            statistics.median(s[index] for s in times[way]) for way in (NO_MEMORY, ACCELERATED)
+        )
         return before / after
 
     def row(stretch: Stretch) -> Row:
         span = _span(stretch)
         own = [peers[frames[i].shape] for i in span]
+
+        def means(way: str) -> list[float]:
+            return [statistics.mean(seconds[i] for i in span) for seconds in times[way]]
+
+        def error(way: str) -> float:
+            return float(torch.tensor([errors[way, i] for i in _checked(stretch)]).max())  # or NaN
+
         return Row(
             name,
             stretch,
             tuple(frames[stretch.first].shape),
-            [statistics.mean(seconds[i] for i in span) for seconds in ours],
-            [statistics.mean(seconds[i] for i in span) for seconds in without],
+            means(ACCELERATED),
+            means(NO_MEMORY),
             min(map(gain, span)),
             times_of(own, statistics.median),
-            float(torch.tensor([errors[i] for i in _checked(stretch)]).max()),  # keeps a NaN
+            error(ACCELERATED),
             notes + list(dict.fromkeys(note for peer in own for note in peer.notes)),
+            None if warm_up is None else Compiled(means(COMPILED), error(COMPILED), warm_up),
         )
 
     return list(map(row, stretches))

@@ -1,25 +1,34 @@
-"""ONNX Runtime, OpenVINO and ncnn at their best in float32, and sending no usage data.
+"""ONNX Runtime, OpenVINO, ncnn and Inductor at their best in float32, and sending no usage data.
 
 OpenVINO also runs at its default precision, where the processor makes that a coarser one.
 """
 
+import copy
 import logging
 import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from importlib import metadata
 from importlib.util import find_spec
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from . import ncnn_peer
-from .standings import DEFAULT_PRECISION, NCNN
+from .standings import CHANNELS_LAST, DEFAULT_PRECISION, NCNN, left_out
 
 Rival = Callable[[], object]
 
-NAMES = {"onnxruntime": "ONNX Runtime", "openvino": "OpenVINO", "ncnn": NCNN}  # by package
+# By the name of the package, which `--runtimes` takes.
+NAMES = {
+    "onnxruntime": "ONNX Runtime",
+    "openvino": "OpenVINO",
+    "ncnn": NCNN,
+    "inductor": "Inductor",
+}
 
 
 def _onnx_runtime(graph: bytes, x: Tensor, threads: int) -> dict[str, Rival]:
@@ -56,10 +65,35 @@ def _openvino(graph: bytes, x: Tensor, threads: int) -> dict[str, Rival]:
     return found
 
 
+def in_channels_last(model: nn.Module, x: Tensor) -> tuple[nn.Module, Tensor]:
+    """A copy, which is given its input in that layout, and keeps its output so."""
+    layout: dict[str, Any] = {"memory_format": torch.channels_last}
+    return copy.deepcopy(model).to(**layout), x.clone(**layout) if x.dim() == 4 else x
+
+
+@torch.no_grad()
+def _inductor(model: nn.Module, x: Tensor) -> dict[str, Rival]:
+    """In each layout, with freezing: it takes the weights as constants, and packs them once."""
+    from torch._inductor import config
+
+    name, found = NAMES["inductor"], dict[str, Rival]()
+    layouts = {
+        name: (copy.deepcopy(model), x),
+        f"{name} {CHANNELS_LAST}": in_channels_last(model, x),
+    }
+    with config.patch(freezing=True):
+        for name, (own, own_x) in layouts.items():
+            found[name] = partial(torch.compile(own, backend="inductor", dynamic=False), own_x)
+            found[name]()
+    return found
+
+
 _FROM_ONNX = {"onnxruntime": _onnx_runtime, "openvino": _openvino}
 
 
 def _is_installed(package: str) -> bool:
+    if package == "inductor":
+        return True
     exporters = ("onnx", "onnxscript") if package in _FROM_ONNX else ("pnnx",)
     return all(map(find_spec, (package, *exporters)))
 
@@ -96,14 +130,14 @@ def rivals(
     found: dict[str, Rival] = {}
     notes, graph, threads = [], b"", torch.get_num_threads()
     for package in filter(_is_installed, packages):
-        name = NAMES[package]
         try:
             if package in _FROM_ONNX:
                 graph = graph or _export(model, x)
                 found |= _FROM_ONNX[package](graph, x, threads)
+            elif package == "inductor":
+                found |= _inductor(model, x)
             else:
-                found[name] = ncnn_peer.rival(model, x, threads)
+                found[NCNN] = ncnn_peer.rival(model, x, threads)
         except Exception as error:  # they have no base class in common
-            cause = str(error).strip().partition("\n")[0]
-            notes.append(f"{name} is left out: {type(error).__name__}: {cause}")
+            notes.append(left_out(NAMES[package], error))
     return found, notes

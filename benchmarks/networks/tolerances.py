@@ -1,9 +1,8 @@
 """The rows of one video: at each tolerance its speed against the peers, work left and score."""
 
-import contextlib
 import copy
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -13,10 +12,12 @@ import torch
 from torch import Tensor, nn
 
 import boxconv
+from boxconv.palette.acceleration import is_accelerated
 from boxconv.tools.steps import share_left, trace
 from boxconv.tools.timing import time_once
 from boxconv.tools.work import count_work
 
+from . import compiling
 from .outputs import relative_distance, tensors_of
 from .replaying import MEMORY
 from .stream_peers import Peers, PeerTimes, times_of
@@ -24,6 +25,14 @@ from .streams import Judge
 
 # Few enough for all rivals to meet the same load, and enough for few frames to find cold caches.
 FRAMES_IN_A_TURN = 10
+
+
+@dataclass
+class Compiled:
+    seconds: list[float]  # of each frame after the first
+    distance: float
+    agreement: list[float]
+    warm_up_seconds: float
 
 
 @dataclass
@@ -37,6 +46,7 @@ class Row:
     work_left: float | None
     distance: float  # from the plain model's outputs
     agreement: list[float]  # empty without a judge
+    compiled: Compiled | None  # None if it is left out
 
     @property
     def mean(self) -> float:
@@ -52,20 +62,16 @@ class _Observed:
     detections: list[Any] = field(default_factory=list)
 
 
-@contextlib.contextmanager
-def _started(
-    model: nn.Module, first: Tensor, tolerances: Sequence[float]
-) -> Iterator[list[nn.Module]]:
-    """A copy for each tolerance, whose memory holds the first frame alone."""
-    copies = [
-        boxconv.accelerate(copy.deepcopy(model), memory=MEMORY, tolerance=tolerance)
-        for tolerance in tolerances
-    ]
+def _accelerated(model: nn.Module, tolerance: float) -> nn.Module:
+    return boxconv.accelerate(copy.deepcopy(model), memory=MEMORY, tolerance=tolerance)
+
+
+def _started(makers: Sequence[Callable[[], nn.Module]], first: Tensor) -> list[nn.Module]:
+    """Copies whose memories hold the first frame alone."""
+    copies = [make() for make in makers]
     for own in copies:
         own(first)
-    yield copies
-    for own in copies:
-        boxconv.revert(own)  # frees its memory now, and not while something else is timed
+    return copies
 
 
 def _time(copies: Sequence[nn.Module], frames: Sequence[Tensor], peers: Peers) -> list[list[float]]:
@@ -79,7 +85,9 @@ def _time(copies: Sequence[nn.Module], frames: Sequence[Tensor], peers: Peers) -
 
 
 def _traced(model: nn.Module, frame: Tensor, work: int) -> tuple[Any, float | None]:
-    """The output, and the share of `work` that it took."""
+    """The output, and the share of `work` that it took if the model is accelerated."""
+    if not is_accelerated(model):  # a compiled model that is traced would not replay
+        return model(frame), None
     outputs = []
     steps = trace(model, lambda: outputs.append(model(frame)))
     return outputs[0], share_left(steps, work)
@@ -105,6 +113,7 @@ def _observe(
     return observed, exact_detections
 
 
+@compiling.afresh()
 @torch.no_grad()
 def measure(
     name: str,
@@ -126,21 +135,29 @@ def measure(
         except Exception as error:  # one file may hold detectors and other models
             judge, cause = None, str(error).strip().partition("\n")[0]
             notes.append(f"`detections` does not take its output: {type(error).__name__}: {cause}")
-    with _started(model, first, tolerances) as copies:
-        seconds = _time(copies, rest, peers)
-    with _started(model, first, tolerances) as copies:
-        observed, exact = _observe(model, copies, rest, judge)
-    return [
-        Row(
+    accelerated = [partial(_accelerated, model, tolerance) for tolerance in tolerances]
+    compiled = [partial(compiling.compiled, model, memory=MEMORY, tolerance=x) for x in tolerances]
+    warm_ups = [compiling.warm_up(make(), lambda own: own(first), notes) for make in compiled]
+    makers = accelerated + compiled * (None not in warm_ups)
+    seconds = _time(_started(makers, first), rest, peers)
+    observed, exact = _observe(model, _started(makers, first), rest, judge)
+
+    def scores(seen: _Observed) -> tuple[float, list[float]]:
+        agreement = np.ravel(judge.agreement(seen.detections, exact)).tolist() if judge else []
+        return statistics.fmean(seen.distances), agreement
+
+    def row(i: int) -> Row:
+        j, shares, warm_up = i + len(tolerances), observed[i].shares_left, warm_ups[i] or 0
+        return Row(
             name,
             tuple(first.shape),
-            tolerance,
-            times,
+            tolerances[i],
+            seconds[i],
             times_of([peers], statistics.mean),
             notes,
-            statistics.mean(seen.shares_left) if seen.shares_left else None,
-            statistics.fmean(seen.distances),
-            np.ravel(judge.agreement(seen.detections, exact)).tolist() if judge else [],
+            statistics.mean(shares) if shares else None,
+            *scores(observed[i]),
+            Compiled(seconds[j], *scores(observed[j]), warm_up) if j < len(makers) else None,
         )
-        for tolerance, times, seen in zip(tolerances, seconds, observed, strict=True)
-    ]
+
+    return list(map(row, range(len(tolerances))))
