@@ -8,11 +8,13 @@ import contextlib
 import ctypes
 import functools
 import gc
+import importlib
+import inspect
 import pkgutil
 import sys
 import types
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -268,3 +270,46 @@ def has_old_backward_hooks(modules: Any) -> bool:
     """Those of `register_backward_hook`, which see the inputs of torch's own nodes."""
     hooked = (m._backward_hooks and not m._is_full_backward_hook for m in modules)
     return bool(_global_backward_hooks) or any(hooked)
+
+
+def compilation_of(module: Any) -> tuple[Any, Any, dict[str, Any]]:
+    """Of a module that is compiled, in place or by its wrapper: the object that `compiled_call`
+    gives for its `torch.compile`, the backend's name and the options. Otherwise two Nones and {}.
+    """
+    own = vars(module)
+    context, call = own.get("dynamo_ctx"), own.get(COMPILED_CALL)
+    if isinstance(call, types.FunctionType):
+        context = inspect.getclosurevars(call).nonlocals.get("self")
+    backend: Any = getattr(context, "callback", None)
+    while hasattr(backend, "_torchdynamo_orig_backend"):
+        backend = backend._torchdynamo_orig_backend
+    options = getattr(backend, "kwargs", {}).get("options", {})
+    return context, getattr(backend, "compiler_name", None), options
+
+
+@contextlib.contextmanager
+def without_compiled_calls(model: Any) -> Iterator[None]:
+    """The model and its parts call their own code, even where they have been compiled."""
+    with contextlib.ExitStack() as stack:
+        for module in model.modules():
+            own, inner = vars(module), uncompiled(module)
+            if own.get(COMPILED_CALL) is not None:
+                stack.callback(own.__setitem__, COMPILED_CALL, own.pop(COMPILED_CALL))
+            if inner is not module and "forward" in own:
+                stack.callback(own.__setitem__, "forward", own["forward"])
+                own["forward"] = inner
+        yield
+
+
+@contextlib.contextmanager
+def without_seen_sizes() -> Iterator[None]:
+    """Dynamo makes a size dynamic once it has seen two. It forgets those that it sees in here, and
+    meanwhile knows of no others.
+    """
+    state = vars(importlib.import_module("torch._dynamo.pgo"))
+    seen = state.get("_CODE_STATE")
+    try:
+        state["_CODE_STATE"] = None
+        yield
+    finally:
+        state["_CODE_STATE"] = seen

@@ -1,10 +1,12 @@
-"""`report`: will `accelerate` or `convert` help this model on this input?"""
+"""`report`: will `accelerate`, compiling or `convert` help this model on this input?"""
 
+import contextlib
 import copy
 import statistics
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,11 +15,12 @@ from ..boxlets import quantize
 from ..modules import BoxletLayer
 from ..palette import acceleration
 from ..palette.entry import passes
+from . import compiling
 from .conversion import clashes, convolutions, has_own_convolution, out_of_reach
 from .nested import cloned
 from .sharding import shard_groups
 from .step_table import format_steps
-from .steps import StepReport, share_left, trace
+from .steps import StepReport, share_left, takes_part, trace, trace_compiled
 from .tables import format_with_notes, wrapped
 from .timing import time_in_turns, time_once
 from .watching import Operands, boxlet_view, evaluating, uncompiled, watching
@@ -30,6 +33,8 @@ TOO_LIGHT = (
     "This call is too light to repay recording it, so `accelerate` leaves all but the first to"
     " torch. The steps are the first's."
 )
+NOT_COMPILED = "Compiling was not measured"
+COMPILE = f'model = torch.compile(model, backend="{compiling.BACKEND}")'
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,8 @@ class Report:
     """Print it, or ask for its `advice`.
 
     `layers`, with a row for each call of a convolution, `speedup` and `helps` are about `convert`.
-    `steps`, `share_left` and `accelerated_speedup` are about `accelerate`.
+    `steps`, `share_left` and `accelerated_speedup` are about `accelerate`, and
+    `compiled_speedup` and `compile_seconds` about our backend of `torch.compile`.
     """
 
     layers: list[LayerReport]
@@ -63,9 +69,11 @@ class Report:
     steps: tuple[StepReport, ...]
     accelerated_speedup: float
     work: int  # the multiply-adds of all convolutions, if they ran dense
-    remarks: tuple[str, ...]  # on what `accelerate` leaves alone
+    remarks: tuple[str, ...]  # on what `accelerate` leaves alone, and why compiling was not timed
     memory_steps: tuple[StepReport, ...]  # of this call, given what the model remembers now
-    tolerance: float  # that `accelerate` was given; the largest, if the model's parts differ
+    tolerance: float  # that the model was given; the largest, if its parts differ
+    compiled_speedup: float | None  # None if it was not measured
+    compile_seconds: float | None  # of the first compiled call
 
     @property
     def share_new(self) -> float | None:
@@ -93,17 +101,20 @@ class Report:
 
     @property
     def advice(self) -> str:
-        """Which to use: "accelerate", "convert" or "neither"."""
-        # Faster products gain without any repeat. But if torch did everything, a gain is noise.
-        takes_part = any(step.distinct is not None for step in self.steps)
-        takes_part &= TOO_LIGHT not in self.remarks
-        to_beat = self.speedup if self.helps else 1
-        if takes_part and self.accelerated_speedup >= WORTHWHILE * to_beat:
-            return "accelerate"
-        return "convert" if self.helps else "neither"
+        """Which to use: "compile", "accelerate", "convert" or "neither".
+
+        Each of these is more trouble than the next, and so has to beat those after it clearly.
+        """
+        best, to_beat = ("convert", self.speedup) if self.helps else ("neither", 1)
+        # Faster products gain without any repeat.
+        if takes_part(self.steps) and TOO_LIGHT not in self.remarks:
+            if self.accelerated_speedup >= WORTHWHILE * to_beat:
+                best = "accelerate"
+            to_beat = max(to_beat, self.accelerated_speedup)
+        return "compile" if (self.compiled_speedup or 0) >= WORTHWHILE * to_beat else best
 
     def __str__(self) -> str:
-        parts = [wrapped(self._verdict())]
+        parts = ["\n".join(map(wrapped, self._verdict()))]
         if lines := list(self._step_lines()):
             parts.append("\n".join(lines))
         if lines := [*self._layer_lines(), *self._left_out_lines()]:
@@ -134,7 +145,7 @@ class Report:
         unseen = 1 - sum(step.work for step in self.steps) / self.work if self.work else 0
         if unseen >= 0.001 and self.steps:
             yield f"{unseen:.1%} of the work is in no row: `accelerate` left it to torch unseen."
-        elif unseen and not self.steps and not self.remarks:
+        elif unseen and not self.steps and all(x.startswith(NOT_COMPILED) for x in self.remarks):
             yield "`accelerate` leaves this pass to torch, so all of the work remains."
 
     def _layer_lines(self) -> Iterator[str]:
@@ -177,15 +188,27 @@ class Report:
             more = f" and {len(names) - MOST_ROWS} more" if len(names) > MOST_ROWS else ""
             yield wrapped(f"Left out, {cause}: {names[:MOST_ROWS]}{more}")
 
-    def _verdict(self) -> str:
-        if not self.layers and not self.steps:
-            return "No: this input reaches no convolution that boxconv can take over."
-        verdict = "No: neither helps" if self.advice == "neither" else f"Yes: use `{self.advice}`"
-        gains = {"accelerate": self.accelerated_speedup, "convert": self.speedup}
-        if not self.steps:
-            del gains["accelerate"]
-        speeds = " and ".join(f"{x:.2f}x with `{name}`" for name, x in gains.items() if x)
-        return f"{verdict}. Against torch alone, this forward pass runs at {speeds}."
+    def _verdict(self) -> Iterator[str]:
+        if not self.layers and not self.steps and not self.compiled_speedup:
+            yield "No: this input reaches no convolution that boxconv can take over."
+            return
+        verdicts = {"neither": "No: none helps", "compile": "Yes: compile it"}
+        gains = {
+            "compiled": self.compiled_speedup,
+            "with `accelerate`": self.steps and self.accelerated_speedup,
+            "with `convert`": self.speedup,
+        }
+        *speeds, last = (f"{gain:.2f}x {how}" for how, gain in gains.items() if gain)
+        yield (
+            f"{verdicts.get(self.advice, f'Yes: use `{self.advice}`')}. Against torch alone, this"
+            f" forward pass runs at {', '.join(speeds)}{' and ' * bool(speeds)}{last}."
+        )
+        if self.advice == "compile":
+            yield f"    {COMPILE}"
+            yield (
+                "That is for inputs of a steady size: the first call took"
+                f" {self.compile_seconds:.1f} s, and a new size may take as long."
+            )
 
     __repr__ = __str__
 
@@ -218,7 +241,7 @@ def _measure(name: str, layer: Any, operands: Operands) -> LayerReport:
 
 
 def _bound_call(
-    model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]
+    model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> Callable[[], object]:
     def forward() -> object:
         own_args, own_kwargs = cloned((args, kwargs))
@@ -240,25 +263,66 @@ def _left_out(model: nn.Module, measured: set[str]) -> dict[str, str]:
     return causes
 
 
+class _Compiled(NamedTuple):
+    """A compiled pass after its first call, or the reason why there is none."""
+
+    forward: Callable[[], object] | None = None
+    seconds: float | None = None  # of the first call
+    remarks: tuple[str, ...] = ()
+
+
+def _obstacle(model: nn.Module, work: Counter[str], device: torch.device) -> str | None:
+    if not work["2-D"]:
+        return "this input reaches no batched 2-D convolution"
+    if device.type != "cpu":
+        return f"the backend gains only on the CPU, and this runs on {device.type}"
+    return "the model is sharded" if shard_groups(model) else None
+
+
+@contextlib.contextmanager
+def _compiled(
+    model: nn.Module, args: Any, kwargs: Any, work: Counter[str], device: torch.device
+) -> Iterator[_Compiled]:
+    with contextlib.ExitStack() as stack:
+        if not (cause := _obstacle(model, work, device)):
+            try:
+                forward = _bound_call(stack.enter_context(compiling.compiled(model)), args, kwargs)
+                with acceleration.accelerated(model):  # which sets its memory aside
+                    seconds = time_once(forward, device)
+                    if not takes_part(trace_compiled(forward)):
+                        cause = "the backend leaves this pass to torch"
+            except Exception as error:  # Dynamo raises many kinds, and the other ways still work
+                first_line = str(error).strip().partition("\n")[0].rstrip(".")
+                cause = f"it failed with {type(error).__name__}: {first_line}"
+        yield (
+            _Compiled(remarks=(f"{NOT_COMPILED}: {cause}.",))
+            if cause
+            else _Compiled(forward, seconds)
+        )
+
+
 def _time_passes(
-    model: nn.Module, forward: Callable[[], object], device: torch.device
-) -> tuple[float, float]:
-    """Of an accelerated model, without `accelerate` and with it."""
+    model: nn.Module,
+    forward: Callable[[], object],
+    compiled: Callable[[], object] | None,
+    device: torch.device,
+) -> dict[str, float]:
+    """Of an accelerated model: without `accelerate`, with it, and compiled."""
     rivals = {"model": lambda: passes.densely(forward), "accelerated": forward}
     if shard_groups(model):  # every process has to make the same number of passes
         rounds = [[time_once(rival, device) for rival in rivals.values()] for _ in range(5)]
-        plain, accelerated = map(statistics.median, zip(*rounds, strict=True))
-    else:
-        plain, accelerated = (t.median for t in time_in_turns(rivals, 0.4, device).values())
-    return plain, accelerated
+        return dict(zip(rivals, map(statistics.median, zip(*rounds, strict=True)), strict=True))
+    rivals |= {"compiled": compiled} if compiled else {}
+    return {name: t.median for name, t in time_in_turns(rivals, 0.2 * len(rivals), device).items()}
 
 
 def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
-    """Measures what `accelerate` and `convert` would do for `model(*args, **kwargs)`.
+    """Measures what `accelerate`, compiling and `convert` would do for `model(*args, **kwargs)`.
 
-    The model may have had either, both or none. A layer that is not yet converted is tried as
-    lossless, and a compiled model runs uncompiled. The model is left as it was, except that lazy
-    layers take their shapes. What it remembers is neither timed nor changed.
+    The model may have had any of them, or none. A layer that is not yet converted is tried as
+    lossless. A compiled model runs uncompiled, and every model is compiled anew with our backend,
+    which takes seconds. The model is left as it was, except that lazy layers take their shapes.
+    What it remembers is neither timed nor changed.
     """
     convolutions(model)  # refuses what is no model
     forward, rows = _bound_call(model, args, kwargs), []
@@ -275,16 +339,25 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
         layers = {name: m for name, m in convolutions(model).items() if not clashes(m)}
         with watching(layers, measure):
             passes.densely(forward)
-        with acceleration.accelerated(model):
-            forward()  # so that the traced call finds its weights packed
-            acceleration.forget_workloads(model)
-            steps = trace(model, forward)
-            whole, accelerated = _time_passes(model, forward, device)
-            is_too_light = bool(steps) and not trace(model, forward)
-        memory_steps: tuple[StepReport, ...] = ()
-        if memories := list(filter(None, map(acceleration.memory_of, model.modules()))):
-            with acceleration.accelerated(model, rehearsing=True):
-                memory_steps = trace(model, forward)
+        from_options, is_compiled = compiling.memories(model), compiling.is_compiled(model)
+        memories = [
+            *filter(None, map(acceleration.memory_of, model.modules())),
+            *from_options.values(),
+        ]
+        with _compiled(model, args, kwargs, work, device) as compiled:
+            with acceleration.accelerated(model):
+                forward()  # so that the traced call finds its weights packed
+                acceleration.forget_workloads(model)
+                steps = trace(model, forward)
+                times = _time_passes(model, forward, compiled.forward, device)
+                is_too_light = bool(steps) and not trace(model, forward)
+            memory_steps: tuple[StepReport, ...] = ()
+            if memories:
+                with compiling.rehearsing(model, from_options):
+                    # Steps end at a graph break, so only a compiled pass finds those of another.
+                    own = compiled.forward if is_compiled else None
+                    memory_steps = trace_compiled(own) if own else trace(model, forward)
+    whole = times["model"]
     inside = sum(
         row.seconds if isinstance(layers[row.name], BoxletLayer) else row.dense_seconds
         for row in rows
@@ -292,7 +365,17 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
     other, causes = max(whole - inside, 1e-9), _left_out(model, {row.name for row in rows})
     # Boxlet layers have changed `whole` already, and both speedups are against torch alone.
     dense = whole * (other + sum(row.dense_seconds for row in rows)) / (other + inside)
-    remarks = left_alone(work) + (TOO_LIGHT,) * is_too_light
-    about_accelerate = steps, dense / accelerated, work.total(), remarks, memory_steps
-    tolerance = max((memory.tolerance for memory in memories), default=0.0)
-    return Report(rows, other, list(causes), tuple(causes.values()), *about_accelerate, tolerance)
+    return Report(
+        layers=rows,
+        other_seconds=other,
+        left_out=list(causes),
+        causes=tuple(causes.values()),
+        steps=steps,
+        accelerated_speedup=dense / times["accelerated"],
+        work=work.total(),
+        remarks=left_alone(work) + (TOO_LIGHT,) * is_too_light + compiled.remarks,
+        memory_steps=memory_steps,
+        tolerance=max((memory.tolerance for memory in memories), default=0.0),
+        compiled_speedup=dense / times["compiled"] if compiled.forward else None,
+        compile_seconds=compiled.seconds,
+    )

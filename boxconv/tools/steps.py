@@ -91,6 +91,16 @@ def trace(model: nn.Module, forward: Callable[[], object]) -> tuple[StepReport, 
     return tuple(_merged(name, records) for name, records in rows)
 
 
+def trace_compiled(forward: Callable[[], object]) -> tuple[StepReport, ...]:
+    """Of a compiled model. The steps have no names, as compiled code misses new hooks."""
+    return trace(nn.Module(), forward)
+
+
+def takes_part(steps: Sequence[StepReport]) -> bool:
+    """Whether our kernels computed any. If torch did everything, a gain is noise."""
+    return any(step.distinct is not None for step in steps)
+
+
 def share_left(steps: Sequence[StepReport], work: int) -> float | None:
     """Of the whole model's `work`. What no step accounts for was done by torch, in full."""
     return 1 - sum(step.work - step.work_left for step in steps) / work if work else None

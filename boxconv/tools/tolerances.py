@@ -1,5 +1,6 @@
 """`try_tolerances`: what each tolerance saves on the user's own frames, and what it costs."""
 
+import contextlib
 import functools
 import math
 import statistics
@@ -13,10 +14,11 @@ from torch import Tensor, nn
 from ..palette import acceleration
 from ..palette.entry.passes import densely
 from ..palette.memory.frames import checked_budget, checked_tolerance
+from . import compiling
 from .nested import cloned, tensors_in
 from .progress import Bar
 from .scores import checked_score
-from .steps import StepReport, share_left, trace
+from .steps import StepReport, share_left, trace, trace_compiled
 from .tables import format_table
 from .timing import time_once
 from .watching import evaluating, uncompiled
@@ -24,6 +26,9 @@ from .work import count_work, left_alone
 
 Arguments = tuple[Any, ...]
 Score = Callable[[Any, Any], Any]
+
+THROUGH_BACKEND = f'Measured with torch.compile(backend="{compiling.BACKEND}"), after its warm-up.'
+THROUGH_ACCELERATE = "Measured with `accelerate`. For frames of one size, try compiled=True too."
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,7 @@ class Trials:
 
     rows: tuple[Trial, ...]
     remarks: tuple[str, ...]
+    compiled: bool = False  # whether they are of our backend of `torch.compile`
 
     def __str__(self) -> str:
         header = "tolerance", "work left", "x torch", "score", "score of skipping frames"
@@ -57,7 +63,8 @@ class Trials:
             for row in self.rows
         ]
         legend = "Skipping runs torch on just so many frames that it has the row's speed."
-        return "\n".join([format_table(header, cells), legend, *self.remarks])
+        way = THROUGH_BACKEND if self.compiled else THROUGH_ACCELERATE
+        return "\n".join([format_table(header, cells), way, legend, *self.remarks])
 
     __repr__ = __str__
 
@@ -140,7 +147,7 @@ class _Runs:
     """Passes of a model over all the frames, with a bar on stderr."""
 
     def __init__(self, model: nn.Module, frames: list[Arguments], runs: int, shown: bool) -> None:
-        self.model, self.frames, self.bar = model, frames, Bar("try_tolerances", shown)
+        self.frames, self.bar = frames, Bar("try_tolerances", shown)
         self.done, self.total = 0, runs * len(frames)
         tensors = [*tensors_in(frames[0]), *model.parameters()]
         self.device = next((x.device for x in tensors if not x.is_meta), torch.device("cpu"))
@@ -148,10 +155,10 @@ class _Runs:
     def show(self, note: str, end: str = "") -> None:
         self.bar.show(self.done / self.total, note, end)
 
-    def calls(self, note: str) -> Iterator[Callable[[], Any]]:
+    def calls(self, note: str, call: Callable[..., Any]) -> Iterator[Callable[[], Any]]:
         for index, frame in enumerate(self.frames):
             self.show(f"{note}, frame {index + 1} of {len(self.frames)}")
-            yield functools.partial(self.model, *cloned(frame))
+            yield functools.partial(call, *cloned(frame))
             self.done += 1
 
     def timed(self, call: Callable[[], Any]) -> tuple[Any, float]:
@@ -160,9 +167,11 @@ class _Runs:
         return outputs[0], seconds
 
 
-def _steps(model: nn.Module, calls: Iterable[Callable[[], Any]]) -> list[StepReport]:
+def _steps(
+    tracer: Callable[..., Iterable[StepReport]], calls: Iterable[Callable[[], Any]]
+) -> list[StepReport]:
     """The steps of all calls but the first, without their maps, which would pile up over a clip."""
-    _, *traces = ([replace(s, ids=None, new=None) for s in trace(model, call)] for call in calls)
+    _, *traces = ([replace(s, ids=None, new=None) for s in tracer(call)] for call in calls)
     return [step for steps in traces for step in steps]
 
 
@@ -173,15 +182,16 @@ def try_tolerances(
     *,
     tolerances: Iterable[float] = (0, 0.05, 0.1, 0.2, 0.4),
     memory: float = 2**30,
+    compiled: bool | None = None,
     progress: bool = True,
 ) -> Trials:
-    """Measures `accelerate(model, memory=memory, tolerance=...)` on a clip, for each tolerance.
+    """Measures the model with that `memory` on a clip, for each tolerance.
 
     Print the result, or `draw` it. Each row has the work left, the speed against torch, the mean
     score, and as a yardstick the score of skipping frames at the same speed. The first frame only
     fills the memory, and counts in none of them.
 
-    The model runs in eval mode, uncompiled and without gradients. It may be accelerated already,
+    The model runs in eval mode and without gradients. It may be accelerated or compiled already,
     and is left as it was, with all that it remembers.
 
     Args:
@@ -191,6 +201,8 @@ def try_tolerances(
             default is 1 minus the relative error in norm, or for integers the share that is equal,
             averaged over the output's tensors. Feature maps often move far more than the decisions
             that are made of them, so score those if you can.
+        compiled: True measures our backend of `torch.compile`, without its warm-up, and False
+            `accelerate`. The default is whether the model is compiled with our backend.
         progress: whether to print a bar on stderr.
     """
     if not isinstance(model, nn.Module):
@@ -199,29 +211,36 @@ def try_tolerances(
         raise TypeError("try_tolerances cannot see inside TorchScript; give it the eager model")
     if score is not None and not callable(score):
         raise TypeError(f"score must be a function of (output, exact), got {score!r}")
+    if compiled is None:
+        compiled = compiling.is_compiled(model)
+    if not isinstance(compiled, bool):
+        raise TypeError(f"compiled must be True, False or None, got {compiled!r}")
+    tracer = trace_compiled if compiled else functools.partial(trace, model)
     scored = functools.partial(_scored, similarity if score is None else score)
     tolerances = _checked_tolerances(tolerances, checked_budget(memory))
     with torch.no_grad():
         runs = _Runs(model, _checked_frames(frames), 2 + 2 * len(tolerances), progress)
     rows, exact, dense_seconds = [], [], []
-    met_none = False  # whether `accelerate` met no convolution, at some tolerance
+    met_none = False  # whether we met no convolution, at some tolerance
     try:
-        with uncompiled(), evaluating(model):
-            _, *works = map(count_work, runs.calls("counting"))
+        with uncompiled(), evaluating(model), contextlib.ExitStack() as stack:
+            _, *works = map(count_work, runs.calls("counting", model))
             work = sum(works[1:], works[0])
-            for call in runs.calls("torch"):
+            for call in runs.calls("torch", model):
                 output, seconds = runs.timed(functools.partial(densely, call))
                 exact.append(cloned(output))
                 dense_seconds.append(seconds)
             scored(exact[0], exact[0])  # a faulty score fails before the long part
+            ours = stack.enter_context(compiling.compiled(model)) if compiled else model
             for tolerance in tolerances:
                 scores, times = [], []
                 with acceleration.accelerated(model):
                     acceleration.accelerate(model, memory=memory, tolerance=tolerance)
-                    steps = _steps(model, runs.calls(f"counting at {tolerance:g}"))
-                    # Counting takes time, so the timed run is another, from an empty memory.
+                    steps = _steps(tracer, runs.calls(f"counting at {tolerance:g}", ours))
+                    # Counting and compiling take time, so the timed run is another, from an empty
+                    # memory.
                     acceleration.accelerate(model, memory=memory, tolerance=tolerance)
-                    for index, call in enumerate(runs.calls(f"timing at {tolerance:g}")):
+                    for index, call in enumerate(runs.calls(f"timing at {tolerance:g}", ours)):
                         output, seconds = runs.timed(call)
                         if index:
                             scores.append(scored(output, exact[index]))
@@ -238,9 +257,11 @@ def try_tolerances(
     remarks = left_alone(work) if work else ("These frames reach no convolution.",)
     if work["2-D"] and met_none:
         remarks += (
-            "`accelerate` met none of the convolutions. If the model runs a copy of its network,"
-            " give the network itself.",
+            "The backend met none of the convolutions. Try compiled=False."
+            if compiled
+            else "`accelerate` met none of the convolutions. If the model runs a copy of its"
+            " network, give the network itself.",
         )
     if score is None:
         remarks = ("The score is 1 minus the output's relative error.", *remarks)
-    return Trials(tuple(rows), remarks)
+    return Trials(tuple(rows), remarks, compiled)

@@ -69,7 +69,9 @@ def traced(seed, kind, x):
     """The graph, and its inputs, of which the frame is the first."""
     with Tracer(x) as tracer, torch.set_grad_enabled(kind.training):
         results = tree_leaves(TracedProgram(seed, kind).run(x)[:2])
-    outputs = [tracer.nodes[id(y)][1] for y in results if torch.is_tensor(y) and id(y) in tracer.nodes]
+    outputs = [
+        tracer.nodes[id(y)][1] for y in results if torch.is_tensor(y) and id(y) in tracer.nodes
+    ]
     tracer.graph.output(tuple(outputs))
     return fx.GraphModule({}, tracer.graph), tracer.inputs
 
