@@ -11,10 +11,10 @@ from torch.overrides import handle_torch_function, has_torch_function_variadic
 
 from .boxlets import Boxlets
 from .internals import is_tracing
-from .layer.backends.call import Quantizer
+from .layer.backends.call import Call, Quantizer
 from .layer.choice.auto import Choice
 from .layer.dispatch import routes
-from .layer.dispatch.arguments import Facts
+from .layer.dispatch.arguments import Facts, as_call, refusal
 from .layer.dispatch.quantizing import quantized_operand
 from .options import Options, checked_options
 
@@ -101,6 +101,21 @@ def foresee(
     """The way that `convolve` takes, with its modelled time. No `settings` are the defaults."""
     facts, input = _look_up(dims, input, weight, layer, settings)
     return routes.foresee(facts, input, weight, bias, layer)[0]
+
+
+def checked_call(
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: Sizes = 1,
+    padding: Sizes | str = 0,
+    dilation: Sizes = 1,
+    groups: int = 1,
+) -> Call | None:
+    """A batch's lossless convolution as the backends take it, or None if they do not."""
+    facts, _ = _look_up(2, input, weight, (stride, padding, dilation, groups), ())
+    is_taken = input.dim() == 4 and not refusal(facts, input, weight, bias)
+    return as_call(facts, input, weight, bias) if is_taken else None
 
 
 def _study(remember: bool, key: Values, *settings: Any) -> Facts:

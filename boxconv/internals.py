@@ -214,7 +214,7 @@ def version_of(tensor: torch.Tensor) -> int:
 
 def state_of(module: Any, but: tuple[type, ...]) -> list[torch.Tensor]:
     """Its parameters and buffers, without those that such parts hold. `parameters()` is slower."""
-    parts, seen, found = [module], {id(None)}, []
+    parts, seen, found = [module], {id(None)}, list[Any]()
     for part in parts:
         if id(part) not in seen:
             seen.add(id(part))

@@ -41,7 +41,7 @@ class Step:
 
     def prepared(self, operands: Sequence[Operands], records: Sequence[Any] = ()) -> "Step":
         """Takes those of all its plan's nodes."""
-        own, stages, rest = [operands[slot] for slot in self.members], [], list[Any]()
+        own, stages, rest = [operands[slot] for slot in self.members], list[Any](), list[Any]()
         for stage in map(_in_epilogue, self.followers, own[1:]):
             (rest if rest or type(stage) is not Stage else stages).append(stage)
         key = (
@@ -51,7 +51,8 @@ class Step:
             *[x.fingerprint for x in own],
         )
         records = records and [records[slot] for slot in self.members]
-        return Step(*_PLANNED(self), own[0], stages, rest, key, records)
+        fields: Any = *_PLANNED(self), own[0], stages, rest, key, records
+        return Step(*fields)
 
     def reach_of(self, index: int, input: Op) -> Tensor | None:
         """Which of the result's positions read each position of the input `reads[index]`."""

@@ -57,7 +57,7 @@ def _as_given(
     return call._replace(dtype=(*told, call.dtype if bias is None else bias.dtype)[0])
 
 
-def _call(*arguments: Any) -> Call:
+def call_of(*arguments: Any) -> Call:
     call = _as_given(*arguments)
     allowed = call.dtype, torch.float64 if call.degree else call.dtype
     dtypes = [tensor.dtype for tensor in call[:3] if tensor is not None]
@@ -77,7 +77,7 @@ def _quantize_vmap(info: Any, dims: Any, input: Tensor, *options: Any) -> tuple[
 
 
 def _conv2d(*arguments: Any) -> Tensor:
-    call, backend = _call(*arguments[:-1]), arguments[-1]
+    call, backend = call_of(*arguments[:-1]), arguments[-1]
     if not layer_is_usable() and backend == "auto":
         backend = "dense"
     if call.dtype.itemsize < 4:  # the backends quantize on their way only in their own precision
@@ -88,7 +88,7 @@ def _conv2d(*arguments: Any) -> Tensor:
 
 
 def _conv2d_fake(*arguments: Any) -> Tensor:
-    call = _call(*arguments[:-1])
+    call = call_of(*arguments[:-1])
     return call.new_output(call.dtype)
 
 
@@ -113,7 +113,7 @@ class _Conv2d(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        call = _call(*ctx.saved_tensors, None, *ctx.layer)
+        call = call_of(*ctx.saved_tensors, None, *ctx.layer)
         return *backward(call, ctx.backend, gradient, ctx.needs_input_grad[:3]), *[None] * 6
 
 
@@ -164,7 +164,7 @@ def _conv2d_autograd(*arguments: Any) -> Tensor:
     """`register_autograd` would give a jvp of zeros, and fail under `torch.func.grad`."""
     tensors, backend = arguments[:3], arguments[-1]
     if _may_be_transformed() and _has_derivative(*tensors):
-        smooth = plain.dense_convolve(_call(*arguments[:-1]).quantized(quantize, backend))
+        smooth = plain.dense_convolve(call_of(*arguments[:-1]).quantized(quantize, backend))
         if backend == "auto":
             return smooth
         detached = [None if tensor is None else tensor.detach() for tensor in tensors]
@@ -203,7 +203,7 @@ def _conv2d_vmap(info: Any, dims: Any, *arguments: Any) -> tuple[Tensor, int]:
 def _weight_gradient(
     gradient: Tensor, input: Tensor, weight: Tensor, geometry: list[int]
 ) -> Tensor:
-    call = _call(input, weight, None, geometry, 0.0, 1, 0, gradient.dtype)
+    call = call_of(input, weight, None, geometry, 0.0, 1, 0, gradient.dtype)
     result = gradients(call, gradient, (False, True, False))[1]
     assert result is not None
     return result if result.stride() == weight.stride() else torch.empty_like(weight).copy_(result)

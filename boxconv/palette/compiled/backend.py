@@ -18,6 +18,7 @@ from ..memory.frames import Checkout, checked_budget, checked_tolerance
 from ..ops import rule_for
 from .capture import Capture
 from .owners import Owner, owner_of
+from .pooling import PooledConvolution
 from .program import Program
 from .replay import Replay
 from .translation import convolves, program_of
@@ -88,15 +89,16 @@ class CompiledGraph:
         if not may_record(owner.workspace, owner.arguments):
             return self._by_torch(*inputs)
         tensors = [make_plain(x) for x in inputs if isinstance(x, Tensor)]
-        owner.workspace.note_weights([inputs[i] for i in self._state])
         captures = self._may_replay and signature not in self._programs
         recorder: Any = _recorder(Capture if captures else Recorder, owner)
         current = RecordingPass(owner.module, owner, tensors, recorder)
         through = partial(_offer, current)
+        if captures:
+            recorder.begin(inputs)
+            through = partial(recorder.call, through)
+        outputs = current.run(lambda: self._source.run(inputs, partial(_fuse, current, through)))
         if not captures:
-            return current.run(lambda: self._source.run(inputs, through))
-        recorder.begin(inputs)
-        outputs = current.run(lambda: self._source.run(inputs, partial(recorder.call, through)))
+            return outputs
         for old in list(self._programs)[: 1 - _MOST_PROGRAMS]:
             self._programs.pop(old, None)
         self._programs[signature] = recorder.finish(outputs)
@@ -131,11 +133,15 @@ def _recorder(kind: type[Recorder], owner: Owner) -> Recorder:
     return kind(owner.workspace, owner.module, owner.arguments, owner.state, owner.name)
 
 
+def _fuse(current: Any, through: Callable[..., Any], func: Any, args: Any, kwargs: Any) -> Any:
+    if type(func) is PooledConvolution:
+        return func.run(current, through, args, kwargs)
+    return through(func, args, kwargs)
+
+
 def _offer(current: Any, func: Any, args: Any, kwargs: Any) -> Any:
     """A plain tensor never asks the pass, so this hands it each convolution."""
     rule = rule_for(func)
-    if rule is None or not (rule.enters and args and is_image(args[0])):
-        return func(*args, **kwargs)
-    if needs_gradient(*args, *kwargs.values()):
-        current.recorder.can_replay = False
-    return current.call(func, args, kwargs)
+    if rule is not None and rule.enters and args and is_image(args[0]):
+        return current.call(func, args, kwargs)
+    return func(*args, **kwargs)

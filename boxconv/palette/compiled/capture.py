@@ -69,10 +69,13 @@ class Capture(Recorder):
         """Makes one of the graph's calls `through` the pass, and adds it if torch had to run it."""
         start, result = len(self.program.values), through(func, args, kwargs)
         given, results = leaves_of((args, kwargs)), leaves_of(result)
+        tensors = [x for x in results if isinstance(x, Tensor)]
+        if any([x.requires_grad and not x.is_leaf and x.dim() == 4 for x in tensors]):
+            self.can_replay = False  # in training, each call's values decide which maps are tables
         is_ours = any(map(is_compressed, results)) or (
             (self._register_of(result) or 0) >= start and not any(result is x for x in given)
         )
-        describes_a_map = any(map(is_compressed, given)) and not any(map(torch.is_tensor, results))
+        describes_a_map = any(map(is_compressed, given)) and not tensors
         if not (is_ours or describes_a_map or type(func) is Nest):
             self._add(result, func, *args, **kwargs)
         return result

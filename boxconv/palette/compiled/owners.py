@@ -35,6 +35,12 @@ def _kept(table: Any, compiled: Any, model: Any, make: Any, *settings: Any) -> A
     return own.get(model) or own.setdefault(model, make(*settings))
 
 
+def _workspace_for(module: nn.Module | None, state: Sequence[Tensor]) -> Workspace:
+    workspace = Workspace()
+    workspace.note_weights(state if module is None else internals.state_of(module, ()))
+    return workspace
+
+
 def owner_of(graph: Any, state: Sequence[Tensor], settings: tuple[int, float] | None) -> Owner:
     """`settings` are a memory's. Without them, an accelerated model keeps what it was given."""
     compiled, module, args, kwargs = internals.compiled_call() or (graph, None, (), {})
@@ -48,7 +54,7 @@ def owner_of(graph: Any, state: Sequence[Tensor], settings: tuple[int, float] | 
         memory = _kept(
             _memories, compiled, compiled if module is None else module, Memory, *settings
         )
-    workspace = _kept(_workspaces, compiled, model, Workspace)
+    workspace = _kept(_workspaces, compiled, model, _workspace_for, module, state)
     if module is None:
         return Owner(_NO_MODULE, workspace, memory, arguments, state, WeakIdRef(model))
     return Owner(module, workspace, memory, arguments)

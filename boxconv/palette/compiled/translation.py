@@ -14,6 +14,7 @@ from ...layer.dispatch import ops as operators
 from ..entry import passes
 from ..entry.tensor import make_plain
 from ..ops import rule_for
+from .pooling import PooledConvolution, followers_of
 from .program import Program, Register, leaves_of
 
 
@@ -58,10 +59,17 @@ def program_of(module: fx.GraphModule) -> Program:
     inputs = module.graph.find_nodes(op="placeholder")
     program, registers = Program(len(inputs)), {node: Register(i) for i, node in enumerate(inputs)}
     for node in module.graph.nodes:
+        if node in registers:
+            continue
         if node.op == "output":
             program.end(fx.map_arg(node.args[0], registers.__getitem__))
-        elif node.op != "placeholder":
+        else:
             func, args = _call_of(node, module)
+            if found := followers_of(node):
+                calls = [(_call_of(x, module)[0], x.args[1:], x.kwargs) for x in found[0]]
+                func = PooledConvolution(func, calls, found[1])
             args, kwargs = fx.map_arg((args, node.kwargs), registers.__getitem__)
-            registers[node] = program.add(func, *args, **kwargs)
+            registers |= dict.fromkeys(
+                [node, *(found[0] if found else ())], program.add(func, *args, **kwargs)
+            )
     return program
