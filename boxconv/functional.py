@@ -123,7 +123,7 @@ def _study(remember: bool, key: Values, *settings: Any) -> Facts:
     if remember and not _is_key(layer):
         raise TypeError(f"{layer} cannot be a key")
     threshold, degree, partition, max_size, kernel_threshold, backend = checked_options(*settings)
-    if threshold and boxed_degree is not None:
+    if boxed_degree is not None and threshold:
         raise ValueError(
             f"threshold must be 0 for an input that is already Boxlets, got {threshold!r}"
         )

@@ -64,6 +64,11 @@ def listening(listener: Callable[[Record], None]) -> Iterator[None]:
         listeners.remove(listener)
 
 
+def tell(record: Record) -> None:
+    for listener in list(listeners):
+        listener(record)
+
+
 def current() -> Record | None:
     return getattr(_thread, "record", None) if listeners else None
 

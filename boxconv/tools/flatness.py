@@ -6,6 +6,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.compiler import is_dynamo_compiling
 from torch.utils.module_tracker import ModuleTracker
 
 from ..layer.backends.call import accumulator_type, cast
@@ -74,7 +75,7 @@ class FlatTraining:
         self._layers = [m for m in dict.fromkeys(found) if isinstance(m, BoxletLayer)]
         if not self._layers or (layers is not None and len(self._layers) < len(set(found))):
             raise ValueError(f"layers={layers!r} must be boxlet layers; call convert(model) first")
-        self._named = layers is not None
+        self._named, self._model_is_called = layers is not None, False
         self._inputs: dict[BoxletLayer, list[Tensor]] = {}
         self._variances: dict[BoxletLayer, float] = {}
         self._hooks = [
@@ -113,9 +114,16 @@ class FlatTraining:
                 old = self._variances.get(layer, total / count)
                 self._variances[layer] = old + self.momentum * (total / count - old)
 
-    def _record(self, layer: BoxletLayer, x: Tensor) -> None:
-        if layer in self._variances:
+    def _steer(self, layer: BoxletLayer) -> None:
+        if layer.training and layer in self._variances:
             layer._learn_threshold(self.relative_threshold * self._variances[layer])
+
+    def _restart(self) -> None:
+        self._inputs, self._model_is_called = {}, True
+        for layer in self._layers:
+            self._steer(layer)
+
+    def _record(self, layer: BoxletLayer, x: Tensor) -> None:
         if x.requires_grad or self._named:
             rows = x.unsqueeze(-2) if len(layer.kernel_size) == 1 else x
             self._inputs.setdefault(layer, []).append(rows)
@@ -145,10 +153,12 @@ class _Recorder:
     def __call__(self, module: Any, args: tuple[Tensor, ...], kwargs: Any = None) -> None:
         if self.owner is None or not (module.training and torch.is_grad_enabled()):
             return
-        # Activation checkpointing repeats the forward pass, and must find it as it was.
-        if _TRACKER.is_bw:
-            return
-        if self.restart:
-            self.owner._inputs = {}
-        else:
-            self.owner._record(module, args[0] if args else kwargs["input"])
+        # Activation checkpointing repeats the forward pass, and must find it as it was. Asking for
+        # that breaks a compiled graph, so there the model's own hook steers all layers beforehand.
+        if self.restart or not (is_dynamo_compiling() and self.owner._model_is_called):
+            if _TRACKER.is_bw:
+                return
+            if self.restart:
+                return self.owner._restart()
+            self.owner._steer(module)
+        self.owner._record(module, args[0] if args else kwargs["input"])

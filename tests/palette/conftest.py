@@ -29,3 +29,11 @@ def threads(request, monkeypatch):
     """Runs on each instruction set, and sets the number of threads that a job is split for."""
     monkeypatch.setattr(core, "isa", request.param)
     return lambda count: monkeypatch.setattr(kernels, "threads_for", lambda work: count)
+
+
+@pytest.fixture
+def fresh_dynamo():
+    """It would share graphs between tests, and stop compiling a function after eight variants."""
+    torch.compiler.reset()
+    yield
+    torch.compiler.reset()

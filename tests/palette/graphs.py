@@ -9,10 +9,10 @@ import random
 import sys
 import warnings
 from collections import Counter
-from unittest import mock
 
 import torch
 from bounds import checking_bounds
+from compiling import counting, memories
 from passes import assert_close, assert_same, cancelled_to_zero, loss_of
 from programs import Kind, Program
 from streams import BUDGETS, costs_of, first_frame, without_rounding
@@ -20,8 +20,7 @@ from torch import Tensor, fx
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from boxconv.palette import inference
-from boxconv.palette.compiled import backend, owners
+from boxconv.palette.compiled import backend
 
 
 def copy_of(x):
@@ -87,30 +86,6 @@ def change(choose, inputs, noise):
     x += noise * torch.randn_like(x)
 
 
-@contextlib.contextmanager
-def counting(counts):
-    """Counts the replays, and the steps that those computed whole and in places."""
-    replay, output_of, replaying = backend.CompiledGraph._replay, inference.output_of, []
-
-    def counted_replay(*args):
-        counts["replays"] += 1
-        replaying.append(True)
-        try:
-            return replay(*args)
-        finally:
-            replaying.pop()
-
-    def counted_output(step, nodes, places=None):
-        counts[type(step.op), places is not None] += len(replaying)
-        return output_of(step, nodes, places)
-
-    with (
-        mock.patch.object(backend.CompiledGraph, "_replay", counted_replay),
-        mock.patch.object(inference, "output_of", counted_output),
-    ):
-        yield
-
-
 def sharing(tensors):
     """For each tensor, the first that has its memory."""
     addresses = [x.untyped_storage().data_ptr() or -i for i, x in enumerate(tensors, 1)]
@@ -133,7 +108,7 @@ def check(seed, training=False, tolerance=0, through_dynamo=False, calls=5):
     choose, kind = random.Random(f"graph {seed}"), Kind.of(seed, training)
     kind = kind._replace(values="usual", watched=False, dtype=torch.float64)
     budget = 0 if training else 2**28 if tolerance else choose.choice([0] * 6 + list(BUDGETS))
-    options, counts = {"memory": budget, "tolerance": tolerance}, Counter()
+    options = {"memory": budget, "tolerance": tolerance}
     mode = torch.enable_grad if training else (torch.no_grad, torch.inference_mode)[seed % 2]
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
@@ -144,7 +119,8 @@ def check(seed, training=False, tolerance=0, through_dynamo=False, calls=5):
             compiled = torch.compile(module, backend="boxconv", options=options)
         else:
             compiled = backend.compile_graph(module, inputs, options=options)
-        stack.enter_context(costs_of(kind)), stack.enter_context(counting(counts))
+        stack.enter_context(costs_of(kind))
+        counts = stack.enter_context(counting())
         held = stack.enter_context(checking_bounds(tolerance)) if tolerance else Counter()
         for call in range(calls):
             with mode():
@@ -158,8 +134,7 @@ def check(seed, training=False, tolerance=0, through_dynamo=False, calls=5):
                         assert_close(found, expected, 1e-7)
                     elif call == 0 or not tolerance:
                         assert_same(found, expected, 1e-8, 1e-12)
-                    memories = [m for own in owners._memories.values() for m in own.values()]
-                    assert all(memory.size() <= memory.budget for memory in memories)
+                    assert all(memory.size() <= memory.budget for memory in memories())
                 except AssertionError as error:
                     place = f"check({seed}, {training}, {tolerance}, {through_dynamo}), call {call}"
                     raise AssertionError(f"{place}: {error}\n{module.code}") from None

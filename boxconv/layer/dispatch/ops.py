@@ -1,6 +1,7 @@
 """The operators that autograd, `torch.compile`, `torch.export` and `vmap` see.
 
-Exported programs store these names and schemas, so they must stay as they are.
+Exported programs store these names and schemas, so they must stay as they are. A threshold is a
+`Scalar`, which takes the floats that they hold, and which Dynamo lets vary without compiling anew.
 `Library.define` is used because `custom_op` would import dynamo at its first call.
 """
 
@@ -25,11 +26,11 @@ from .modes import autocast_type, is_eager, layer_is_usable, needs_gradient
 
 _library = torch.library.Library("boxconv", "DEF")
 _library.define(
-    "quantize(Tensor input, float threshold, int degree, str partition, int max_size, str backend)"
-    " -> Tensor"
+    "quantize(Tensor input, Scalar threshold, int degree, str partition, int max_size,"
+    " str backend) -> Tensor"
 )
 _library.define(
-    "conv2d(Tensor input, Tensor weight, Tensor? bias, SymInt[] geometry, float threshold,"
+    "conv2d(Tensor input, Tensor weight, Tensor? bias, SymInt[] geometry, Scalar threshold,"
     " int max_size, int degree, ScalarType dtype, str backend) -> Tensor"
 )
 _library.define(

@@ -47,7 +47,8 @@ def study(
     elif backend == "auto" and on_cpu is not None and isinstance(geometry, Geometry):
         input, weight = (as_planes(shape, dims) for shape in shapes)
         settled = auto.settle_by_shape(input, weight, geometry, dtype, degree, on_cpu)
-    lossless = not (for_input.threshold or for_weight.threshold or degree)
+    # Asking whether a threshold is true would make Dynamo compile anew for each value of it.
+    lossless = not (for_input.threshold > 0 or for_weight.threshold > 0 or degree)
     return Facts(dims, dtype, degree, backend, *quantizers, lossless, geometry, settled)
 
 

@@ -21,7 +21,7 @@ from .owners import Owner, owner_of
 from .pooling import PooledConvolution
 from .program import Program
 from .replay import Replay
-from .translation import convolves, program_of
+from .translation import convolves, program_of, restore_checkpoints
 
 _OPTIONS = "memory", "tolerance"
 _MOST_PROGRAMS = 64  # of one graph, each for other sizes
@@ -41,6 +41,7 @@ def compile_graph(
     if options:
         budget = checked_budget(options.get("memory", 0))
         settings = budget, checked_tolerance(options.get("tolerance", 0), budget)
+    restore_checkpoints(module)
     if not any(map(convolves, module.graph.nodes)):
         return module.forward
     return CompiledGraph(module, inputs, settings).run
@@ -65,7 +66,7 @@ class CompiledGraph:
 
     def __init__(self, module: fx.GraphModule, inputs: Sequence[Any], settings: Any) -> None:
         self._by_torch, self._source, self._settings = module.forward, program_of(module), settings
-        self._programs: dict[Any, Program | None] = {}  # None if it cannot be replayed
+        self._programs: dict[Any, Program] = {}
         nodes = module.graph.find_nodes(op="placeholder")
         is_plain = all(type(x) in PLAIN_TYPES for x in inputs if isinstance(x, Tensor))
         self._may_replay = is_plain and not any(map(_reads_values, module.graph.nodes))
@@ -82,14 +83,14 @@ class CompiledGraph:
 
     def run(self, *inputs: Any) -> Any:
         owner = owner_of(self, [inputs[i] for i in self._state], self._settings)
-        signature = self._signature(owner, inputs)
+        signature = self._may_replay and self._signature(owner, inputs)
         program = self._programs.get(signature)
         if program is not None and not (profiling.listeners or fallback.obstacle()):
             return self._replay(program, signature, owner, inputs)
         if not may_record(owner.workspace, owner.arguments):
             return self._by_torch(*inputs)
         tensors = [make_plain(x) for x in inputs if isinstance(x, Tensor)]
-        captures = self._may_replay and signature not in self._programs
+        captures = self._may_replay and program is None
         recorder: Any = _recorder(Capture if captures else Recorder, owner)
         current = RecordingPass(owner.module, owner, tensors, recorder)
         through = partial(_offer, current)
@@ -97,12 +98,17 @@ class CompiledGraph:
             recorder.begin(inputs)
             through = partial(recorder.call, through)
         outputs = current.run(lambda: self._source.run(inputs, partial(_fuse, current, through)))
-        if not captures:
-            return outputs
+        if captures:
+            self._keep(signature, recorder.finish(outputs))
+        return outputs
+
+    def _keep(self, signature: Any, program: Program | None) -> None:
+        if program is None:
+            self._may_replay = False
+            return
         for old in list(self._programs)[: 1 - _MOST_PROGRAMS]:
             self._programs.pop(old, None)
-        self._programs[signature] = recorder.finish(outputs)
-        return outputs
+        self._programs[signature] = program
 
     def _signature(self, owner: Owner, inputs: Sequence[Any]) -> tuple[Any, ...]:
         """All that a capture depends on, and that Dynamo's guards leave open."""

@@ -13,12 +13,13 @@ from ...layer.backends.call import Call
 from ...layer.dispatch import ops as operators
 from ...layer.dispatch import pooled
 from ...layer.dispatch.modes import needs_gradient
-from .. import costs
+from .. import costs, profiling
 from ..entry.fallback import obstacle
 from ..entry.tensor import PLAIN_TYPES, make_plain, tensors_in
 from ..ops import rule_for
 from ..ops.registry import name_of, pair
 from ..palette import Search
+from ..profiling import Record
 
 # The arguments of each pooling after its size and stride, and the values that they must have.
 _MAXIMA = {"padding": 0, "dilation": 1, "ceil_mode": False, "return_indices": False}
@@ -95,6 +96,9 @@ class PooledConvolution:
             (call, backend), learns = self._layer(*args, **kwargs), needs_gradient(*tensors)
             nanoseconds = call and pooled.nanoseconds(call, backend, self.pooling, learns)
             if nanoseconds and not self._repeats_pay(current, call, nanoseconds, learns):
+                if profiling.listeners:
+                    work = math.prod(call.output_shape) * call.weight.shape[1:].numel()
+                    profiling.tell(Record("conv2d", work=work, work_left=work, ways=["pooled"]))
                 return through(self._as_one_step, args, kwargs)
         result = through(self.func, args, kwargs)
         for func, rest, named in self.followers:

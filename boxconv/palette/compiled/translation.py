@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import torch.nn.functional as F
 from torch import Tensor, fx
+from torch.utils.checkpoint import checkpoint
 
 from ...functional import boxlet_conv2d
 from ...layer.backends.geometry import Geometry
@@ -16,6 +17,21 @@ from ..entry.tensor import make_plain
 from ..ops import rule_for
 from .pooling import PooledConvolution, followers_of
 from .program import Program, Register, leaves_of
+
+
+def _checkpointed(body: Any, *args: Any, **kwargs: Any) -> Any:
+    floats = [x for x in args if isinstance(x, Tensor) and x.is_floating_point()]
+    # It is not given the others, or it would object when a batch norm counts its batches.
+    return checkpoint(lambda *_: body(*args), *floats, use_reentrant=False)
+
+
+def restore_checkpoints(module: fx.GraphModule) -> None:
+    """Dynamo's own operator leaves it to Inductor to draw the same random numbers again."""
+    for own in module.modules():
+        for node in own.graph.nodes if isinstance(own, fx.GraphModule) else ():
+            if getattr(node.target, "__name__", None) == "tag_activation_checkpoint":
+                node.target = _checkpointed
+                own.recompile()
 
 
 def _method(name: str, owner: Any, /, *args: Any, **kwargs: Any) -> Any:

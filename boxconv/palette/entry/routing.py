@@ -215,6 +215,5 @@ def _profiled(own: Pass, rule: Rule | None, call: Call) -> Any:
     result = profiling.charge(record, route, own, *call, record)
     if meets_a_map or convolves:
         record.expanded = record.reason is not None and meets_a_map
-        for listener in list(profiling.listeners):
-            listener(record)
+        profiling.tell(record)
     return result

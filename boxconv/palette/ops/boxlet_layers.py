@@ -69,7 +69,7 @@ def _as_convolution(
                 raise Fallback("impulses are faster for this layer")
 
     def quantized(x: Any, threshold: float) -> Any:
-        boxes = {name: settings[name] for name in ("degree", "partition", "max_size")}
+        boxes = {name: getattr(options, name) for name in ("degree", "partition", "max_size")}
         return quantize(x, threshold, **boxes).to_dense() if threshold else x
 
     if options.threshold and needs_gradient(input):
