@@ -4,6 +4,7 @@ The figures are rough, and meant for any processor with wide vectors: near a lim
 about the same. The boxlet layer's rates price a multiply-add, so one model serves both engines.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -185,16 +186,24 @@ def fuses_with_pooling(weights: int, shape: tuple[int, int, int], outputs: int) 
     return weights <= 2**16 and outputs > 4 and lines >= 32 and lines * shape[2] * outputs >= 2**17
 
 
+def _as_work(nanoseconds: float) -> float:
+    return nanoseconds / RATES["multiply_add"] * (core.library.vector_bytes(core.isa) // 4)
+
+
 def most_against_layer(nanoseconds: float, output: Sequence[int], weight: Sequence[int]) -> float:
     """The share of distinct windows up to which the palette beats the boxlet layer's engine.
 
     That takes so many `nanoseconds` for a convolution whose output and weight have those shapes.
     """
-    lanes, taps = core.library.vector_bytes(core.isa) // 4, weight[2] * weight[3]
-    by_layer = nanoseconds / (output[0] * output[2] * output[3]) / (RATES["multiply_add"] / lanes)
+    taps, by_layer = weight[2] * weight[3], _as_work(nanoseconds) / math.prod(output) * output[1]
     by_palette = _LATER_LAYERS * of_product(weight[1], weight[0], taps)
     spare = _LATER_LAYERS * by_layer - _COMPARING_A_WORD * taps
     return min(max(spare, 0) / (by_palette + _HASHING + _HASHING_A_WORD * taps), 1)
+
+
+def beats_layer(nanoseconds: float, products: float, values: int) -> bool:
+    """Whether the palette does so without any repeat. It also has to write so many `values`."""
+    return products + _WRITING * values < _as_work(nanoseconds)
 
 
 NARROWEST_EPILOGUE = 8  # channels. It works on a row at a time, where torch sees one long vector.

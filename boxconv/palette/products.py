@@ -185,6 +185,16 @@ def _tiles(given: Inputs, weight: Weight) -> Tensor | None:
     return tiles if costs.by_tile(tiles.shape[0], 0, *sizes, products) < rival else None
 
 
+def work_without_repeats(samples: int, y: Slide, x: Slide, inputs: int, outputs: int) -> float:
+    """Of a layer with one group, by the cheaper way."""
+    windows, taps = samples * y.outputs * x.outputs, y.taps * x.taps
+    work = costs.by_window(windows, None, inputs, outputs, taps)
+    if taps == 1 or not (_fits_tiles(y) and _fits_tiles(x)):
+        return work
+    products = _tile_products(y.taps, y.stride) * _tile_products(x.taps, x.stride)
+    return min(work, costs.by_tile(windows / 4, windows, inputs, outputs, products))
+
+
 def _fits_tiles(slide: Slide) -> bool:
     return slide.taps <= _LONGEST_TILED and slide.stride <= (2 if slide.dilation == 1 else 1)
 

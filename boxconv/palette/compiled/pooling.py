@@ -13,9 +13,10 @@ from ...layer.backends.call import Call
 from ...layer.dispatch import ops as operators
 from ...layer.dispatch import pooled
 from ...layer.dispatch.modes import needs_gradient
-from .. import costs, profiling
+from .. import costs, products, profiling
 from ..entry.fallback import obstacle
 from ..entry.tensor import PLAIN_TYPES, make_plain, tensors_in
+from ..kernels import Slide
 from ..ops import rule_for
 from ..ops.registry import name_of, pair
 from ..palette import Search
@@ -95,7 +96,7 @@ class PooledConvolution:
         if is_plain and not (current.memory and current.checkout()):
             (call, backend), learns = self._layer(*args, **kwargs), needs_gradient(*tensors)
             nanoseconds = call and pooled.nanoseconds(call, backend, self.pooling, learns)
-            if nanoseconds and not self._repeats_pay(current, call, nanoseconds, learns):
+            if nanoseconds and not self._palette_is_faster(current, call, nanoseconds, learns):
                 if profiling.listeners:
                     work = math.prod(call.output_shape) * call.weight.shape[1:].numel()
                     profiling.tell(Record("conv2d", work=work, work_left=work, ways=["pooled"]))
@@ -105,16 +106,19 @@ class PooledConvolution:
             result = through(func, (result, *rest), named)
         return result
 
-    def _repeats_pay(self, current: Any, call: Call, nanoseconds: float, learns: bool) -> bool:
-        """Whether the input is so flat that computing each distinct window once is faster still."""
-        if not self.is_lossless or needs_gradient(call.input):
+    def _palette_is_faster(
+        self, current: Any, call: Call, nanoseconds: float, learns: bool
+    ) -> bool:
+        """By its fewer products, which pass no gradient, or because the input is very flat."""
+        x, g, output, weight = call.input, call.geometry, call.output_shape, call.weight.shape
+        if not self.is_lossless or needs_gradient(x):
             return False
-        outputs, inputs, *kernel = shape = call.weight.shape
-        most = costs.most_against_layer(
-            nanoseconds / (3 if learns else 1), call.output_shape, shape
-        )
-        work = costs.of_product(inputs, outputs, math.prod(kernel)) / math.prod(
-            call.geometry.stride
-        )
-        search = Search(work, max(kernel), call.geometry.stride)
-        return most > 0 and not current.recorder.ask(search.refusal, call.input, learns, most)
+        if not learns and g.groups == 1:
+            down, across = map(Slide, output[2:], weight[2:], g.stride, g.dilation)
+            work = products.work_without_repeats(output[0], down, across, weight[1], weight[0])
+            if costs.beats_layer(nanoseconds, work, 2 * x.numel() + math.prod(output)):
+                return True
+        most = costs.most_against_layer(nanoseconds / (3 if learns else 1), output, weight)
+        work = costs.of_product(weight[1], weight[0], weight[2] * weight[3]) / math.prod(g.stride)
+        search = Search(work, max(weight[2:]), g.stride)
+        return most > 0 and not current.recorder.ask(search.refusal, x, learns, most)
