@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Installs the last commit in each way that users do, outside the checkout, and runs the README's
-# examples. Takes a Python whose torch is borrowed. Leaves the sdist and the wheel in dist/.
+# examples and the backend of torch.compile. Takes a Python whose torch is borrowed. Leaves the sdist
+# and the wheel in dist/.
 set -euo pipefail
 python=$1 root=$PWD work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
@@ -22,6 +23,23 @@ plain = torch.nn.functional.conv2d(mask, layer.weight, layer.bias, padding="same
 torch.testing.assert_close(layer(mask), plain, atol=1e-4, rtol=0)
 assert layer.explain(mask).backend == sys.argv[1], layer.explain(mask)
 END
+cat >compiled.py <<'END'
+import sys
+import torch
+from torch import nn
+
+model = nn.Sequential(nn.Conv2d(1, 16, 5), nn.ReLU(), nn.Conv2d(16, 16, 5))
+mask = torch.ones(1, 1, 128, 128).tril()
+assert "boxconv" not in sys.modules
+compiled = torch.compile(model, backend="boxconv")
+with torch.no_grad():
+    for _ in "captured", "replayed":
+        torch.testing.assert_close(compiled(mask), model(mask), atol=1e-4, rtol=0)
+    assert sys.modules["boxconv"].__file__.startswith(sys.prefix), sys.modules["boxconv"]
+    with sys.modules["boxconv.palette.profiling"].listening((records := []).append):
+        compiled(mask)
+assert any(record.entries for record in records) == (sys.argv[1] == "cpu"), records
+END
 
 # check NAME BACKEND SOURCE
 check() {
@@ -31,6 +49,7 @@ check() {
   "$python" -c 'import pathlib, torch; print(pathlib.Path(torch.__file__).parents[1])' \
     >"$(echo "$1"/lib/python*/site-packages)/borrowed.pth"
   "$1/bin/python" example.py "$2" 2>&1 | tee "$1.log"
+  "$1/bin/python" compiled.py "$2"
 }
 
 python -m zipfile -e boxconv.zip .

@@ -1,4 +1,4 @@
-"""`accelerate` on other people's packages, called as their users call them. See packages.sh.
+"""Other people's models, accelerated and compiled, and called as their users do. See packages.sh.
 
 The weights are random, and nothing is downloaded.
 """
@@ -17,6 +17,8 @@ from passes import assert_close, assert_same, watching
 from torch import Tensor, nn
 
 import boxconv
+
+Line = Callable[[Any], object]  # what a user adds
 
 # Each package reads these as it is imported, so the imports are in the cases.
 OFFLINE = {
@@ -79,10 +81,16 @@ def assert_compressed(steps: list[Any], least: int) -> None:
     assert compressed >= least, [step.reason for step in convolutions]
 
 
+def compiled(model: nn.Module) -> None:
+    """In place, so that the package's own code goes on calling the model."""
+    torch.compiler.reset()  # or earlier cases would have used up Dynamo's variants
+    model.compile(backend="boxconv")
+
+
 def check(
     make: Callable[[], Any],
     use: Callable[[Any, np.ndarray], Any],
-    line: Callable[[Any], object] = boxconv.accelerate,
+    line: Line = boxconv.accelerate,
     size: tuple[int, int] = (256, 320),
     least: int = 2,
 ) -> Any:
@@ -103,31 +111,45 @@ def check(
                 found = use(ours, picture(*size))
             assert_same(found, expected)
             assert_compressed(steps, least)
+        assert_same(use(ours, picture(*size)), expected)  # only an unwatched call is replayed
     return found
 
 
-@pytest.mark.parametrize("method", ["__call__", "forward_features"])
+def ways(*methods: str) -> Any:
+    """Each method of an accelerated model, and the call of a compiled one."""
+    cases = [pytest.param(method, boxconv.accelerate, id=method) for method in methods]
+    last = pytest.param("__call__", compiled, id="compiled")
+    return pytest.mark.parametrize(("method", "line"), [*cases, last])
+
+
+both_ways = pytest.mark.parametrize("way", [boxconv.accelerate, compiled])
+
+
+@ways("__call__", "forward_features")
 @pytest.mark.parametrize("name", ["resnet18", "efficientnet_b0"])
-def test_timm(name: str, method: str) -> None:
+def test_timm(name: str, method: str, line: Line) -> None:
     import timm
 
     check(
         lambda: settled(timm.create_model(name, pretrained=False)),
         lambda model, image: getattr(model, method)(batch(image)),
+        line,
     )
 
 
-@pytest.mark.parametrize("method", ["__call__", "predict", "encoder"])
-def test_segmentation_models_pytorch(method: str) -> None:
+@ways("__call__", "predict", "encoder")
+def test_segmentation_models_pytorch(method: str, line: Line) -> None:
     import segmentation_models_pytorch as smp
 
     check(
         lambda: settled(smp.Unet("resnet18", encoder_weights=None, classes=3)),
         lambda model, image: getattr(model, method)(batch(image)),
+        line,
     )
 
 
-def test_easyocr(tmp_path: Path) -> None:
+@both_ways
+def test_easyocr(tmp_path: Path, way: Line) -> None:
     import easyocr
     from easyocr.config import detection_models
     from easyocr.craft import CRAFT
@@ -154,7 +176,7 @@ def test_easyocr(tmp_path: Path) -> None:
         assert boxes != ([[]], [[]])
         return boxes, scores
 
-    check(make, use, lambda reader: boxconv.accelerate(reader.detector))
+    check(make, use, lambda reader: way(reader.detector))
 
 
 def yolo() -> Any:
@@ -174,6 +196,12 @@ def detections(model: Any, image: np.ndarray, method: str = "predict") -> Any:
     return result.boxes.xyxy, result.boxes.conf.log(), result.boxes.cls
 
 
+def compile_predictor(model: Any) -> None:
+    """The first prediction sets up the network that all later ones call."""
+    detections(model, picture())
+    compiled(model.predictor.model)
+
+
 @pytest.mark.parametrize(
     ("line", "method"),
     [
@@ -182,10 +210,11 @@ def detections(model: Any, image: np.ndarray, method: str = "predict") -> Any:
         (lambda model: boxconv.accelerate(model.model), "predict"),
         (lambda model: boxconv.accelerate(model.fuse()), "predict"),
         (lambda model: boxconv.accelerate(model).fuse(), "predict"),
+        (compile_predictor, "predict"),
     ],
-    ids=["call", "predict", "the network inside", "fused before", "fused after"],
+    ids=["call", "predict", "the network inside", "fused before", "fused after", "compiled"],
 )
-def test_ultralytics(line: Callable[[Any], object], method: str) -> None:
+def test_ultralytics(line: Line, method: str) -> None:
     check(yolo, lambda model, image: detections(model, image, method), line)
 
 
@@ -250,7 +279,8 @@ def test_ultralytics_training(tmp_path: Path) -> None:
 
 
 @pytest.mark.parametrize("method", ["encode", "decode"])
-def test_diffusers(method: str) -> None:
+@both_ways
+def test_diffusers(method: str, way: Line) -> None:
     from diffusers import AutoencoderKL
 
     def make() -> Any:
@@ -267,10 +297,14 @@ def test_diffusers(method: str) -> None:
         latents = vae.encode(batch(image)).latent_dist
         return latents.parameters, latents.mean, latents.std, latents.sample(torch.manual_seed(0))
 
-    check(make, use, size=(128, 160) if method == "encode" else (64, 80))
+    def line(vae: Any) -> object:
+        return way(getattr(vae, f"{method}r") if way is compiled else vae)
+
+    check(make, use, line, size=(128, 160) if method == "encode" else (64, 80))
 
 
-def test_stable_baselines3(tmp_path: Path) -> None:
+@both_ways
+def test_stable_baselines3(tmp_path: Path, way: Line) -> None:
     import gymnasium
     from stable_baselines3 import PPO
 
@@ -288,14 +322,15 @@ def test_stable_baselines3(tmp_path: Path) -> None:
         return torch.from_numpy(actions) * 100  # an untrained policy's actions are small
 
     def line(agent: Any) -> None:
-        boxconv.accelerate(agent.policy)
+        way(agent.policy.features_extractor if way is compiled else agent.policy)
         agent.save(tmp_path / "agent")
 
     found = check(make, use, line, size=(210, 160), least=1)
     assert_close(use(PPO.load(tmp_path / "agent", device="cpu"), picture(210, 160)), found)
 
 
-def test_lightning(tmp_path: Path) -> None:
+@both_ways
+def test_lightning(tmp_path: Path, way: Line) -> None:
     import lightning
 
     class Segmenter(lightning.LightningModule):
@@ -326,9 +361,12 @@ def test_lightning(tmp_path: Path) -> None:
     x = batch(*(picture(128, 160, seed) for seed in range(4)))
     loader = torch.utils.data.DataLoader(list(zip(x, (x[:, 0] < 1).long(), strict=True)), 2)
 
-    def fit(line: Callable[[Any], Any], epochs: int, checkpoint: Path | None = None) -> Any:
+    def line(model: Any) -> object:
+        return way(model.layers if way is compiled else model)
+
+    def fit(line: Line, epochs: int, checkpoint: Path | None = None) -> Any:
         torch.manual_seed(0)
-        model = line(Segmenter(16))
+        line(model := Segmenter(16))
         trainer = lightning.Trainer(
             accelerator="cpu",
             precision="64-true",  # in float32, torch's own gradients on flat images are off by 4e-4
@@ -344,15 +382,16 @@ def test_lightning(tmp_path: Path) -> None:
 
     gradients, *results = fit(lambda model: model, 2)
     with watching() as steps:
-        first, state, _ = fit(boxconv.accelerate, 1)
-        second, *found = fit(boxconv.accelerate, 2, tmp_path / "1.ckpt")
+        first, state, _ = fit(line, 1)
+        second, *found = fit(line, 2, tmp_path / "1.ckpt")
     assert_same((first + second, found), (gradients, results))
     assert_compressed(steps, 3 * 8)  # every layer, in four steps of training and of validation
     assert_same(dict(Segmenter.load_from_checkpoint(tmp_path / "1.ckpt").state_dict()), state)
 
 
 @pytest.mark.parametrize("windows", [False, True], ids=["whole", "sliding_window"])
-def test_monai(windows: bool) -> None:
+@both_ways
+def test_monai(windows: bool, way: Line) -> None:
     from monai.data import MetaTensor
     from monai.inferers import sliding_window_inference
     from monai.networks.nets import UNet
@@ -366,4 +405,8 @@ def test_monai(windows: bool) -> None:
         assert type(y) is MetaTensor and torch.equal(y.affine, affine) and y.meta["patient"] == "A"
         return y, y.as_tensor(), y.is_batch
 
-    check(lambda: UNet(2, 1, 2, (16, 32, 64), (2, 2), num_res_units=2).eval(), use)
+    # Dynamo cannot trace a MetaTensor, so a compiled model gains only on the plain windows.
+    least = 0 if way is compiled and not windows else 2
+    check(
+        lambda: UNet(2, 1, 2, (16, 32, 64), (2, 2), num_res_units=2).eval(), use, way, least=least
+    )

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Runs `accelerate` on other people's packages. Takes a Python whose torch and boxconv are borrowed,
-# and pytest's arguments. The packages go into PACKAGES_DIR, which is kept for the next run.
+# Accelerates and compiles other people's models. Takes a Python whose torch and boxconv are
+# borrowed, and pytest's arguments. The packages go into PACKAGES_DIR, which is kept for the next run.
 set -euo pipefail
 python=$1 work=${PACKAGES_DIR:-$PWD/build/packages}
 shift
