@@ -99,6 +99,7 @@ class Recipe:
     penalty: float = 0.0  # the weight of the impulse penalty on the second layer's input
     relative_threshold: float = 0.0  # of the second layer, in variances. 0 keeps the design's
     seed: int = 0
+    compiled: bool = False  # whether the steps run through boxconv's backend of torch.compile
 
     @property
     def trains_flat(self) -> bool:
@@ -134,6 +135,8 @@ def train(model: nn.Sequential, data: Split, recipe: Recipe, label: str | None) 
     """`label` names the progress bar, if any. Under torchrun, the processes share every batch."""
     rank, processes = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
     runner = nn.parallel.DistributedDataParallel(model) if dist.is_initialized() else model
+    # The wrapper shares the weights. The model itself stays plain, and so do its state_dict's keys.
+    forward = torch.compile(runner, backend="boxconv") if recipe.compiled else runner
     batches = math.ceil(len(data.labels) / BATCH)
     steps = recipe.epochs * batches
     descend = one_cycle(model, steps)
@@ -151,7 +154,7 @@ def train(model: nn.Sequential, data: Split, recipe: Recipe, label: str | None) 
             order = torch.randperm(len(data.labels), generator=shuffling)
             for batch in order.tensor_split(batches):
                 images, labels = data.select(batch[rank::processes])
-                loss = F.cross_entropy(runner(images), labels)
+                loss = F.cross_entropy(forward(images), labels)
                 if recipe.penalty:
                     loss = loss + recipe.penalty * flat.penalty()
                 elif recipe.trains_flat:
@@ -196,18 +199,24 @@ def listed(ratios: list[float]) -> str:
     return ", ".join(f"{ratio:.1f}" for ratio in ratios)
 
 
-def forward_passes(model: nn.Sequential, images: Tensor) -> dict[str, Callable[[], object]]:
-    """The whole network, and each convolution on its own input, without gradients."""
+def forward_passes(
+    model: nn.Sequential, images: Tensor, compiled: bool = False
+) -> dict[str, Callable[[], object]]:
+    """The whole network, which may be compiled, and each convolution on its own input."""
     model.eval().requires_grad_(False)
+    whole = torch.compile(model, backend="boxconv", dynamic=False) if compiled else model
     return {
-        "whole": partial(model, images),
+        "whole": partial(whole, images),
         "conv1": partial(model[0], images),
         "conv2": partial(model[3], model[:3](images)),
     }
 
 
 def best_milliseconds(
-    models: dict[str, nn.Sequential], images: Tensor, parts: Collection[str]
+    models: dict[str, nn.Sequential],
+    images: Tensor,
+    parts: Collection[str],
+    compiled: Collection[str] = (),
 ) -> dict[str, dict[str, float]]:
     """Per model, for these parts of `forward_passes`: the median time in the better layout."""
     layouts = torch.contiguous_format, torch.channels_last
@@ -215,7 +224,9 @@ def best_milliseconds(
         f"{name}/{part}/{layout}": forward
         for name, model in models.items()
         for layout in layouts
-        for part, forward in forward_passes(in_layout(model, layout), images).items()
+        for part, forward in forward_passes(
+            in_layout(model, layout), images, name in compiled
+        ).items()
         if part in parts
     }
     times = boxconv.time_in_turns(passes, 0.4 * len(passes))

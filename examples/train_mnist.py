@@ -5,6 +5,7 @@ convolution runs on impulses. The wide LeNet's second layer does; LeNet-5 is too
 
 python examples/train_mnist.py --data FOLDER --save lenets.pt
 python examples/train_mnist.py --data FOLDER --evaluate lenets.pt
+python examples/train_mnist.py --data FOLDER --compile
 torchrun --nproc-per-node 2 examples/train_mnist.py
 """
 
@@ -45,6 +46,11 @@ def parse_arguments() -> argparse.Namespace:
         default=0.0,
         help="train the second layer's input to be flat; its threshold is then set by training",
     )
+    parser.add_argument(
+        "--compile",
+        action="store_true",
+        help='train and time the boxlet networks through torch.compile(backend="boxconv")',
+    )
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     files = parser.add_mutually_exclusive_group()
     files.add_argument("--save", type=Path, metavar="FILE", help="write a checkpoint")
@@ -76,7 +82,9 @@ def train_all(args: argparse.Namespace, data: digits.Split) -> tuple[Models, dic
     models, seconds = {}, {}
     for name in args.models:
         boxlet = Design(lenet.WIDTHS[name], args.backend, (threshold, threshold))
-        recipe = Recipe(epochs, args.penalty, relative_threshold(args, name), args.seed)
+        recipe = Recipe(
+            epochs, args.penalty, relative_threshold(args, name), args.seed, args.compile
+        )
         pair, times = twins.train(name, boxlet, recipe, data)
         models.update(pair)
         seconds.update(times)
@@ -100,7 +108,7 @@ def main() -> None:
     if first:
         if args.save:
             lenet.save(args.save, models)
-        twins.print_results(models, seconds, test)
+        twins.print_results(models, seconds, test, args.compile)
 
 
 if __name__ == "__main__":

@@ -29,6 +29,8 @@ def train(
         f"{name} boxlet": (boxlet, recipe),
         f"{name} nn.Conv2d": (Design(boxlet.widths), Recipe(recipe.epochs, seed=recipe.seed)),
     }
+    if recipe.compiled:
+        torch.compiler.reset()  # every nn.Sequential counts against one limit of compiled variants
     # A process's first steps import modules, start threads and grow the heap. Throwaway copies of
     # both networks take those steps, or the network that is timed first would pay for the other.
     few = data.select(slice(WARM_UP_DIGITS))
@@ -41,11 +43,17 @@ def train(
     return models, seconds
 
 
-def print_results(models: Models, seconds: dict[str, float], test: Split) -> None:
+def print_results(
+    models: Models, seconds: dict[str, float], test: Split, compiled: bool = False
+) -> None:
     """Without `seconds`, as for a checkpoint, the column of training times is left out."""
     images = test.images[:256]
     networks = {name: model.to(images.device) for name, (_, model) in models.items()}
-    times = lenet.best_milliseconds(networks, images, ["whole"])
+    names = [name for name, (design, _) in models.items() if compiled and design.backend]
+    if names:
+        torch.compiler.reset()  # training has used up compiled variants
+        print(f"Compiled: {', '.join(names)}. The methods are those of the uncompiled layers.")
+    times = lenet.best_milliseconds(networks, images, ["whole"], names)
     rows = [
         {
             "network": name,

@@ -6,9 +6,10 @@ fixed camera gains most. The detector is facebook/detr-resnet-50, which the firs
 Hugging Face, about 170 MB.
 
     pip install '.[detector]'
-    python examples/watch_video.py [VIDEO | FOLDER | CAMERA]
+    python examples/watch_video.py [VIDEO | FOLDER | CAMERA] [--compile]
 """
 
+import copy
 import os
 import statistics
 from pathlib import Path
@@ -120,14 +121,24 @@ def draw(
 
 
 def watch(
-    detector: Detector, frames: list[Tensor], memory: int, tolerance: float, out: Path
+    detector: Detector,
+    frames: list[Tensor],
+    memory: int,
+    tolerance: float,
+    out: Path,
+    compiled: bool,
 ) -> None:
-    settings = {"accelerate": {}, "tolerance": {"memory": memory, "tolerance": tolerance}}
-    rivals = watching.rivals(detector, settings)
+    options: dict[str, Any] = {"memory": memory, "tolerance": tolerance}
+    if compiled:  # the first frame compiles it, since a call with another size would do so again
+        own: Any = torch.compile(copy.deepcopy(detector), backend="boxconv", options=options)
+        rivals = watching.rivals(detector, {"accelerate": {}}) | {"compiled": own}
+    else:
+        rivals = watching.rivals(detector, {"accelerate": {}, "tolerance": options})
+    *_, remembering = rivals.values()
     rows, all_times, all_ious = [], [], []
     for number, frame in enumerate(tqdm(frames, unit="frame", leave=False, disable=None), 1):
         if number == len(frames):
-            anew = share_anew(watching.convolutions(rivals["tolerance"], frame), frame.shape[2:])
+            anew = share_anew(watching.convolutions(remembering, frame), frame.shape[2:])
         (exact, _, found), times = watching.run_once(rivals, frame)
         ious, objects = overlaps(found, exact), len(exact.above(SURE).boxes)
         rows.append((number, *times, times[0] / times[2], objects, agreement(ious)))
@@ -138,8 +149,8 @@ def watch(
     print(tabulate(rows, header, "github", floatfmt=".1f"))
     plain, accelerated, tolerant = map(sum, zip(*all_times, strict=True))
     print(
-        f"\nFrom the second frame on, tolerance {tolerance:g} runs at {plain / tolerant:.2f}x"
-        f" torch, and `accelerate` alone at {plain / accelerated:.2f}x."
+        f"\nFrom the second frame on, tolerance {tolerance:g}{', compiled,' * compiled} runs at"
+        f" {plain / tolerant:.2f}x torch, and `accelerate` alone at {plain / accelerated:.2f}x."
         f"\nDetections that agree with torch's: {agreement(all_ious)}."
     )
     print("\nIn the picture, red positions were computed anew.")
@@ -151,6 +162,7 @@ def main() -> None:
     add = parser.add_argument
     add("source", nargs="?", help="a video file, a folder of pictures, or a camera's number")
     add("--tolerance", type=cli.not_negative, default=0.1, help="default: 0.1")
+    add("--compile", action="store_true", help='the tolerance by torch.compile(backend="boxconv")')
     add("--frames", type=int, default=20, help="how many to take; default: 20")
     add(
         "--size",
@@ -172,7 +184,7 @@ def main() -> None:
         parser.error(f"{args.source} has only one frame, and a tolerance needs two or more")
     detector = Detector(load_detr()).eval()
     with torch.no_grad():
-        watch(detector, frames, args.memory, args.tolerance, args.out)
+        watch(detector, frames, args.memory, args.tolerance, args.out, args.compile)
 
 
 if __name__ == "__main__":

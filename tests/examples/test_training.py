@@ -10,6 +10,7 @@ import struct
 import sys
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import digits
 import four_steps
@@ -27,6 +28,7 @@ from torch.multiprocessing import start_processes
 
 import boxconv
 from boxconv.palette.acceleration import is_accelerated
+from boxconv.palette.compiled.backend import CompiledGraph
 from boxconv.tools.timing import Timing
 
 bundled_digits = functools.cache(digits.bundled_digits)  # parsing them takes seconds
@@ -62,6 +64,22 @@ def test_train_save_and_evaluate(folder):
     evaluated = run(train_mnist, "--data", folder, "--evaluate", "new/lenet.pt")
     assert [column(evaluated, i) for i in (1, 2)] == [column(trained, i) for i in (1, 2)]
     assert "training s" in trained and "training s" not in evaluated
+
+
+def test_compiled_it_trains_the_same_checkpoint(monkeypatch):
+    monkeypatch.setattr(twins, "WARM_UP_DIGITS", lenet.BATCH)
+    few = [split.select(slice(2 * lenet.BATCH)) for split in bundled_digits()]
+    monkeypatch.setattr(digits, "load", lambda *_: few)
+    settings = "--models", "lenet5", "--epochs", 2, "--threshold", 0, "--device", "cpu", "--save"
+    run(train_mnist, *settings, "plain.pt")
+    with mock.patch.object(
+        CompiledGraph, "run", autospec=True, side_effect=CompiledGraph.run
+    ) as ran:
+        run(train_mnist, *settings, "compiled.pt", "--compile")
+    assert ran.call_count == 1 + 4 + 2  # the warm-up, the steps, and a forward pass in each layout
+    found, expected = (torch.load(f"{name}.pt")["models"] for name in ("compiled", "plain"))
+    states = (own["lenet5 boxlet"]["state_dict"] for own in (found, expected))
+    torch.testing.assert_close(*states, atol=1e-2, rtol=0)
 
 
 def test_neither_twin_is_charged_for_a_first_call(folder, monkeypatch):

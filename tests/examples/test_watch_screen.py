@@ -15,6 +15,7 @@ from boxconv.tools.timing import Timing
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder_without_timing(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(reporting, "_obstacle", lambda *_: "compiling is slow")
     monkeypatch.setattr(
         reporting, "time_in_turns", lambda rivals, *_: dict.fromkeys(rivals, Timing(1, 0))
     )

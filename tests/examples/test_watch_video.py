@@ -15,6 +15,7 @@ from scripts import column, run
 from torch import nn
 from watch_video import Detections, load_detr
 
+from boxconv.palette.compiled.backend import CompiledGraph
 from boxconv.tools import reporting
 from boxconv.tools.timing import Timing
 
@@ -39,6 +40,7 @@ class TinyDetr(nn.Module):
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder_without_timing_or_downloads(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(reporting, "_obstacle", lambda *_: "compiling is slow")
     monkeypatch.setattr(watch_video, "load_detr", TinyDetr)
     monkeypatch.setattr(
         reporting, "time_in_turns", lambda rivals, *_: dict.fromkeys(rivals, Timing(1, 0))
@@ -60,6 +62,16 @@ def test_on_its_own_frames_a_tolerance_leaves_only_what_moves():
     assert 0 < red < 0.2 and cyan > 0
     run(watch_video, "--frames", 2, "--size", 96, "--tolerance", 0)
     assert red_and_cyan()[0] > 0.7
+
+
+def test_compiled_it_leaves_only_what_moves_too():
+    torch.compiler.reset()
+    with mock.patch.object(
+        CompiledGraph, "run", autospec=True, side_effect=CompiledGraph.run
+    ) as ran:
+        output = run(watch_video, "--frames", 3, "--size", 96, "--compile")
+    assert ran.call_count == 3 and "compiled, ms" in output
+    assert "agree with torch's: 100.0%" in output and 0 < red_and_cyan()[0] < 0.2
 
 
 def test_it_takes_a_folder_of_any_sizes():
