@@ -8,7 +8,7 @@ from contract import blocks
 from scripts import column, run
 
 import boxconv
-from benchmarks import impulses, lenets
+from benchmarks import impulses, lenet_flags, lenets
 from boxconv.tools.timing import Timing
 
 
@@ -16,7 +16,7 @@ from boxconv.tools.timing import Timing
 def calls(monkeypatch):
     """Calls each rival once, and gives for each what its convolutions saw. Nothing is timed."""
     data = lenets.Split(blocks(64, 1, 28, 28).abs().clamp(max=1), torch.arange(64) % 10)
-    monkeypatch.setattr(lenets.digits, "bundled_digits", lambda: (data, data))
+    monkeypatch.setattr(lenet_flags.digits, "bundled_digits", lambda: (data, data))
     monkeypatch.setattr(lenets.peers, "prepare", lambda threads: "")
     seen = []
 
@@ -54,7 +54,7 @@ def test_each_column_times_what_it_says(calls):
 
 def test_rows_of_a_lossless_step_alone_on_normalized_digits(calls, monkeypatch):
     monkeypatch.setattr(lenets, "CASES", [case._replace(batch=2) for case in lenets.CASES[5:7]])
-    output = run(lenets, "--normalize")
+    output = run(lenets, "--normalize", "--only", "batch 2$")
     assert column(output, 0)[:2] == ["LeNet 20-50, batch 2", "PyTorch's example, batch 2"]
     assert [column(output, i)[1] for i in range(1, 5)] == ["", "1.50 (3.00)", "", ""]
     assert calls[0][0][1].max() == pytest.approx((1 - 0.1307) / 0.3081)

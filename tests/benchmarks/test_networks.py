@@ -45,7 +45,7 @@ def test_every_network_runs_without_the_runtimes(bench, monkeypatch):
     monkeypatch.setattr(standings, "CLOSE", 1)  # so that no pair runs a second time
     output, rows = bench("--cases", "corners.py")
     assert column(output, 0) == list(cases.BUNDLED)
-    assert "Missing, so not compared: ONNX Runtime, OpenVINO, ncnn" in output
+    assert "Missing, so not compared: ONNX Runtime, OpenVINO, ncnn, Inductor" in output
     assert all(set(row["ratios"]) == {"plain", "channels_last"} for row in rows)
     assert 0 < max(row["error"] for row in rows) < 1e-4 and not any(row["notes"] for row in rows)
     keys = "case shape ms best_peer ratios work_left error megabytes notes seconds"

@@ -295,7 +295,7 @@ def test_it_fits_a_terminal_and_gives_its_verdict_first(clock):
     blocks = (nn.Sequential(nn.Conv2d(8, 8, 3), nn.BatchNorm2d(8), nn.Hardswish()) for _ in names)
     model = nn.Sequential(collections.OrderedDict(zip(names, blocks, strict=True)))
     lines = str(boxconv.report(model, torch.rand(1, 8, 64, 64))).splitlines()
-    assert max(map(len, lines)) == 120 and re.match("Yes: use|No: neither", lines[0])
+    assert max(map(len, lines)) == 120 and re.match("Yes: use|No: none", lines[0])
 
 
 @pytest.mark.parametrize("in_place", [False, True])

@@ -35,10 +35,11 @@ def each_process(rank, folder):
 
     calibration._saving, replay.time_once = saving, time_once
     evaluate = torch.no_grad()(lambda model: -(model(x) - exact).abs().mean())
-    rows = boxconv.report(model, x).layers
+    report = boxconv.report(model, x)
+    assert report.compiled_speedup is None and "sharded" in report.remarks[-1]
     found = boxconv.calibrate(model, evaluate, 0.01)
     score = float(evaluate(boxconv.convert(model, found)))
-    (folder / str(rank)).write_text(json.dumps([found, score, [row.name for row in rows]]))
+    (folder / str(rank)).write_text(json.dumps([found, score, [row.name for row in report.layers]]))
     dist.destroy_process_group()
 
 

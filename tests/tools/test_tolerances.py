@@ -204,6 +204,7 @@ def test_the_default_score(found, exact, expected):
         ({"tolerances": 0.1}, TypeError, "tolerances must be numbers"),
         ({"tolerances": []}, ValueError, "empty"),
         ({"tolerances": [0.1, -1]}, ValueError, "tolerance must be finite"),
+        ({"compiled": "yes"}, TypeError, "compiled must be"),
         ({"memory": 0}, ValueError, "needs a memory"),
         ({"model": nn.Identity(), "frames": [(1,), (2,)]}, TypeError, "pass score="),
     ],
