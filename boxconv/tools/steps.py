@@ -98,7 +98,7 @@ def trace_compiled(forward: Callable[[], object]) -> tuple[StepReport, ...]:
 
 def takes_part(steps: Sequence[StepReport]) -> bool:
     """Whether our kernels computed any. If torch did everything, a gain is noise."""
-    return any(step.distinct is not None for step in steps)
+    return any(step.distinct is not None or step.ways for step in steps)
 
 
 def share_left(steps: Sequence[StepReport], work: int) -> float | None:

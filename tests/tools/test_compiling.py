@@ -90,6 +90,12 @@ def test_it_has_to_beat_the_others_clearly(compiled, accelerated, converted, adv
     assert (light.advice == "compile") == ((compiled or 0) >= 1.1 * converted)
 
 
+def test_a_step_that_pools_counts_as_ours():
+    """It leaves no table, which is how other steps show that our kernels ran."""
+    model = nn.Sequential(nn.Conv2d(1, 6, 5), nn.ReLU(), nn.MaxPool2d(2))
+    assert boxconv.report(model, torch.rand(64, 1, 28, 28)).advice == "compile"
+
+
 def by_options(model):
     return torch.compile(model, backend="boxconv", options=OPTIONS)
 
