@@ -76,6 +76,7 @@ def test_compiled_it_trains_the_same_checkpoint(monkeypatch):
         CompiledGraph, "run", autospec=True, side_effect=CompiledGraph.run
     ) as ran:
         run(train_mnist, *settings, "compiled.pt", "--compile")
+    torch.compiler.reset()  # or later tests would find fewer variants left
     assert ran.call_count == 1 + 4 + 2  # the warm-up, the steps, and a forward pass in each layout
     found, expected = (torch.load(f"{name}.pt")["models"] for name in ("compiled", "plain"))
     states = (own["lenet5 boxlet"]["state_dict"] for own in (found, expected))
