@@ -11,7 +11,7 @@ from ... import core
 from ...core import share
 from . import samples
 from .call import Call, accumulator_type, cast, tolerance
-from .geometry import Geometry, memory_format
+from .geometry import Geometry, memory_format, strides_of
 from .tiles import Subgrids
 
 
@@ -34,13 +34,12 @@ class Launch(NamedTuple):
         channels_last: bool,
         quantizes: bool,
     ) -> "Launch":
-        _, channels, rows, cols = shape = geometry.output_shape(input, weight)
+        shape = geometry.output_shape(input, weight)
         if math.prod(shape) >= 2**63:
             raise RuntimeError(f"an output of shape {shape} is too large")
-        steps = (1, cols * channels, channels) if channels_last else (rows * cols, cols, 1)
         return Launch(
             shape,
-            (channels * rows * cols, *steps),
+            strides_of(shape, channels_last),
             geometry[:7],
             math.prod(input) + math.prod(shape) + 16 * math.prod(weight),
             quantizes,

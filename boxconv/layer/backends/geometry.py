@@ -141,6 +141,13 @@ def is_channels_last(tensor: Tensor) -> bool:
     return True
 
 
+def strides_of(shape: Sequence[int], channels_last: bool) -> tuple[int, ...]:
+    """Of a new 4-d tensor."""
+    _, channels, rows, cols = shape
+    steps = (1, cols * channels, channels) if channels_last else (rows * cols, cols, 1)
+    return channels * rows * cols, *steps
+
+
 def memory_format(*tensors: Tensor) -> torch.memory_format:
     """The format of a result. A channels_last weight alone makes a convolution's channels_last."""
     for tensor in tensors:

@@ -8,6 +8,8 @@ from torch import Tensor
 from ... import core
 from ...core import share
 from .call import Call
+from .cpu import Planned
+from .geometry import strides_of
 from .samples import Gradients, new_gradients, packable
 
 ACTIVATIONS = None, "relu", "tanh", "sigmoid"
@@ -24,13 +26,10 @@ class Pooling(NamedTuple):
     def taps(self) -> int:
         return self.size[0] * self.size[1]
 
-    @property
-    def saved(self) -> int:
-        """The values that a window saves for the backward pass: its winning tap, or all slopes."""
-        return self.taps if self.kind == "average" else 1
 
-
-Results = tuple[Tensor, Tensor | None]  # the pooled map, and room for what its windows save
+# The pooled map, and what the backward pass needs: each maximum's winning tap, contiguous, or the
+# activation's slope at each tap of an average.
+Results = tuple[Tensor, Tensor | None]
 
 
 def _for_core(pooling: Pooling) -> tuple[object, bool, tuple[int, int]]:
@@ -44,6 +43,15 @@ def convolve(call: Call, pooling: Pooling, band_rows: int, results: Results) -> 
     tensors = map(share, (packable(call.input), packable(call.weight), bias, *results))
     rest = call.geometry[:7], band_rows, *_for_core(pooling)
     core.library.convolve_and_pool(core.isa, torch.get_num_threads(), *tensors, *rest)
+
+
+def without_transposing(planned: Planned) -> Planned:
+    """Has a method whose lanes are channels write channels_last, which `pool` reads as it is."""
+    plan = planned.plan
+    if plan.method not in ("channels", "windows"):
+        return planned
+    launch = plan.launch._replace(strides=strides_of(plan.launch.shape, channels_last=True))
+    return planned._replace(plan=plan._replace(launch=launch))
 
 
 def pool(convolved: Tensor, pooling: Pooling, results: Results) -> None:
@@ -67,6 +75,7 @@ def sparse_gradients(
 def unpool(call: Call, pooling: Pooling, slopes: Tensor, to_averages: Tensor) -> Tensor | None:
     """The gradient of the convolution's output. None if that of the averages is not finite."""
     found = call.new_output(call.dtype)
-    tensors = map(share, (packable(to_averages), slopes.contiguous(), found))
+    slopes = slopes.contiguous(memory_format=call.memory_format)
+    tensors = map(share, (packable(to_averages), slopes, found))
     finite = core.library.unpool(core.isa, torch.get_num_threads(), *tensors, pooling.size)
     return found if finite else None

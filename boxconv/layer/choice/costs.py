@@ -51,7 +51,7 @@ def plan_by_samples(work: Work, band_rows: int) -> Plan:
     return Plan("samples", 0, 0, work.layer.dtype, tile, launch, cost, 0, cost)
 
 
-def required_gain_by_samples(layer: Layer) -> float:
+def _required_gain_by_samples(layer: Layer) -> float:
     """The plain sum over samples suits few channels, and many products for each pixel.
 
     Pointwise and depthwise layers spend their time on transposing. With many channels torch's
@@ -102,7 +102,7 @@ class Costs:
         self.by_samples = Planned(plan_by_samples(work, rows)) if rows else None
         # `by_samples` again, but only if it beats torch by the required margin.
         self.winning_samples: Planned | None = None
-        gain = required_gain_by_samples(layer)
+        gain = _required_gain_by_samples(layer)
         if self.by_samples and self.by_samples.cost * gain < self.dense_at_best:
             self.winning_samples = self.by_samples
         self.kernel_may_matter = (

@@ -3,14 +3,13 @@
 import functools
 import math
 
-import torch
-
+from ..backends.geometry import strides_of
 from ..backends.pooled import Pooling
 from ..backends.tiles import ceil_div
 from .auto import Choice
-from .costs import REQUIRED_GAIN, Costs, required_gain_by_samples
+from .costs import REQUIRED_GAIN, Costs
 from .rates import price
-from .work import ALONE, MOST_PACKED, Counts, Layer, Work
+from .work import ALONE, Counts, Layer, Work
 
 PASS_VECTORS = 10  # of a patch: kMostVectors in the core
 TYPICAL_DENSITY = 0.1  # of impulses, where only shapes are known
@@ -34,8 +33,13 @@ class PooledWork(Work):
 
     def _pooled(self, vectors: float) -> Counts:
         """So many vectors of the convolution's outputs are activated and pooled."""
-        activated = vectors * self.pooling.saved / self.pooling.taps * self.is_smooth
-        return {"pooled_vector": vectors, "exponential_vector": activated}
+        activated = vectors if self.pooling.kind == "average" else vectors / self.pooling.taps
+        return {"pooled_vector": vectors, "exponential_vector": activated * self.is_smooth}
+
+    def _cached_vectors(self, band_rows: int) -> float:
+        """A block's pooled map is kept until it is whole."""
+        _, outputs, _, width = self.layer.geometry.output_shape(*self.layer[:2])
+        return self._packed_pixels(band_rows) + outputs * band_rows * width / self.pooling.taps
 
     def samples(self, band_rows: int) -> Counts:
         counts, taps = super().samples(band_rows), self.pooling.taps
@@ -69,16 +73,20 @@ class PooledWork(Work):
         return {
             "core_call": 1,
             "table_weight": 2 * self.weight_size,
-            "moved_element": (winners + self.input_size / 2) * slowdown,
-            "transposed_vector": self.pooled_size / lanes * slowdown,
+            "transposed_vector": 2 * (self.pooled_size + self.input_size) / lanes * slowdown,
             "winner_multiply_add": 2 * products * slowdown,
         }
 
     def unpool(self) -> Counts:
-        return {"torch_call": 1, "moved_element": self.output_size}
+        """With the slopes that the forward pass writes for it."""
+        return {
+            "torch_call": 1,
+            "transposed_vector": self.output_size / self.lanes(self.layer.dtype),
+            "moved_element": self.output_size / self.pooling.size[0],
+        }
 
     def by_torch(self) -> Counts:
-        """Of torch's activation and pooling, in either pass."""
+        """Of torch's activation and pooling, in the forward pass. The backward pass takes half."""
         layer, activates = self.layer, self.pooling.activation is not None
         lanes, outputs = self.lanes(layer.dtype), layer.weight[0]
         # In channels_last it pools whole vectors of channels, and then the rest one by one.
@@ -100,19 +108,18 @@ class PooledCosts:
         self.band_rows = work.band_rows
         self.by_samples = price(work.samples(self.band_rows)) if self.band_rows else math.inf
         self.pool = price(work.pool())
-        # Only the extra margin of unsuited layers: the usual one is asked of the whole step.
-        margin = required_gain_by_samples(layer) / REQUIRED_GAIN
-        self.samples_beat_torch = self.by_samples * margin < costs.dense_at_best + self.pool
-        batch, outputs, height, width = layer.geometry.output_shape(layer.input, layer.weight)
-        self.shape = batch, outputs, height // pooling.size[0], width // pooling.size[1]
-        self.saved_shape = *self.shape[:3], self.shape[3] * pooling.saved
-        layout = torch.channels_last if layer.channels_last else torch.contiguous_format
-        self.strides = torch.empty(self.shape, device="meta", memory_format=layout).stride()
+        in_windows = work.layer.geometry.output_shape(layer.input, layer.weight)
+        shape = *in_windows[:2], in_windows[2] // pooling.size[0], in_windows[3] // pooling.size[1]
+        last = layer.channels_last
+        # The shapes and strides of `Results`.
+        self.output = shape, strides_of(shape, last)
+        saved = (in_windows, last) if pooling.kind == "average" else (shape, False)
+        self.saved = saved[0], strides_of(*saved)
 
     def takes_samples(self, choice: Choice) -> bool:
         """Whether the plain sum over samples replaces what was chosen for the convolution alone."""
         if choice.backend == "dense" or choice.planned is None:
-            return self.samples_beat_torch
+            return self.by_samples < self.costs.dense_at_best + self.pool
         plan, _, _, plain_sum = choice.planned
         has_impulses = plan.method != "samples" and plain_sum != "everywhere"
         return not has_impulses and self.by_samples < choice.planned.cost + self.pool
@@ -120,21 +127,18 @@ class PooledCosts:
     def nanoseconds(self, backend: str, learns: bool) -> float | None:
         """None unless the step beats the layer's convolution followed by torch's operations."""
         costs, work = self.costs, self.work
-        sample_bytes = work.input_size // work.layer.input[0] * work.layer.dtype.itemsize
-        if not self.band_rows or sample_bytes > MOST_PACKED:
+        if not self.band_rows:  # the maps are too large for the cache
             return None
         if backend == "auto":
             alone = costs.dense_at_best
-            fused = self.by_samples if self.samples_beat_torch else costs.dense + self.pool
         elif backend == "impulses":
             alone = min(plan.by_impulses(TYPICAL_DENSITY) for plan in costs.plans)
-            fused = alone + self.pool
         else:
             alone = costs.by_samples.cost if costs.by_samples else costs.shortlist.typical_cost
-            fused = min(self.by_samples, alone + self.pool)
+        fused = min(math.inf if backend == "impulses" else self.by_samples, alone + self.pool)
         rival = alone + price(work.by_torch())
         if learns:
-            rival += 2 * costs.dense_at_best + price(work.by_torch())
+            rival += 2 * costs.dense_at_best + price(work.by_torch()) / 2
             if work.pooling.kind == "max":
                 fused += price(work.sparse_gradients())
             else:

@@ -42,10 +42,10 @@ RATES = {
 }
 # For `pooled.py`. The fit times convolutions alone, so these were measured against its rates.
 POOLING_RATES = {
-    "pooled_vector": 0.4,  # compared with a maximum, or added to an average
-    "exponential_vector": 2.5,  # through tanh or a sigmoid
-    "winner_multiply_add": 0.2,  # of a maximum's gradient, and its patch or the weights
-    "torch_pooled_element": 1.5,  # or a vector of channels, in either of torch's passes
+    "pooled_vector": 1.1,  # compared with a maximum, or added to an average
+    "exponential_vector": 3.7,  # through tanh or a sigmoid
+    "winner_multiply_add": 0.33,  # of a maximum's gradient, and its patch or the weights
+    "torch_pooled_element": 5.0,  # or a vector of channels, by torch
 }
 _RATES = ChainMap(RATES, POOLING_RATES)
 

@@ -122,13 +122,16 @@ class Work(Subgrids):
         cuts = range(1, self.lanes(layer.dtype) + 1)
         heights = {_round_up(ceil_div(height, bands), self.band_unit) for bands in cuts}
         most = MOST_PACKED // VECTOR_BYTES[layer.isa]
-        fitting = sorted(rows for rows in heights if self._packed_pixels(rows) <= most)
+        fitting = sorted(rows for rows in heights if self._cached_vectors(rows) <= most)
         return min(fitting, key=lambda rows: price(self.samples(rows)), default=0)
 
     def _packed_pixels(self, band_rows: int) -> int:
         (_, channels, _, width), g = self.layer.input, self.layer.geometry
         rows = (band_rows - 1) * g.stride_y + g.reach(self.layer.weight)[0]
         return channels * rows * (g.left + width + g.right)
+
+    def _cached_vectors(self, band_rows: int) -> float:
+        return self._packed_pixels(band_rows)
 
     def _blocks_timed(self, band_rows: int) -> float:
         """A block of samples fills the lanes, and takes one thread."""

@@ -72,12 +72,13 @@ def convolve_and_pool(call: Call, backend: str, pooling: Pooling) -> Tensor:
 
 def _forward(call: Call, choice: Choice, pooling: Pooling, learns: bool) -> Results:
     costs, x = pooled_costs_of(costs_of_call(call), pooling), call.input
-    output = x.new_empty_strided(costs.shape, costs.strides)
-    results = output, x.new_empty(costs.saved_shape) if learns else None
+    saved = x.new_empty_strided(*costs.saved) if learns else None
+    results = x.new_empty_strided(*costs.output), saved
     if costs.takes_samples(choice):
         pooled.convolve(call.quantized(backends.quantize, "cpu"), pooling, costs.band_rows, results)
     else:
-        pooled.pool(backends.convolve(call, choice.backend, choice.planned), pooling, results)
+        planned = choice.planned and pooled.without_transposing(choice.planned)
+        pooled.pool(backends.convolve(call, choice.backend, planned), pooling, results)
     return results
 
 

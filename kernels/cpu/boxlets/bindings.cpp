@@ -170,11 +170,12 @@ void require_packable(const Array<T>& array) {
 // Before a pooling, `output` is the pooled map, and the convolution ends with its last window.
 template <class T>
 Convolution<T> describe_samples(const Tensor& input, const Tensor& weight, Array<const T> output,
-                                const Geometry& geometry, Index band_rows, Pooling pooling = {}) {
+                                const Geometry& geometry, Index band_rows,
+                                std::array<Index, 2> window = {1, 1}) {
   const Index* const size = output.size;
   const auto conv = describe(view<const T>(input), view<const T>(weight),
-                             {size[0], size[1], size[2] * pooling.rows, size[3] * pooling.cols},
-                             geometry, {0, 1}, {band_rows, 1});
+                             {size[0], size[1], size[2] * window[0], size[3] * window[1]}, geometry,
+                             {0, 1}, {band_rows, 1});
   for (const auto& array : {conv.input, conv.weight, output}) require_packable(array);
   require_short_chains(conv);
   return conv;
@@ -224,18 +225,22 @@ bool sample_gradients(const std::string& isa, Index threads, Tensor input, Tenso
 
 Pooling describe_pooling(Activation activation, bool average, std::array<Index, 2> window) {
   const auto [rows, cols] = window;
-  // A winning tap's number is saved as a float.
-  require(rows >= 1 && cols >= 1 && double(rows) * cols <= 1 << 24,
-          "a window must have from 1 to 2^24 taps");
+  // A winning tap's number is saved as a float, and divided as one.
+  require(rows >= 1 && cols >= 1 && double(rows) * cols <= 1 << 20,
+          "a window must have from 1 to 2^20 taps");
   return {activation, average, rows, cols};
 }
 
 template <class A, class B>
 void check_saved(const Array<A>& saved, Array<B> pooled, Pooling pooling) {
   if (!saved.data) return;
-  pooled.size[3] *= pooling.saved();
+  if (pooling.average) {
+    pooled.size[2] *= pooling.rows;
+    pooled.size[3] *= pooling.cols;
+  }
   require_same_shape(saved, pooled);
-  require(is_contiguous(saved), "what a pooling saves must be contiguous");
+  require_packable(saved);
+  require(pooling.average || is_contiguous(saved), "the winners must be contiguous");
 }
 
 template <class A, class B>
@@ -254,8 +259,7 @@ void convolve_and_pool(const std::string& isa, Index threads, Tensor input, Tens
   const Pooling pooling = describe_pooling(activation, average, window);
   dispatch(instruction_set(isa), input, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
-    auto conv =
-        describe_samples(input, weight, view<const T>(output), geometry, band_rows, pooling);
+    auto conv = describe_samples(input, weight, view<const T>(output), geometry, band_rows, window);
     bind_output(conv, output, bias);
     require(!bias || is_contiguous(conv.bias), "the bias must be contiguous");
     check_saved(view<T>(saved), conv.output, pooling);
@@ -284,7 +288,7 @@ bool sparse_gradients(const std::string& isa, Index threads, Tensor input, Tenso
     using T = decltype(zero);
     const Gradients<T> gradients{view<const T>(to_output), view<T>(to_input), view<T>(to_weight),
                                  view<T>(to_bias, 1)};
-    const auto conv = describe_samples(input, weight, gradients.output, geometry, 1, pooling);
+    const auto conv = describe_samples(input, weight, gradients.output, geometry, 1, window);
     check_gradients(gradients, conv);
     check_saved(view<T>(winners), gradients.output, pooling);
     return kernels.sparse_gradients(conv, pooling, view<T>(winners), gradients,
@@ -299,6 +303,9 @@ bool unpool(const std::string& isa, Index threads, Tensor to_output, Tensor slop
     using T = decltype(zero);
     check_pooled(view<T>(to_output), view<T>(to_input), pooling);
     check_saved(view<T>(slopes), view<T>(to_output), pooling);
+    require(is_contiguous(view<T>(to_input)) ? is_contiguous(view<T>(slopes))
+                                             : is_channels_last(view<T>(slopes)),
+            "the slopes must have their gradient's layout");
     return kernels.unpool(view<T>(to_output), pooling, view<T>(slopes), view<T>(to_input),
                           threads_of(threads));
   });

@@ -122,16 +122,14 @@ struct Gradients {
 
 enum class Activation { none, relu, tanh, sigmoid };
 
-// An activation, and then a pooling whose windows lie side by side.
+// An activation, and then a pooling whose windows lie side by side. For the backward pass, a max
+// pooling saves the number of each window's winning tap, and an average each tap's slope.
 struct Pooling {
-  Activation activation = Activation::none;
-  bool average = false;
-  Index rows = 1, cols = 1;  // of a window
+  Activation activation;
+  bool average;
+  Index rows, cols;  // of a window
 
   Index taps() const { return rows * cols; }
-  // How many values a window saves for the backward pass: the number of its winning tap, or the
-  // activation's slope at each tap. They lie side by side, in a contiguous tensor.
-  Index saved() const { return average ? taps() : 1; }
 };
 
 // How the outputs were computed. The tests read this to know which path they cover.

@@ -136,7 +136,7 @@ def test_every_band_height_gives_the_same(isa, seed):
     call = as_call(*operands, **layer)
     costs, found = pooled_costs_of(costs_of_call(call), pooling), []
     for band_rows in range(1, call.output_shape[2] + 2):
-        shapes = costs.shape, costs.saved_shape
+        shapes = costs.output[0], costs.saved[0]
         found.append([call.input.new_full(shape, math.nan) for shape in shapes])
         pooled.convolve(call, pooling, band_rows, found[-1])
         assert all(map(torch.equal, found[0], found[-1]))
@@ -318,6 +318,7 @@ def test_the_bindings_refuse_what_the_kernels_cannot_take():
         ("shapes", "sparse_gradients", x, weight, y, None, None, None, y[:1], geometry, (2, 2)),
         ("shapes", "sparse_gradients", x, weight, y, weight, None, None, y, geometry, (2, 2)),
         ("shapes", "unpool", y, y, full, (2, 2)),
+        ("layout", "unpool", y, full.contiguous(memory_format=torch.channels_last), full, (2, 2)),
     ]:
         with pytest.raises(ValueError, match=message):
             call(*arguments)

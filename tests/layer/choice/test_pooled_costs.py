@@ -5,6 +5,9 @@ import torch
 from contract import as_call
 
 from boxconv import core
+from boxconv.layer.choice.auto import choose
+from boxconv.layer.choice.planning import costs_of_call
+from boxconv.layer.choice.pooled import pooled_costs_of
 from boxconv.layer.dispatch.pooled import Pooling, nanoseconds
 
 USUAL = Pooling("max", (2, 2), "relu")
@@ -42,6 +45,14 @@ def test_a_lenets_first_layer_gains(monkeypatch, isa, backend, pooling):
 def test_no_price_where_it_does_not_apply_or_pay(call, backend, pooling):
     assert nanoseconds(call, backend, pooling, False) is None
     assert nanoseconds(call, backend, pooling, True) is None
+
+
+def test_impulses_that_auto_picks_are_kept():
+    flat = as_call(torch.ones(64, 32, 14, 14), torch.randn(64, 32, 5, 5))
+    rough = as_call(torch.randn(64, 6, 14, 14), torch.randn(16, 6, 5, 5))
+    for call in flat, rough:
+        costs = pooled_costs_of(costs_of_call(call), USUAL)
+        assert costs.takes_samples(choose(call, "auto")) == (call is rough)
 
 
 def test_no_price_without_the_core(monkeypatch):

@@ -2,6 +2,8 @@
 // map is transposed and written.
 #pragma once
 
+#include <optional>
+
 #include "boxlets/pooling/pool.h"
 #include "boxlets/samples/convolve.h"
 
@@ -12,30 +14,30 @@ template <class T>
 void convolve_and_pool(const Convolution<T>& conv, Pooling pooling, Array<T> saved,
                        Threads threads) {
   using V = Vec<T>;
-  const SampleLayout<T> layout{conv, pooling};
-  const Index channels = conv.weight.size[0], taps = pooling.taps(), each = pooling.saved();
-  const Index windows = layout.positions / taps, most = layout.stretch / taps;
-  const Index pooled_pitch = most | 1, saved_pitch = most * each | 1;
-  const Packing<T> outputs(conv.output, 0, windows, grid(1, most, 0, 1), pooled_pitch);
-  const Packing<T> saves(saved.data ? saved : conv.output, 0, windows * each,
-                         grid(1, most * each, 0, 1), saved_pitch);
+  const SampleLayout<T> layout{conv, pooling.rows, pooling.rows * conv.x.out_size};
+  const Index channels = conv.weight.size[0], taps = pooling.taps(), width = conv.output.size[3];
+  const Index windows = layout.positions / taps, pitch = windows | 1;
+  const std::vector<Index> in_band = grid(1, windows, 0, 1);
+  const Packing<T> outputs(conv.output, 0, windows, in_band, pitch);
+  std::optional<Packing<T>> slopes, winners;
+  if (saved.data && pooling.average) slopes = layout.output_packing(saved);
+  if (saved.data && !pooling.average) winners.emplace(saved, 0, windows, in_band, pitch);
   share_tasks(threads, layout.blocks, [&](auto for_each_task) {
     SampleSums<T> sums(layout);
-    Buffer<V> pooled_room, saved_room;
-    V* const pooled = pooled_room.reserve(channels * pooled_pitch);
-    V* const to_save = saved.data ? saved_room.reserve(channels * saved_pitch) : nullptr;
+    Buffer<V> room;
+    V* const pooled = room.reserve(checked_product(2, channels, pitch));
+    V* const won = pooled + channels * pitch;
     for_each_task([&](Index task) {
       const SampleBlock block = layout.block(task);
-      sums.for_each_stretch(block, [&](const V* map, Index position, Index positions) {
-        const Index first = position / taps, count = positions / taps;
+      sums.for_each_stretch(block, [&](V* map, Index first, Index count) {
+        const Index rows = count / taps / width, done = first / taps;
         for (Index c = 0; c < channels; ++c)
-          pool_windows(pooling,
-                       {map + c * layout.output_pitch, count, taps, layout.in_stretch.data()},
-                       pooled + c * pooled_pitch, to_save ? to_save + c * saved_pitch : nullptr);
-        outputs.template unpack<false>(pooled, block, first, count, conv.output.data);
-        if (to_save)
-          saves.template unpack<false>(to_save, block, first * each, count * each, saved.data);
+          pool_windows(pooling, {map + c * layout.output_pitch, rows, width, conv.x.out_size},
+                       saved.data, pooled + c * pitch + done, won + c * pitch + done);
+        if (slopes) slopes->template unpack<false>(map, block, first, count, saved.data);
       });
+      outputs.template unpack<false>(pooled, block, 0, windows, conv.output.data);
+      if (winners) winners->template unpack<false>(won, block, 0, windows, saved.data);
     });
   });
 }

@@ -24,7 +24,8 @@ class Patches {
   const Index group_size = checked_product(planes_, plane_size);
   // A patch's last vector may reach past its last plane.
   const Index sample_size = round_up(checked_product(conv_.groups, group_size), N) + N;
-  const Index row_step = y_.stride * row_pitch_, col_step = x_.stride * width_;  // between patches
+  // From a patch to the one below it, and to the one on its right.
+  const Index row_step = checked_product(y_.stride, row_pitch_), col_step = x_.stride * width_;
   std::vector<Index> vectors;  // where each starts, from the start of its patch
 
   explicit Patches(const Convolution<T>& conv) : conv_(conv) {
@@ -56,6 +57,8 @@ class Patches {
   void pack(Index sample, T* packed) const {
     for_each_row(conv_.input, sample, packed, [&](Matrix<const T> row, T* to) BOXCONV_INLINED {
       if (width_ == N) return gather(row, to, N, N);
+      if (row.row_stride == width_ && (width_ == 1 || row.col_stride == 1))
+        return void(std::copy_n(row.data, row.rows * width_, to));
       for (Index c = 0; c < row.cols; ++c)
         for (Index x = 0; x < row.rows; ++x)
           to[x * width_ + c] = row.data[x * row.row_stride + c * row.col_stride];
@@ -80,12 +83,14 @@ class Patches {
   BOXCONV_INLINE void for_each_row(const Array<U>& tensor, Index sample, T* packed,
                                    Body&& body) const {
     const Matrix<U> channels = channels_of(tensor, sample);
+    // Rows without padding between them are taken as one, which fills more vectors.
+    const Index joined = row_pitch_ == x_.in_size * width_ ? y_.in_size : 1;
     packed += y_.pad * row_pitch_ + x_.pad * width_;
     for (Index group = 0; group < conv_.groups; ++group)
       for (Index plane = 0; plane < planes_; ++plane)
-        for (Index y = 0; y < y_.in_size; ++y)
+        for (Index y = 0; y < y_.in_size; y += joined)
           body(transposed_part(channels, group * inputs_ + plane * width_, channels_in(plane),
-                               y * x_.in_size, x_.in_size),
+                               y * x_.in_size, joined * x_.in_size),
                packed + group * group_size + plane * plane_size + y * row_pitch_);
   }
 

@@ -11,22 +11,23 @@
 namespace boxconv::BOXCONV_ISA {
 
 // Where everything lies in a block's packed input and packed output. The input is packed whole,
-// with its padding, and the output a stretch of positions at a time. Before a pooling, bands and
-// stretches hold whole windows of it, and the positions of each window follow each other.
+// with its padding, and the output a stretch of positions at a time.
 template <class T>
 struct SampleLayout {
   static constexpr Index N = kLanes<T>, kLongestStretch = 128;
 
   const Convolution<T>& conv;
-  const Pooling pooling = {};
+  // A band's rows and a stretch's positions are multiples of these, as whole windows of a pooling
+  // need.
+  const Index band_unit = 1, stretch_unit = N;
   const Axis &y = conv.y, &x = conv.x;
   const Index band_rows =
-      round_up(std::clamp(conv.tile_rows, ceil_div(y.out_size, N), y.out_size), pooling.rows);
+      round_up(std::clamp(conv.tile_rows, ceil_div(y.out_size, N), y.out_size), band_unit);
   const Index bands = ceil_div(y.out_size, band_rows), block_samples = N / bands;
   const Index blocks = ceil_div(conv.input.size[0], block_samples);
   const Index positions = checked_product(band_rows, x.out_size);
   const Index stretch = round_up(ceil_div(positions, ceil_div(positions, kLongestStretch)),
-                                 std::min(N* pooling.taps(), positions));
+                                 std::min(stretch_unit, positions));
   const Index input_rows = (band_rows - 1) * y.stride + (y.kernel - 1) * y.dilation + 1;
   const Index row_pitch =
       std::max((x.out_size - 1) * x.stride + (x.kernel - 1) * x.dilation + 1, x.pad + x.in_size);
@@ -37,7 +38,7 @@ struct SampleLayout {
   const Index depth = conv.group_inputs() * y.kernel * x.kernel;
 
   const std::vector<Index> taps = tap_places();
-  const std::vector<Index> windows = window_places();
+  const std::vector<Index> windows = grid(band_rows, x.out_size, y.stride* row_pitch, x.stride);
   const std::vector<Index> channels = grid(conv.group_outputs(), 1, output_pitch, 0);
   const std::vector<Index> in_stretch = grid(1, stretch, 0, 1);
 
@@ -64,17 +65,6 @@ struct SampleLayout {
   PixelMatrix<T> outputs_of(Vec<T>* output, Index group) const {
     return {output + group * conv.group_outputs() * output_pitch, channels.data(),
             in_stretch.data()};
-  }
-
-  std::vector<Index> window_places() const {
-    const Index down = y.stride * row_pitch;
-    const std::vector<Index> together = grid(pooling.rows, pooling.cols, down, x.stride);
-    std::vector<Index> places;
-    places.reserve(positions);
-    for (const Index corner : grid(band_rows / pooling.rows, x.out_size / pooling.cols,
-                                   pooling.rows * down, pooling.cols * x.stride))
-      for (const Index place : together) places.push_back(corner + place);
-    return places;
   }
 
   // In the order in which the weight lies in memory, so that it needs no packing.

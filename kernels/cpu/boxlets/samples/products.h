@@ -17,17 +17,22 @@ struct PixelMatrix {
 // The sums that stay in registers.
 constexpr int kBlockRows = kVectorBytes == 64 ? 4 : 3, kBlockCols = kVectorBytes == 64 ? 6 : 4;
 
-// Calls body(first, size) for even pieces of `count`, none larger than `most`.
-template <class Body>
-BOXCONV_INLINE void in_even_pieces(Index count, Index most, Body&& body) {
-  const Index pieces = ceil_div(count, most), size = count / pieces, longer = count % pieces;
-  for (Index i = 0, first = 0; i < pieces; first += size + (i < longer), ++i)
-    body(first, size + (i < longer));
-}
+// `count` in even pieces, none larger than `most`.
+struct EvenPieces {
+  Index count, most;
+  Index pieces = ceil_div(count, most), size = count / pieces, longer = count % pieces;
+
+  // Calls body(first, size).
+  template <class Body>
+  BOXCONV_INLINE void each(Body&& body) const {
+    for (Index i = 0, first = 0; i < pieces; first += size + (i < longer), ++i)
+      body(first, size + (i < longer));
+  }
+};
 
 template <int Rows, int Cols, class T>
-__attribute__((noinline)) void multiply_block(Matrix<const T> weights, PixelMatrix<T> from,
-                                              PixelMatrix<T> to, bool adding, const T* bias) {
+BOXCONV_INLINE void multiply_block(Matrix<const T> weights, PixelMatrix<T> from, PixelMatrix<T> to,
+                                   bool adding, const T* bias) {
   using V = Vec<T>;
   V sums[Rows][Cols] = {};
   const V* columns[Cols];
@@ -62,11 +67,13 @@ __attribute__((noinline)) void multiply_block(Matrix<const T> weights, PixelMatr
 // to = weights * from + bias, or to += that, for `cols` columns. Products are summed in chains, and
 // then the chains are, so that no term meets more roundings than the contract's tolerance allows.
 template <class T>
-void multiply(Matrix<const T> weights, PixelMatrix<T> from, PixelMatrix<T> to, Index cols,
-              bool adding, const T* bias = nullptr) {
-  in_even_pieces(cols, kBlockCols, [&](Index j, Index block_cols) {
-    in_even_pieces(weights.cols, kLongestChain, [&](Index k, Index depth) {
-      in_even_pieces(weights.rows, kBlockRows, [&](Index i, Index block_rows) {
+__attribute__((noinline)) void multiply(Matrix<const T> weights, PixelMatrix<T> from,
+                                        PixelMatrix<T> to, Index cols, bool adding,
+                                        const T* bias = nullptr) {
+  const EvenPieces chains{weights.cols, kLongestChain}, row_blocks{weights.rows, kBlockRows};
+  EvenPieces{cols, kBlockCols}.each([&](Index j, Index block_cols) BOXCONV_INLINED {
+    chains.each([&](Index k, Index depth) BOXCONV_INLINED {
+      row_blocks.each([&](Index i, Index block_rows) BOXCONV_INLINED {
         const Matrix<const T> part{weights.data + i * weights.row_stride + k * weights.col_stride,
                                    block_rows, depth, weights.row_stride, weights.col_stride};
         with_constant<kBlockRows>(block_rows, [&](auto rows) BOXCONV_INLINED {
@@ -130,8 +137,8 @@ __attribute__((noinline)) void correlate_block(PixelMatrix<T> a, PixelMatrix<T> 
 // totals += a * transposed b, summed over the lanes too. Both have `depth` columns.
 template <class T>
 void correlate(PixelMatrix<T> a, PixelMatrix<T> b, Index depth, Matrix<double> totals) {
-  in_even_pieces(totals.rows, kBlockRows, [&](Index i, Index block_rows) {
-    in_even_pieces(totals.cols, kBlockCols, [&](Index j, Index block_cols) {
+  EvenPieces{totals.rows, kBlockRows}.each([&](Index i, Index block_rows) {
+    EvenPieces{totals.cols, kBlockCols}.each([&](Index j, Index block_cols) {
       with_constant<kBlockRows>(block_rows, [&](auto rows) BOXCONV_INLINED {
         with_constant<kBlockCols>(block_cols, [&](auto cols) BOXCONV_INLINED {
           correlate_block<rows(), cols(), T>(
