@@ -13,6 +13,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from boxconv import core
 from boxconv.core import share
 from boxconv.layer.backends import cpu, pooled
+from boxconv.layer.choice import work
 from boxconv.layer.choice.planning import costs_of_call
 from boxconv.layer.choice.pooled import PooledCosts, pooled_costs_of
 from boxconv.layer.dispatch import pooled as step
@@ -32,7 +33,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same'")
 
 
 @pytest.fixture(params=core.available() or ["portable"])
-def isa(request, monkeypatch):
+def isa(request, monkeypatch, fresh_costs):
+    monkeypatch.setattr(work, "MOST_PACKED", 2**40)  # so that every map fits, in any vector's width
     monkeypatch.setattr(core, "isa", request.param)
 
 
