@@ -43,9 +43,9 @@ def accelerate(model: Model, *, memory: float = 0, tolerance: float = 0) -> Mode
     `memory` is the number of bytes that it may keep between calls. A call that needs no gradient
     then computes only the positions that have changed since the most similar earlier input.
 
-    A `tolerance` needs a memory, and makes results approximate. At each layer, a position then
-    counts as changed only if it has moved by that share of its map's spread. `try_tolerances` helps
-    to choose one.
+    A `tolerance` needs a memory, and makes results approximate. A position of the input or of a
+    feature map then counts as changed only if it has moved by that share of its map's spread.
+    `try_tolerances` helps to choose one.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")

@@ -79,6 +79,7 @@ class Op(Value):
     can_follow = False  # it may be fused into the step that makes its input
     has_epilogue = True  # or else followers cost a pass of their own, and torch may be faster
     is_local = True  # single positions of its result can be computed, as a memory asks
+    is_pointwise = False  # each position reads only the same one, of an input of its own shape
     only_copies = False  # so a tolerance has nothing to hold back
     runs_at_once = False  # as it has side effects, or may raise `Fallback`
     # What it adds to an epilogue when it follows: a `Stage`, or the `Operation` with its second
@@ -124,7 +125,7 @@ class Op(Value):
 class Alias(Op):
     """The same values in another layout, or without their history."""
 
-    is_alias = can_follow = only_copies = True
+    is_alias = can_follow = is_pointwise = only_copies = True
 
     def __init__(self, input: Value, layout: Tensor, axis: int, detaches: bool = False) -> None:
         super().__init__(layout, [input], (), axis)

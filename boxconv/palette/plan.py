@@ -42,16 +42,27 @@ def _plan(entries: tuple[Entry, ...]) -> Sequence[Step]:
             readers[input] += 1
     steps = _fused(entries, readers)
     last_reader = {input: step for step in steps for input in step.reads}
-    for step in steps:
+    widened = [_widened(step, entries) for step in steps]
+    needs_test = {slot for slots in widened for slot in slots}
+    for step, own in zip(steps, widened, strict=True):
         step.frees = tuple({i for i in step.reads if last_reader[i] is step and not entries[i][2]})
         step.is_output = not readers[step.result]
         step.may_share = step.op.only_copies and not step.op.is_concatenation
         only_copies = step.op.only_copies and all([op.only_copies for op, _ in step.followers])
-        step.holds_nothing_back = step.is_output or only_copies
+        # A tolerance's test costs as much as a light layer, so make it only where changes spread.
+        is_between = not (own or step.result in needs_test or entries[step.result][2])
+        step.holds_nothing_back = step.is_output or only_copies or is_between
     return steps
 
 
 forget_plans = _plan.cache_clear
+
+
+def _widened(step: Step, entries: Sequence[Entry]) -> list[int]:
+    """The inputs whose changes may reach more positions of the step's result than their own."""
+    shapes = [op.shape if (op := entries[slot][0]) else step.op.shape for slot in step.reads]
+    broadcast = [slot for slot, own in zip(step.reads, shapes, strict=True) if own != step.op.shape]
+    return broadcast + ([] if step.op.is_pointwise else list(step.inputs))
 
 
 def _fused(entries: Sequence[Entry], readers: Sequence[int]) -> list[Step]:

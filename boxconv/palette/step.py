@@ -30,7 +30,7 @@ class Step:
     frees: tuple[int, ...] = ()  # the results that no later step reads, and nobody holds
     is_output: bool = False  # whether no step of its plan reads it
     may_share: bool = False  # its input's table, as a crop or a clone does
-    holds_nothing_back: bool = False  # with a tolerance, as that would save no work
+    holds_nothing_back: bool = False  # with a tolerance, as that would save no time
     reaches: dict[int, Tensor | None] = field(default_factory=dict)  # a cache for `reach_of`
     # Once it is prepared:
     operands: Operands = NO_OPERANDS  # of `op`
@@ -48,6 +48,7 @@ class Step:
             self.op,
             *[op for op, _ in self.followers],
             self.is_output,
+            self.holds_nothing_back,
             *[x.fingerprint for x in own],
         )
         records = records and [records[slot] for slot in self.members]

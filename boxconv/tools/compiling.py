@@ -30,7 +30,7 @@ def memories(model: nn.Module) -> dict[nn.Module, Memory]:
         context, backend, options = internals.compilation_of(module)
         if backend == BACKEND and options.get("memory"):
             inner = internals.uncompiled(module)
-            kept = owners._memories.get(context, {}).get(inner)
+            kept = owners.memories.get(context, {}).get(inner)
             found[inner] = kept or Memory(options["memory"], options.get("tolerance", 0))
     return found
 

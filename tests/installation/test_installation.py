@@ -9,6 +9,7 @@ import textwrap
 from pathlib import Path
 
 import pytest
+import torch
 
 from boxconv import core
 
@@ -86,6 +87,14 @@ def test_the_documented_code_runs(page, tmp_path, monkeypatch, capsys):
     snippets = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     exec("\n".join(snippets), {"__name__": "__main__"})
     assert "pixels/impulse" in capsys.readouterr().out
+
+
+def test_the_documented_compiling_runs():
+    snippets = re.findall(r"```python\n(.*?)```", (ROOT / "docs/compile.md").read_text(), re.DOTALL)
+    torch.compiler.reset()
+    exec("\n".join(snippets), names := {"__name__": "__main__"})
+    assert len(names["outputs"]) == 6
+    assert all(weight.grad.any() for weight in names["lenet"].parameters())
 
 
 def test_a_checkout_imports_without_being_installed():

@@ -176,7 +176,7 @@ def test_gradients(name):
             for x in FRAMES:
                 loss_of(own(x)).backward()
             results.append(learned(own))
-    assert_close(*results, 1e-8)
+    assert_close(*results, 1e-6)  # one gradient cancels to 1e-7 of its terms
     assert counts["learned"] >= 2 and not counts["replays"]
 
 

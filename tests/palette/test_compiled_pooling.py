@@ -12,9 +12,16 @@ from torch.utils.checkpoint import checkpoint
 
 import boxconv
 from boxconv.layer.backends import cpu
+from boxconv.palette import costs
 
 pytestmark = pytest.mark.usefixtures("one_thread", "fresh_dynamo")
 X = torch.rand(48, 1, 28, 28, dtype=torch.float64, generator=torch.manual_seed(0))
+
+
+@pytest.fixture(autouse=True)
+def without_the_palettes_tiles(monkeypatch):
+    """Whether they beat the fused step depends on the processor."""
+    monkeypatch.setattr(costs, "beats_layer", lambda *_: False)
 
 
 class LeNet(nn.Module):
@@ -69,11 +76,8 @@ AFTER = {
 def test_both_passes(name):
     after, is_fused = AFTER[name]
     forward, step = counts_of(LeNet(after))
-    assert (forward["pooled"], step["pooled"], forward["replays"]) == (
-        4 * is_fused,
-        2 * is_fused,
-        1,
-    )
+    assert (forward["pooled"], step["pooled"]) == ((4, 2) if is_fused else (0, 0))
+    assert forward["replays"] == 1
 
 
 def test_a_very_flat_batch_goes_by_its_repeats():

@@ -84,6 +84,18 @@ def test_inner_layers_hold_back_what_is_faint_there():
     assert camera.layers[-1].work_left < exact.layers[-1].work_left / 2
 
 
+def test_a_layer_between_pointwise_ones_passes_on_every_change():
+    torch.manual_seed(0)
+    layers = [nn.Conv2d(SCENE.shape[1], 8, 3, padding=1), *[nn.Conv2d(8, 8, 1) for _ in range(3)]]
+    camera = Camera(nn.Sequential(*layers, nn.Conv2d(8, 8, 3, padding=1)).to(SCENE.dtype))
+    x = SCENE.clone()
+    x[..., 20:28, 20:28] += 0.06
+    camera.check([SCENE, x])
+    camera(SCENE)
+    shares = [layer.work_left / layer.work for layer in camera.layers]
+    assert 0 < shares[1] == shares[2] == shares[3] < shares[0]
+
+
 def test_a_picture_is_held_back_no_further_than_its_noise():
     camera = Camera(Residual())
     boxconv.accelerate(camera.fast, memory=PLENTY, tolerance=0.5)

@@ -15,7 +15,7 @@ from ..workspace import Workspace
 
 _NO_MODULE = nn.Module()
 # For each result of `torch.compile`, and then for each model that it ran. All keys are weak.
-_workspaces, _memories = WeakIdKeyDictionary(), WeakIdKeyDictionary()
+_workspaces, memories = WeakIdKeyDictionary(), WeakIdKeyDictionary()
 
 
 class Owner(NamedTuple):
@@ -52,7 +52,7 @@ def owner_of(graph: Any, state: Sequence[Tensor], settings: tuple[int, float] | 
     memory, model = None, (state or [compiled])[0] if module is None else module
     if settings and settings[0]:
         memory = _kept(
-            _memories, compiled, compiled if module is None else module, Memory, *settings
+            memories, compiled, compiled if module is None else module, Memory, *settings
         )
     workspace = _kept(_workspaces, compiled, model, _workspace_for, module, state)
     if module is None:

@@ -27,8 +27,8 @@ def _checkpointed(body: Any, *args: Any, **kwargs: Any) -> Any:
 
 def restore_checkpoints(module: fx.GraphModule) -> None:
     """Dynamo's own operator leaves it to Inductor to draw the same random numbers again."""
-    for own in module.modules():
-        for node in own.graph.nodes if isinstance(own, fx.GraphModule) else ():
+    for own in [x for x in module.modules() if isinstance(x, fx.GraphModule)]:
+        for node in own.graph.nodes:
             if getattr(node.target, "__name__", None) == "tag_activation_checkpoint":
                 node.target = _checkpointed
                 own.recompile()

@@ -17,7 +17,7 @@ from .sources import OperandSource
 
 
 class Concatenation(Op):
-    only_copies = True
+    is_pointwise = only_copies = True
 
     def __init__(self, layout: Tensor, parts: Sequence[Value], channel_axis: int) -> None:
         super().__init__(layout, parts, (), channel_axis)

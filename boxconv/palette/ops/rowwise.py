@@ -35,7 +35,7 @@ class Rowwise(Op):
     If it is also given a stage, a kernel's epilogue can do its work instead.
     """
 
-    has_epilogue = False
+    is_pointwise, has_epilogue = True, False
 
     def __init__(
         self,

@@ -1,5 +1,7 @@
 """Where the step of a convolution, an activation and a pooling applies."""
 
+import itertools
+
 import pytest
 import torch
 from contract import as_call
@@ -41,6 +43,7 @@ def test_a_lenets_first_layer_gains(monkeypatch, isa, backend, pooling):
         (call_of(), "auto", USUAL._replace(size=(25, 2))),
         (call_of(), "auto", USUAL._replace(activation="gelu")),
     ],
+    ids=itertools.count(),  # or `-k triton` would select one
 )
 def test_no_price_where_it_does_not_apply_or_pay(call, backend, pooling):
     assert nanoseconds(call, backend, pooling, False) is None
