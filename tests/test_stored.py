@@ -1,5 +1,6 @@
 """What users stored with a release opens in every later one. Never regenerate these samples."""
 
+import io
 from pathlib import Path
 
 import lenet
@@ -78,12 +79,21 @@ def test_example_checkpoint(sample):
     torch.testing.assert_close(model[:4](sample["digit"]), sample["features"])
 
 
+def test_an_exported_program():
+    sample = torch.load(STORED / "exported_v1.pt")
+    if torch.__version__ < sample["torch"]:
+        pytest.skip("torch need not read what a later release has exported")
+    program = torch.export.load(io.BytesIO(sample["program"]))
+    assert {ops.quantize, ops.conv2d} <= {node.target for node in program.graph.nodes}
+    torch.testing.assert_close(program.module()(sample["x"]), sample["output"])
+
+
 def test_what_exported_programs_rely_on():
     assert [str(op._schema) for op in (ops.quantize, ops.conv2d)] == [
-        "boxconv::quantize(Tensor input, float threshold, int degree, str partition, int max_size,"
+        "boxconv::quantize(Tensor input, Scalar threshold, int degree, str partition, int max_size,"
         " str backend) -> Tensor",
         "boxconv::conv2d(Tensor input, Tensor weight, Tensor? bias, SymInt[] geometry,"
-        " float threshold, int max_size, int degree, ScalarType dtype, str backend) -> Tensor",
+        " Scalar threshold, int max_size, int degree, ScalarType dtype, str backend) -> Tensor",
     ]
     order = "stride_y stride_x top left dilation_y dilation_x groups bottom right"
     assert " ".join(Geometry._fields) == order
