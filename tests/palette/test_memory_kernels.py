@@ -119,13 +119,14 @@ def test_update(threads, dtype):
         is_change = torch.from_numpy((squares != 0) & ~is_held)
         expected[where[is_change]] = fresh[is_change]
 
-        replaced, has_fallen = kernels.update(map, rows, places, 9, tolerates)
+        replaced, stale = kernels.update(map, rows, places, 9, tolerates)
         assert replaced.tolist() == where[is_change].tolist()
         np.testing.assert_array_equal(bits(vectors_of(map).flatten(0, 1)), bits(expected))
         assert grid is None or (bits(table[:9]) == bits(shared)).all()
         allowed = check_statistics(map) if tolerance else 0
-        assert has_fallen == (limits > allowed).any()
-        seen.add((has_fallen, bool((is_held & (squares != 0)).any())))
+        fallen = np.flatnonzero((limits > allowed)[regions_of(shape)]).tolist()
+        assert (None if stale is None else stale.tolist()) == (fallen or None)
+        seen.add((bool(fallen), bool((is_held & (squares != 0)).any())))
     assert len(seen) == 4
 
 

@@ -142,6 +142,18 @@ def test_what_was_held_back_is_looked_at_again_when_the_spread_falls():
     assert len(memory_of(camera.fast).frames) == 1
 
 
+def test_a_fall_in_one_region_is_not_computed_in_the_others():
+    torch.manual_seed(0)
+    camera = Camera(
+        nn.Sequential(*[nn.Conv2d(len(SCENE[0]), len(SCENE[0]), 3) for _ in "ab"]).double()
+    )
+    room = SCENE.clone()
+    room[..., :16, :20] /= 100
+    camera(with_object(room.roll(16, 2), 8, 0.3).roll(-16, 2))  # in the dark corner
+    assert 0 < camera(room) < 0.25
+    camera.assert_near()
+
+
 @pytest.mark.parametrize("bright", [np.s_[..., :8, 40:], np.s_[..., :5, :]], ids=["window", "bar"])
 def test_a_bright_part_does_not_hide_a_change_in_the_dark(bright):
     camera, room = Camera(Residual()), SCENE / 200

@@ -56,20 +56,22 @@ class Kept:
         del self.palette
         self._room = None
 
-    def update(self, rows: Rows, places: Tensor | None, since: int, tolerates: bool = True) -> bool:
+    def update(
+        self, rows: Rows, places: Tensor | None, since: int, tolerates: bool = True
+    ) -> Tensor | None:
         """Overwrites the vectors that are too far from those `rows`. `since` is as for `replace`.
 
-        True if the spread has fallen so far that vectors elsewhere may be too far from theirs.
+        Gives the *stale* places, if any: there the spread has fallen, so a vector may be too far.
         """
         free_row = 0
         if self._room is not None:
             free_row = self._grow(self.palette.ids.positions if places is None else places.numel())
         ids, table = self.palette.ids, self.palette.table
         kept = table, ids.numbers, ids.shape, self.statistics, self.tolerance
-        replaced, has_fallen = kernels.update(kept, rows, places, free_row, tolerates)
+        replaced, stale = kernels.update(kept, rows, places, free_row, tolerates)
         if replaced.numel():
             self._advance(replaced, since)
-        return has_fallen
+        return stale
 
     def overwrite(self, output: Output, places: Tensor) -> None:
         """Has the output's kernel write to those places, untested. For a map without ids."""
@@ -106,9 +108,10 @@ class Kept:
             self._room[: ids.count] = table
 
     def _advance(self, changed: Tensor | None, since: int) -> None:
-        if self.version != since:  # one call may update it several times
-            both = self.changed, changed
-            changed = None if any(x is None for x in both) else torch.cat(both).unique()  # type: ignore[arg-type]
+        if self.version != since and changed is not None:  # one call may update it several times
+            shape, earlier = self.palette.ids.shape, self.changed
+            both = [(x, shape, None) for x in (earlier, changed) if x is not None]
+            changed = None if earlier is None else kernels.reached(both, shape)
         self.previous, self.version, self.changed = since, next(_stamps), changed
 
     def _count_bytes(self) -> None:

@@ -28,11 +28,11 @@ def measure(map: KeptMap) -> None:
 
 def update(
     map: KeptMap, rows: Rows, places: Tensor | None, free_row: int, tolerates: bool
-) -> tuple[Tensor, bool]:
-    """Gives the places that it replaced, and whether the spread has fallen below a limit's."""
+) -> tuple[Tensor, Tensor | None]:
+    """Gives the places that it replaced, and those whose limit has fallen with the spread."""
     threads, launch = kernels.threads_for(rows[0].numel()), core.library.palette.update
-    replaced, has_fallen = launch(core.isa, threads, map, rows, places, free_row, tolerates)
-    return torch.from_numpy(replaced), has_fallen
+    replaced, stale = launch(core.isa, threads, map, rows, places, free_row, tolerates)
+    return torch.from_numpy(replaced), None if stale is None else torch.from_numpy(stale)
 
 
 def refresh(x: Tensor, kept: Tensor, box: int, statistics: Tensor | None) -> Tensor:

@@ -64,7 +64,7 @@ def _take_pixels(frame: Frame, places: Tensor, source: Any, since: int) -> bool:
         most = 1 if kept.tolerance else costs.MOST_RECOMPUTED
     if places.numel() <= most * source.positions:
         rows = palette_kernels.collect(frame.pixels, places)
-        return kept.update((rows, None), places, since, tolerates=False)
+        return kept.update((rows, None), places, since, tolerates=False) is not None
     kept.release()
     kept.replace(inference.enter(source, frame.pixels), places, since)
     return bool(kept.tolerance)  # its spread is measured anew
@@ -144,22 +144,36 @@ def _places_to_compute(
     return None if places.numel() > costs.MOST_RECOMPUTED * step.op.positions else places
 
 
+def _are_few(places: Tensor, kept: Kept) -> bool:
+    is_float = kept.palette.table.dtype in TABLE_TYPES
+    return is_float and places.numel() < costs.MOST_RECOMPUTED * kept.entries
+
+
+def _update_places(
+    kept: Kept, step: Step, nodes: Sequence[Node], places: Tensor, since: int
+) -> Tensor | None:
+    """Gives the stale places, as `Kept.update` does."""
+    output = inference.output_of(step, nodes, places)
+    if step.holds_nothing_back and kept.palette.ids.numbers is None:
+        kept.overwrite(output, places)
+        return None
+    return kept.update((output.table(), None), places, since)
+
+
 def _bring_up_to_date(
     kept: Kept, step: Step, nodes: Sequence[Node], inputs: Sequence[Kept]
 ) -> Tensor | None:
     """Gives the places that it computed, or None for all."""
     result, version = nodes[step.result], kept.version
     places = _places_to_compute(kept, step, nodes, inputs)
-    count = step.op.positions if places is None else places.numel()
-    is_float = result.op.dtype in TABLE_TYPES
-    if count == 0:
+    if places is not None and not places.numel():
         needs_all = False
-    elif places is not None and is_float and count < costs.MOST_RECOMPUTED * kept.entries:
-        output, needs_all = inference.output_of(step, nodes, places), False
-        if step.holds_nothing_back and kept.palette.ids.numbers is None:
-            kept.overwrite(output, places)
-        else:
-            needs_all = kept.update((output.table(), None), places, version)
+    elif places is not None and _are_few(places, kept):
+        stale = _update_places(kept, step, nodes, places, version)
+        if stale is not None and _are_few(stale, kept):
+            places = torch.cat([places, stale])
+            stale = _update_places(kept, step, nodes, stale, version)
+        needs_all = stale is not None
     elif kept.tolerance and kept.entries > costs.VERY_FLAT * step.op.positions:
         needs_all = True
     else:
@@ -169,7 +183,7 @@ def _bring_up_to_date(
         return None
     if needs_all:
         rows, places = _whole(step, nodes).rows, None
-        while kept.update(rows, None, version):  # once more for each time that the spread falls
+        while kept.update(rows, None, version) is not None:  # again, whenever the spread falls
             pass
     result.palette = kept.palette
     return places

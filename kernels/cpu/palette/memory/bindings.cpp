@@ -48,11 +48,11 @@ Table<const Id> places_of(const Tensor& given, Index positions) {
   return places;
 }
 
-// Gives the places that were replaced, and whether a limit has fallen.
-std::tuple<Ids, bool> update(const std::string& isa, Index threads, const GivenMap& given,
-                             const GivenRows& rows, Optional places, Index free_row,
-                             bool tolerates) {
-  bool has_fallen = false;
+// Gives the places that were replaced, and those whose limit has fallen, if any.
+std::tuple<Ids, std::optional<Ids>> update(const std::string& isa, Index threads,
+                                           const GivenMap& given, const GivenRows& rows,
+                                           Optional places, Index free_row, bool tolerates) {
+  std::vector<Id> stale;
   auto changed =
       dispatch(memory_kernels(isa), std::get<0>(given), [&](const auto& kernels, auto zero) {
         using T = decltype(zero);
@@ -66,10 +66,13 @@ std::tuple<Ids, bool> update(const std::string& isa, Index threads, const GivenM
                     (!map.grid || (free_row >= 0 && free_row + where.rows <= map.table.rows)),
                 "the new vectors do not fit in the table");
         Buffer<uint8_t> replaced;
-        has_fallen = kernels.update(map, update, replaced.reserve(where.rows), threads_of(threads));
+        const std::vector<Index> fallen =
+            kernels.update(map, update, replaced.reserve(where.rows), threads_of(threads));
+        stale = places_in(fallen, map.regions, map.samples);
         return flagged(replaced.data(), where.rows, where.data);
       });
-  return {to_numpy(std::move(changed)), has_fallen};
+  if (stale.empty()) return {to_numpy(std::move(changed)), std::nullopt};
+  return {to_numpy(std::move(changed)), to_numpy(std::move(stale))};
 }
 
 void measure(const std::string& isa, Index threads, const GivenMap& given) {

@@ -3,7 +3,7 @@
 
 #include <cstring>
 
-#include "palette/problem.h"
+#include "palette/memory/problem.h"
 
 namespace boxconv::palette {
 
@@ -22,6 +22,17 @@ inline std::vector<Id> flagged(const uint8_t* flags, Index count, const Id* plac
       *to = places ? places[i] : i;
   }
   found.pop_back();
+  return found;
+}
+
+// The places of some regions, which are given in rising order.
+inline std::vector<Id> places_in(const std::vector<Index>& chosen, Regions regions, Index samples) {
+  std::vector<Id> found;
+  for (Index i = 0; !chosen.empty() && i < samples * regions.height * regions.width;) {
+    const auto [region, next] = regions.stretch_at(i);
+    if (!std::binary_search(chosen.begin(), chosen.end(), region)) i = next;
+    while (i < next) found.push_back(i++);
+  }
   return found;
 }
 

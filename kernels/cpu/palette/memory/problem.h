@@ -69,9 +69,9 @@ struct Update {
 
 template <class T>
 struct MemoryKernels {
-  // `replaced` gets a flag for each place. True if a limit has fallen, so that what was kept under
-  // the old one has to be looked at again.
-  bool (*update)(const KeptMap<T>&, const Update<T>&, uint8_t* replaced, Threads);
+  // `replaced` gets a flag for each place. Gives the regions whose limit has fallen, in rising
+  // order: what was kept under the old one has to be looked at again.
+  std::vector<Index> (*update)(const KeptMap<T>&, const Update<T>&, uint8_t* replaced, Threads);
   void (*measure)(const KeptMap<T>&, Threads);
   // `limits` has kLimit for each region, `limit_step` apart, or is null.
   void (*refresh)(Array<const T> input, Array<T> kept, Index box, const double* limits,

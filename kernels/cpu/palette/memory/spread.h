@@ -129,9 +129,10 @@ double sum_over(Index count, Term&& term) {
   return reduce(sum, std::plus<double>());
 }
 
-// Brings each region's limit in line with its spread and its sample's. True if one has fallen.
+// Brings each region's limit in line with its spread and its sample's. Gives the regions whose
+// limit has fallen.
 template <class T>
-bool set_limits(const palette::KeptMap<T>& map, Threads threads) {
+std::vector<Index> set_limits(const palette::KeptMap<T>& map, Threads threads) {
   // A limit aims below what is allowed, or every slight fall of a spread would lower it. A region's
   // spread swings far more than a sample's, as things move in and out. These are squared factors.
   constexpr double kSampleAim = 0.95 * 0.95, kRegionAim = 2 * 2, kRegionAllowed = 3 * 3;
@@ -152,7 +153,7 @@ bool set_limits(const palette::KeptMap<T>& map, Threads threads) {
     // Once huge values have left, their rounding would swamp what remains.
     if (!(squares_of(map.statistics[region]) >= 1e-4 * map.statistic(region, palette::kPeak)))
       add_up(map, threads);
-  bool has_fallen = false;
+  std::vector<Index> fallen;
   Buffer<double> room;
   for (Index first = 0; first < map.statistics.rows; first += regions) {
     double* __restrict const sample = room.zeros(2 * cols + 1);
@@ -166,12 +167,12 @@ bool set_limits(const palette::KeptMap<T>& map, Threads threads) {
       double& limit = map.statistic(region, palette::kLimit);
       const bool is_too_high = limit > std::min(of_sample, kRegionAllowed * own);
       if (is_too_high || limit < aim) limit = aim;
-      has_fallen |= is_too_high;
+      if (is_too_high) fallen.push_back(region);
       double& peak = map.statistic(region, palette::kPeak);
       peak = std::max(peak, squares);
     }
   }
-  return has_fallen;
+  return fallen;
 }
 
 template <class T>

@@ -90,8 +90,8 @@ void update_some(const palette::KeptMap<T> map, const palette::Update<T> update,
 }
 
 template <class T>
-bool update(const palette::KeptMap<T>& map, const palette::Update<T>& update, uint8_t* replaced,
-            Threads threads) {
+std::vector<Index> update(const palette::KeptMap<T>& map, const palette::Update<T>& update,
+                          uint8_t* replaced, Threads threads) {
   const bool counts = map.statistics.data;
   share_vectors(map, update.count, threads, [&](Moments<T>& moments, Index begin, Index last) {
     for (Index end; begin < last; begin = end) {
@@ -106,7 +106,7 @@ bool update(const palette::KeptMap<T>& map, const palette::Update<T>& update, ui
       update_some(map, update, begin, end - begin, limit, replaced, counts ? &moments : nullptr);
     }
   });
-  return counts && set_limits(map, threads);
+  return counts ? set_limits(map, threads) : std::vector<Index>();
 }
 
 // The same test for an input, whose vectors are square boxes of pixels. Both tensors are
