@@ -224,17 +224,18 @@ def state_of(module: Any, but: tuple[type, ...]) -> list[torch.Tensor]:
     return [x for x in found if x is not None]
 
 
+def is_wrapper(module: Any) -> bool:
+    """Whether `torch.compile` has made it of another module."""
+    return "_orig_mod" in module.__dict__.get("_modules", ())
+
+
 def uncompiled(module: Any) -> Any:
-    """The module inside, if this is the wrapper that `torch.compile` gives."""
-    parts = vars(module).get("_modules", {})  # a scripted module's has no `get`
-    return parts["_orig_mod"] if "_orig_mod" in parts else module  # noqa: SIM401
+    return module._modules["_orig_mod"] if is_wrapper(module) else module
 
 
-def runs_compiled(module: Any) -> bool:
-    if uncompiled(module) is module and vars(module).get(COMPILED_CALL) is None:
-        return False
+def is_forced_eager() -> bool:
     stance = getattr(sys.modules.get("torch._dynamo.eval_frame"), "_stance", None)
-    return getattr(stance, "stance", None) != "force_eager"
+    return getattr(stance, "stance", None) == "force_eager"
 
 
 def compiled_call() -> Any:

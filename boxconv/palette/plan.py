@@ -7,14 +7,14 @@ from . import costs
 from .graph import Node
 from .kernels import TABLE_TYPES
 from .op import Op
-from .step import Step
+from .step import Step, Steps
 
 # A node's op and the slots of its inputs, or None and () if it is computed already. Then whether
 # it is live, and whether a memory keeps it.
 Entry = tuple[Op | None, tuple[int, ...], bool, bool]
 
 
-def plan_for(pending: Sequence[Node], fuses: bool = True) -> tuple[list[Node], Sequence[Step]]:
+def plan_for(pending: Sequence[Node], fuses: bool = True) -> tuple[list[Node], Steps]:
     """The steps name nodes by their slots in the list, which has the pending ones' inputs too.
 
     Unless it `fuses`, all nodes count as live.
@@ -34,7 +34,7 @@ def plan_for(pending: Sequence[Node], fuses: bool = True) -> tuple[list[Node], S
 
 
 @functools.lru_cache(maxsize=256)
-def _plan(entries: tuple[Entry, ...]) -> Sequence[Step]:
+def _plan(entries: tuple[Entry, ...]) -> Steps:
     readers = [0] * len(entries)
     for slot in reversed(range(len(entries))):
         _, inputs, is_live, _ = entries[slot]
@@ -52,7 +52,7 @@ def _plan(entries: tuple[Entry, ...]) -> Sequence[Step]:
         # A tolerance's test costs as much as a light layer, so make it only where changes spread.
         is_between = not (own or step.result in needs_test or entries[step.result][2])
         step.holds_nothing_back = step.is_output or only_copies or is_between
-    return steps
+    return tuple(steps)
 
 
 forget_plans = _plan.cache_clear

@@ -63,6 +63,7 @@ class Step:
         return self.reaches[index]
 
 
+Steps = tuple[Step, ...]
 _PLANNED = attrgetter(*Step.__slots__[: Step.__slots__.index("operands")])
 
 

@@ -16,7 +16,7 @@ Form = TypeVar("Form")
 
 _SMALL_TABLE = 32 << 10  # bytes. Below this, torch's allocator has the room at hand.
 _OPERANDS_OVERHEAD = 2048  # bytes, roughly, of the Python objects around a copy
-_ITEM_OVERHEAD = 512  # the same, of a prepared step or any other item of a cached list
+_STEP_OVERHEAD = 4096  # the same, of a prepared step and its op, which may outlive their plan
 _SPARE_OPERANDS = 16 << 20  # bytes that may be cached besides the model's own tensors
 
 
@@ -71,7 +71,7 @@ class Workspace:
         self.model_bytes = model_bytes
         self.warnings: set[str] = set()  # that were given for this model
         self._operands: dict[Hashable, Operands] = {}
-        # What a captured program finds at one look: lists of operands, and steps that hold them.
+        # What a call finds at one look: lists of operands, and steps that hold them.
         self._lists: dict[Hashable, list[Any]] = {}
         self._operand_bytes = self._calls = 0
         self._shared = _shared_arena.setdefault("all", _Arena())
@@ -114,19 +114,20 @@ class Workspace:
             queue = iter(tensors)
             found = [self.copy_of(op, [next(queue) for _ in op.operand_indices]) for op in ops]
             if fingerprint_of(tensors) == key[1]:
-                self._keep(key, found)
+                self._keep(key, found, _OPERANDS_OVERHEAD + 16 * len(ops))
         for operands in found:
             operands.last_call = self._calls
         return found
 
-    def steps_of(self, plan: Any, operands: tuple[Operands, ...]) -> list[Any]:
+    def steps_of(self, plan: tuple[Any, ...], operands: tuple[Operands, ...]) -> list[Any]:
         """The plan's steps, prepared only once for as long as those operands are cached."""
         if (found := self._lists.get((plan, operands))) is None:
-            self._keep((plan, operands), found := [step.prepared(operands) for step in plan.steps])
+            found = [step.prepared(operands) for step in plan]
+            self._keep((plan, operands), found, _STEP_OVERHEAD * (len(plan) + 1))
         return found
 
-    def _keep(self, key: Hashable, items: list[Any]) -> None:
-        self._make_room(_ITEM_OVERHEAD * (len(items) + 1))
+    def _keep(self, key: Hashable, items: list[Any], nbytes: int) -> None:
+        self._make_room(nbytes)
         self._lists[key] = items
 
     def _make_room(self, nbytes: int) -> None:

@@ -17,7 +17,7 @@ from ..entry.tensor import is_compressed
 from ..entry.unwatched import run_unwatched
 from ..graph import Node
 from ..op import Op
-from ..step import Step
+from ..step import Steps
 from ..workspace import Operands
 from .program import Nest, Program, Register, leaves_of
 from .replay import Plan, Replay
@@ -104,12 +104,12 @@ class Capture(Recorder):
         self.can_replay = False
         return super().run_at_once(op, given, learns)
 
-    def run_plan(self, nodes: Sequence[Node], plan: Sequence[Step], learns: bool = False) -> None:
+    def run_plan(self, nodes: Sequence[Node], plan: Steps, at_once: bool = False) -> None:
         ends, made = [step.result for step in plan], {s for step in plan for s in step.members}
         inputs = sorted({slot for step in plan for slot in step.reads} - made)
         operands = [self._operand_indices.get(node.operands, 0) for node in nodes]
         results = [(slot, nodes[slot].op, nodes[slot].checkout is not None) for slot in ends]
-        super().run_plan(nodes, plan, learns)
+        super().run_plan(nodes, plan, at_once)
         live = [slot for slot in ends if nodes[slot].palette is not None]
         run = partial(Replay.run, plan=Plan(plan, operands, inputs, results, live))
         self._add([nodes[slot] for slot in live], run, _REPLAY, *[nodes[slot] for slot in inputs])

@@ -1,6 +1,6 @@
 """What a captured program calls in place of recording: it only binds weights and buffers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from ..graph import Node
 from ..memory.frames import Checkout
 from ..op import Op
 from ..run import run_steps
-from ..step import Step
+from ..step import Steps
 from ..workspace import NO_OPERANDS, in_arena
 
 
@@ -20,7 +20,7 @@ from ..workspace import NO_OPERANDS, in_arena
 class Plan:
     """The steps of one flush, and where its nodes come from."""
 
-    steps: Sequence[Step]
+    steps: Steps
     operands: list[int]  # for each slot, an index in `Replay.operands`
     inputs: list[int]  # the slots that were computed before
     results: list[tuple[int, Op, bool]]  # of its steps: the slot, its op, and whether it is kept
@@ -53,7 +53,6 @@ class Replay:
             nodes[slot], node.is_private = node, False
         for slot, op, is_kept in plan.results:
             nodes[slot] = Node(op, (), NO_OPERANDS, self.checkout if is_kept else None)
-        run_unwatched(
-            in_arena, workspace.arena, run_steps, workspace.steps_of(plan, operands), nodes
-        )
+        steps = workspace.steps_of(plan.steps, operands)
+        run_unwatched(in_arena, workspace.arena, run_steps, steps, nodes)
         return [nodes[slot] for slot in plan.live]

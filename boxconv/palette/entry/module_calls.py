@@ -84,7 +84,7 @@ class _ModuleCall:
         current = passes.current()
         if current is not None and current.dense:
             return compiled
-        if internals.runs_compiled(module):
+        if (compiled or internals.is_wrapper(module)) and not internals.is_forced_eager():
             return _compiled_call(module, compiled, current)
         if current is None or current.is_in_checkpoint():
             return compiled if own is None else partial(_open_pass, module, own)

@@ -18,7 +18,7 @@ from ..memory.updating import enter_with_memory
 from ..op import Argument, Op
 from ..plan import plan_for
 from ..run import run_steps
-from ..step import Step
+from ..step import Steps
 from ..workspace import NO_OPERANDS, Operands, Workspace, fingerprint_of, in_arena
 from .unwatched import run_unwatched
 
@@ -62,11 +62,14 @@ class Recorder:
                     run_unwatched(self.run_plan, *plan_for(self.pending))
                 self._clear()
 
-    def run_plan(self, nodes: Sequence[Node], plan: Sequence[Step], learns: bool = False) -> None:
-        operands = [node.operands for node in nodes]
-        records = [node.record for node in nodes] if profiling.listeners else ()
-        steps = [step.prepared(operands, records) for step in plan]
-        in_arena(self.workspace.arena, run_steps, steps, nodes, learns)
+    def run_plan(self, nodes: Sequence[Node], plan: Steps, at_once: bool = False) -> None:
+        operands = tuple([node.operands for node in nodes])
+        if at_once or profiling.listeners:  # the user's own operands and records are not cached
+            records = [node.record for node in nodes] if profiling.listeners else ()
+            steps = [step.prepared(operands, records) for step in plan]
+        else:
+            steps = self.workspace.steps_of(plan, operands)
+        in_arena(self.workspace.arena, run_steps, steps, nodes, at_once and self._learns)
 
     def _clear(self) -> None:
         done, self.pending, self._copied_bytes, self._operand_bytes = self.pending, [], 0, 0
@@ -117,7 +120,7 @@ class Recorder:
         try:
             self._learns = learns
             node = self.record(op, given, None, at_once=True)
-            self.run_plan(*plan_for(self.pending, fuses=False), learns)
+            self.run_plan(*plan_for(self.pending, fuses=False), at_once=True)
         finally:
             self._learns = False
             self._clear()

@@ -64,14 +64,16 @@ def _note_convolution(
     own: Pass, func: Any, tensors: list[Tensor], output: Any, record: Record | None, is_ours: bool
 ) -> None:
     with internals.without_subclasses():
-        if len(tensors) < 2 or not isinstance(output, Tensor) or output.dim() != 4:
+        if len(tensors) < 2 or not isinstance(output, Tensor):
             return
-        input, weight = tensors[:2]
-        transposed = "transpose" in func.__name__ or weight.shape[0] != output.shape[1]
-        positions = (input if transposed else output).shape
-        work = weight.numel() * positions[0] * positions[2] * positions[3]
+        input, weight, result = map(Tensor.size, (tensors[0], tensors[1], output))
+        if len(result) != 4:
+            return
+        transposed = "transpose" in func.__name__ or weight[0] != result[1]
+        samples, _, height, width = input if transposed else result
+        work = weight.numel() * samples * height * width
         own.recorder.workload.multiply_adds += work
-        own.recorder.workload.values += output.numel()
+        own.recorder.workload.values += result.numel()
         if not is_ours and output.requires_grad and not obstacle():
             own.warn_of_gradients("leaves its convolutions to torch")
     if record is not None:
