@@ -47,6 +47,17 @@ def test_the_number_of_threads_does_not_count(threads, monkeypatch):
     assert len(found) == 1
 
 
+def test_each_of_many_tensors_counts(threads):
+    sizes = [0, 3, PIECE + 1, 0, 0, BLOCK, 5, 3 * PIECE, *range(100), 0]
+    tensors = list(map(random_bytes, sizes))
+    found = {fingerprint_of(tensors)}
+    for x in filter(len, tensors):
+        for place in 0, -1:
+            x[place] += 1
+            found.add(fingerprint_of(tensors))
+    assert len(found) == 1 + 2 * np.count_nonzero(sizes)
+
+
 def test_a_strided_tensor_is_read_to_its_last_element(threads):
     x = torch.zeros(6, 10, dtype=torch.float64)
     views = x.T, x[:, 9], x[1::2, ::3], x[5].expand(1000, -1)

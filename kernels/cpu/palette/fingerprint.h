@@ -50,22 +50,28 @@ inline palette::Fingerprint hash_block(const char* bytes, Index count) {
   return {reduce(sums[0], std::plus<>()), reduce(sums[1], std::plus<>())};
 }
 
-// Blocks are added up, in any order. So each is first mixed with its place, and with `salt`.
-inline palette::Fingerprint fingerprint(const char* bytes, Index count, Index salt,
+// Blocks are added up, in any order. So each is first mixed with its place and its operand's.
+inline palette::Fingerprint fingerprint(const std::vector<std::string_view>& operands,
                                         Threads threads) {
+  constexpr Index kPiece = 32 * kHashedBlock;
+  std::vector<Index> starts{0};  // in all their blocks, laid end to end
+  for (const std::string_view bytes : operands)
+    starts.push_back(starts.back() + round_up(bytes.size(), kHashedBlock));
   std::atomic<uint64_t> total[2] = {};
   auto add = [&](Index begin, Index end) {
     palette::Fingerprint sum{};
-    for (Index at = begin; at < end; at += kHashedBlock) {
-      const auto halves = hash_block(bytes + at, std::min(kHashedBlock, end - at));
-      const uint64_t place = mix_bits(at + mix_bits(salt + 1));
+    for (Index i = 0; begin < end; begin += kHashedBlock) {
+      while (starts[i + 1] <= begin) ++i;
+      const Index at = begin - starts[i];
+      const std::string_view block = operands[i].substr(at, kHashedBlock);
+      const auto halves = hash_block(block.data(), block.size());
+      const uint64_t place = mix_bits(at + mix_bits(i + 1));
       for (int half = 0; half < 2; ++half) sum[half] += mix_bits(halves[half] ^ place);
     }
     for (int half = 0; half < 2; ++half) total[half] += sum[half];
   };
-  constexpr Index kPiece = 32 * kHashedBlock;
-  if (count <= kPiece) add(0, count);
-  else share_range(threads, count, kPiece, add);
+  if (starts.back() <= kPiece) add(0, starts.back());
+  else share_range(threads, starts.back(), kPiece, add);
   return {total[0], total[1]};
 }
 

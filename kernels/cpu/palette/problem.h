@@ -3,6 +3,7 @@
 
 #include <array>
 #include <memory>
+#include <string_view>
 #include <vector>
 
 #include "shared/problem.h"
@@ -190,7 +191,7 @@ struct TableKernels {
 using Fingerprint = std::array<uint64_t, 2>;
 
 struct Kernels {
-  Fingerprint (*fingerprint)(const char* bytes, Index count, Index salt, Threads);
+  Fingerprint (*fingerprint)(const std::vector<std::string_view>& operands, Threads);
   Distinct (*number)(const Windows&, Id* ids, Index limit, Threads);
   double (*probe)(const Windows&, bool patterns);
   void (*list_windows)(const Reading&, Id* windows, Threads);

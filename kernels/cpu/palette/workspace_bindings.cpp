@@ -11,24 +11,22 @@ namespace {
 // Of the bytes from each tensor's first element to its last.
 nb::bytes fingerprint(const std::string& isa, Index threads,
                       const std::vector<boxconv::Tensor>& tensors) {
-  const Kernels& kernels = kernels_of(isa);
-  Fingerprint total{};
-  for (size_t i = 0; i < tensors.size(); ++i) {
-    const boxconv::Tensor& tensor = tensors[i];
-    if (!tensor.size()) continue;
-    Index span = 1;
-    for (size_t d = 0; d < tensor.ndim(); ++d) {
+  std::vector<std::string_view> operands;
+  size_t bytes = 0;
+  for (const boxconv::Tensor& tensor : tensors) {
+    Index span = tensor.size() > 0;
+    for (size_t d = 0; span && d < tensor.ndim(); ++d) {
       require(tensor.stride(d) >= 0, "a stride is negative");
       span += (tensor.shape(d) - 1) * tensor.stride(d);
     }
-    require(tensor.data(), "a tensor has no data");
-    const Index bytes = span * tensor.itemsize();
-    std::optional<nb::gil_scoped_release> release;
-    if (bytes > 1 << 20) release.emplace();
-    const Fingerprint own =
-        kernels.fingerprint(static_cast<const char*>(tensor.data()), bytes, i, threads_of(threads));
-    total[0] += own[0], total[1] += own[1];
+    require(!span || tensor.data(), "a tensor has no data");
+    operands.emplace_back(static_cast<const char*>(tensor.data()), span * tensor.itemsize());
+    bytes += operands.back().size();
   }
+  std::optional<nb::gil_scoped_release> release;
+  if (bytes > 1 << 20) release.emplace();
+  const Fingerprint total = kernels_of(isa).fingerprint(operands, threads_of(threads));
+  release.reset();
   return nb::bytes(total.data(), sizeof total);
 }
 
