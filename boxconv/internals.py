@@ -252,7 +252,7 @@ def compiled_call() -> Any:
         return None
     inner = getattr(names["fn"], "__wrapped__", names["fn"])  # as torch's own modules are
     owners = inner, getattr(names["fn"], "__self__", None), getattr(inner, "__self__", None)
-    modules = [x for x in (*owners, *names["args"][:1]) if isinstance(x, torch.nn.Module)]
+    modules = [x for x in owners if isinstance(x, torch.nn.Module)]
     return names["self"], modules[0] if modules else None, names["args"], names["kwargs"]
 
 
@@ -269,6 +269,15 @@ def has_old_backward_hooks(modules: Any) -> bool:
     return bool(_global_backward_hooks) or any(hooked)
 
 
+def backend_of(context: Any) -> tuple[Any, dict[str, Any]]:
+    """The name and the options, of what `compiled_call` gives for a `torch.compile`."""
+    backend: Any = getattr(context, "callback", None)
+    while hasattr(backend, "_torchdynamo_orig_backend"):
+        backend = backend._torchdynamo_orig_backend
+    options = getattr(backend, "kwargs", {}).get("options", {})
+    return getattr(backend, "compiler_name", None), options
+
+
 def compilation_of(module: Any) -> tuple[Any, Any, dict[str, Any]]:
     """Of a module that is compiled, in place or by its wrapper: the object that `compiled_call`
     gives for its `torch.compile`, the backend's name and the options. Otherwise two Nones and {}.
@@ -277,11 +286,7 @@ def compilation_of(module: Any) -> tuple[Any, Any, dict[str, Any]]:
     context, call = own.get("dynamo_ctx"), own.get(COMPILED_CALL)
     if isinstance(call, types.FunctionType):
         context = inspect.getclosurevars(call).nonlocals.get("self")
-    backend: Any = getattr(context, "callback", None)
-    while hasattr(backend, "_torchdynamo_orig_backend"):
-        backend = backend._torchdynamo_orig_backend
-    options = getattr(backend, "kwargs", {}).get("options", {})
-    return context, getattr(backend, "compiler_name", None), options
+    return context, *backend_of(context)
 
 
 @contextlib.contextmanager

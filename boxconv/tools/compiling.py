@@ -58,11 +58,12 @@ def compiled(model: nn.Module) -> Iterator[Callable[..., Any]]:
     can_isolate = "isolate_recompiles" in inspect.signature(torch.compile).parameters
     apart: dict[str, Any] = {"isolate_recompiles" if can_isolate else "fullgraph": True}
     function = types.FunctionType(_call.__code__.replace(), globals())
-    own, inner = torch.compile(function, backend=BACKEND, **apart), internals.uncompiled(model)
+    method = types.MethodType(function, internals.uncompiled(model))
+    own = torch.compile(method, backend=BACKEND, **apart)
 
     def call(*args: Any, **kwargs: Any) -> Any:
         with torch.compiler.set_stance("default"):  # the tools run all else uncompiled
-            return own(inner, *args, **kwargs)
+            return own(*args, **kwargs)
 
     with internals.without_compiled_calls(model), internals.without_seen_sizes():
         yield call

@@ -18,7 +18,7 @@ def compiled(model, dynamic=None, fullgraph=False, **options):
 
 
 def memories():
-    return [memory for own in owners.memories.values() for memory in own.values()]
+    return [memory for own in owners.memories.values() for memory in own.values() if memory]
 
 
 @contextlib.contextmanager

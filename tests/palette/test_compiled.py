@@ -151,6 +151,7 @@ BETWEEN = {
     "template": lambda m, x: x + x.new_ones(x.shape[1], 1, 1) * m.gain.to(x),
     "functional": lambda m, x: F.conv2d(x.cumsum(2), m.body.conv.weight * m.gain, padding=1),
     "gate": lambda m, x: x * x.mean((2, 3)).sigmoid()[..., None, None],
+    "data": lambda m, x: x + x.data,
     "padding": lambda m, x: F.pad(x, (1, 2, 0, 1), "reflect"),
     "inference mode": with_a_mode(torch.inference_mode),
     "autocast": with_a_mode(lambda: torch.autocast("cpu")),
@@ -167,7 +168,9 @@ def test_torch_runs_what_we_cannot(name):
     assert counts["whole"] >= 9 and counts["replays"] >= 2, counts
 
 
-@pytest.mark.parametrize("name", ["break", "functional", "function", "checkpoint", "padding"])
+@pytest.mark.parametrize(
+    "name", ["break", "data", "functional", "function", "checkpoint", "padding"]
+)
 def test_gradients(name):
     (plain, model), results = twins(BETWEEN[name]), []
     with counting() as counts:
@@ -178,6 +181,20 @@ def test_gradients(name):
             results.append(learned(own))
     assert_close(*results, 1e-6)  # one gradient cancels to 1e-7 of its terms
     assert counts["learned"] >= 2 and not counts["replays"]
+
+
+@torch.no_grad()
+def test_a_size_that_a_tensor_gives_is_never_taken_for_a_constant():
+    model = seeded(Between)
+
+    def padded(x, across, down):
+        return model(F.pad(x, (across, 0, down, 0)))
+
+    fast = compiled(padded, fullgraph=True)
+    with counting() as counts:
+        for sizes in (2, 3), (3, 2), (5, 4):
+            assert_same(*[own(X, *map(torch.tensor, sizes)) for own in (fast, padded)])
+    assert counts["whole"] == 9
 
 
 def test_what_follows_from_values_is_never_taken_for_a_constant():

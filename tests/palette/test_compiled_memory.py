@@ -7,8 +7,10 @@ import os
 import signal
 import sys
 import threading
+import warnings
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import torch
@@ -64,6 +66,12 @@ def by_function(first, second, **options):
     return lambda x: run(x, first), lambda x: run(x, second)
 
 
+def after_another_model(first, second, **options):
+    run, other = compiled(lambda other, model, x: model(x), **options), nn.Identity()
+    second.stem = first.stem
+    return lambda x: run(other, first, x), lambda x: run(other, second, x)
+
+
 def in_place(first, second, **options):
     for model in first, second:
         model.compile(backend="boxconv", options=options)
@@ -76,6 +84,7 @@ WAYS = {
     "methods": lambda *models, **options: [compiled(m.forward, **options) for m in models],
     "in place": in_place,
     "one function": by_function,
+    "a second argument": after_another_model,
 }
 
 
@@ -83,8 +92,9 @@ WAYS = {
 def test_two_models_of_one_class_never_share_a_memory(way):
     plain = Residual()
     first, second = WAYS[way](Residual(), Residual(), memory=PLENTY, tolerance=0.2)
-    held = first(FRAME)
+    first(FRAME)
     assert work_of(second, plain, FAINT) == (4, 0)
+    held = first(FRAME)
     assert torch.equal(first(FAINT), held) and not torch.equal(second(FRAME), held)
 
 
@@ -97,18 +107,58 @@ def test_one_bound_holds_for_all_of_a_models_graphs_and_sizes(budget):
         assert 0 < memory.size() <= budget
 
 
-def test_a_changed_weight_is_not_tolerated_behind_a_graph_break():
-    model = compiled(plain := Residual(with_a_break), memory=PLENTY, tolerance=0.2)
-    model(FRAME), model(FRAME)
-    plain.block[0].weight.mul_(1.0001)
-    assert work_of(model, plain, FRAME) == (3, 0)
+CALLS = {
+    "module": lambda model, **options: compiled(model, **options),
+    "function": lambda model, **options: compiled(lambda *args: model(*args), **options),
+    "second argument": lambda model, **options: partial(
+        compiled(lambda _, own, *args: own(*args), **options), nn.Identity(), model
+    ),
+}
 
 
-def test_a_call_that_needs_gradients_is_exact():
-    model = compiled(plain := Residual(), memory=PLENTY, tolerance=0.2)
-    model(FRAME), model(FRAME)
-    with torch.enable_grad(), pytest.warns(RuntimeWarning, match="gradients on"):
-        assert_same(model(FAINT), plain(FAINT))
+class Broken(nn.Module):
+    """Three graphs, of which the first and the last have no convolution."""
+
+    def __init__(self):
+        super().__init__()
+        self.before, self.after = nn.PReLU(init=2).double(), nn.PReLU().double()
+        self.layers = Residual()
+
+    def forward(self, x, gain):
+        x = self.before(-x)
+        torch._dynamo.graph_break()
+        x = self.layers(x)
+        torch._dynamo.graph_break()
+        return self.after(x) * gain
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_a_changed_weight_is_not_tolerated_behind_a_graph_break(call):
+    model = CALLS[call](plain := Broken(), memory=PLENTY, tolerance=0.2)
+    held = [model(FRAME, 1) for _ in range(2)][1]
+    assert torch.equal(model(FAINT, 1), held)
+    plain.before.weight.mul_(1.0001)
+    assert_same(model(FRAME, 1), plain(FRAME, 1))
+
+
+@pytest.mark.parametrize("learner", ["weight", "argument"])
+@pytest.mark.parametrize("call", CALLS)
+def test_a_call_that_needs_gradients_is_exact(call, learner):
+    plain, gain = Broken().eval().requires_grad_(False), torch.ones(1)
+    (plain.after.weight if learner == "weight" else gain).requires_grad_()
+    model = CALLS[call](plain, memory=PLENTY, tolerance=0.2)
+    with torch.enable_grad(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for x in FRAME, FAINT, FRAME, FAINT:
+            assert_same(model(x, gain), plain(x, gain))
+    assert call != "module" or any("gradients on" in str(own.message) for own in caught)
+
+
+def test_a_dict_of_options_may_be_changed_and_used_again():
+    options = {"memory": PLENTY}
+    for options["tolerance"] in 0.2, 0, 0.2:
+        model = torch.compile(Residual(), backend="boxconv", options=options)
+        assert torch.equal(model(FRAME), model(FAINT)) == bool(options["tolerance"])
 
 
 @pytest.mark.parametrize("make", [Residual, lambda: Residual().head[1:]])

@@ -86,6 +86,19 @@ def test_a_very_flat_batch_goes_by_its_repeats():
     assert (forward["whole"], step["learned"], forward["pooled"] + step["pooled"]) == (4, 2, 0)
 
 
+def test_a_bias_may_change_before_the_backward_pass():
+    results = []
+    for prepare in (lambda model: model), compiled:
+        with counting() as counts:
+            loss = loss_of(prepare(model := LeNet(AFTER["relu, max"][0]))(X))
+        with torch.no_grad():
+            model.first.bias.add_(1)
+        loss.backward()
+        results.append(learned(model))
+    assert_close(*results)
+    assert counts["pooled"] == 2
+
+
 def test_a_memory_keeps_each_layer():
     plain = LeNet(AFTER["relu, max"][0])
     model = compiled(plain, memory=2**28)

@@ -67,7 +67,9 @@ def convolve_and_pool(call: Call, backend: str, pooling: Pooling) -> Tensor:
     if not needs_gradient(*call[:3]):
         return _forward(call, choice, pooling, learns=False)[0]
     call = call.quantized(quantized_values, backend)
-    return _ConvolveAndPool.apply(*call[:3], (call[3:], choice, pooling))
+    # The step saves the bias. torch does not, and so lets it be changed before the backward pass.
+    bias = None if call.bias is None else call.bias.clone()
+    return _ConvolveAndPool.apply(*call[:2], bias, (call[3:], choice, pooling))
 
 
 def _forward(call: Call, choice: Choice, pooling: Pooling, learns: bool) -> Results:

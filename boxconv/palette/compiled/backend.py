@@ -1,11 +1,12 @@
 """`torch.compile(model, backend="boxconv")`, which finds this by an entry point."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
+from torch.fx.experimental.symbolic_shapes import free_symbols
 
 from ...layer.dispatch.modes import needs_gradient
 from .. import profiling
@@ -14,43 +15,44 @@ from ..entry.module_calls import may_record
 from ..entry.recording import Recorder
 from ..entry.routing import RecordingPass
 from ..entry.tensor import PLAIN_TYPES, is_image, make_plain
-from ..memory.frames import Checkout, checked_budget, checked_tolerance
+from ..memory.frames import Checkout
 from ..ops import rule_for
 from .capture import Capture
-from .owners import Owner, owner_of
+from .owners import Owner, memory_for, owner_of
 from .pooling import PooledConvolution
-from .program import Program
+from .program import Program, leaves_of
 from .replay import Replay
 from .translation import convolves, program_of, restore_checkpoints
 
-_OPTIONS = "memory", "tolerance"
+_SYMBOLIC = Tensor, torch.SymInt, torch.SymFloat, torch.SymBool
 _MOST_PROGRAMS = 64  # of one graph, each for other sizes
 
 
 def compile_graph(
     module: fx.GraphModule, inputs: Sequence[Any], *, options: Any = None, mode: Any = None
 ) -> Callable[..., Any]:
-    """The `options` are `memory` and `tolerance`, as `accelerate` takes them."""
     if mode is not None:
         raise ValueError(f"the boxconv backend has no mode, got mode={mode!r}")
-    if not isinstance(options or {}, Mapping):
-        raise TypeError(f"options must be a dict, got {options!r}")
-    if unknown := [name for name in options or () if name not in _OPTIONS]:
-        raise ValueError(f"unknown options {unknown}; the boxconv backend takes {list(_OPTIONS)}")
-    settings = None
-    if options:
-        budget = checked_budget(options.get("memory", 0))
-        settings = budget, checked_tolerance(options.get("tolerance", 0), budget)
+    memory_for(options or {})  # which checks them
     restore_checkpoints(module)
-    if not any(map(convolves, module.graph.nodes)):
-        return module.forward
-    return CompiledGraph(module, inputs, settings).run
+    graph = CompiledGraph(module, inputs, options)
+    if any(map(convolves, module.graph.nodes)):
+        return graph.run
+    return graph.run_by_torch if options else module.forward
 
 
-def _reads_values(node: fx.Node) -> bool:
-    """Whether it gives a number or a size that follows from the values of a tensor."""
-    is_item = node.target == "item" and node.all_input_nodes[0].op != "placeholder"
-    return is_item or (node.target != "item" and bool(node.meta.get("unbacked_bindings")))
+def _symbols(nodes: Iterable[fx.Node]) -> set[Any]:
+    values = leaves_of([node.meta.get("example_value") for node in nodes])
+    return set(free_symbols([x for x in values if isinstance(x, _SYMBOLIC)]))
+
+
+def _reads_values(graph: fx.Graph) -> bool:
+    """Whether a number or a size follows from the values of a tensor, other than a lone float."""
+    inputs = graph.find_nodes(op="placeholder")
+    items = graph.find_nodes(op="call_method", target="item")
+    if any(item.all_input_nodes[0].op != "placeholder" for item in items):
+        return True
+    return not _symbols(graph.nodes) <= _symbols([*inputs, *items])
 
 
 def _is_static(example: Any) -> bool:
@@ -64,12 +66,12 @@ class CompiledGraph:
     What needs gradients is recorded at every call, as by `accelerate`.
     """
 
-    def __init__(self, module: fx.GraphModule, inputs: Sequence[Any], settings: Any) -> None:
-        self._by_torch, self._source, self._settings = module.forward, program_of(module), settings
+    def __init__(self, module: fx.GraphModule, inputs: Sequence[Any], options: Any) -> None:
+        self._by_torch, self._source, self._options = module.forward, program_of(module), options
         self._programs: dict[Any, Program] = {}
         nodes = module.graph.find_nodes(op="placeholder")
         is_plain = all(type(x) in PLAIN_TYPES for x in inputs if isinstance(x, Tensor))
-        self._may_replay = is_plain and not any(map(_reads_values, module.graph.nodes))
+        self._may_replay = is_plain and not _reads_values(module.graph)
         # Dynamo passes a varying float as a tensor. Its guards hold static inputs to one layout.
         self._numbers = [i for i, x in enumerate(nodes) if "item" in [y.target for y in x.users]]
         self._varying = [
@@ -81,8 +83,16 @@ class CompiledGraph:
             if isinstance(x, nn.Parameter) or (torch.is_tensor(x) and "_buffers_" in node.name)
         ]
 
+    def _owner(self, inputs: Sequence[Any]) -> Owner:
+        return owner_of(self, [inputs[i] for i in self._state], self._options)
+
+    def run_by_torch(self, *inputs: Any) -> Any:
+        """For a graph without convolutions. A tolerance still has to know its weights."""
+        self._owner(inputs)
+        return self._by_torch(*inputs)
+
     def run(self, *inputs: Any) -> Any:
-        owner = owner_of(self, [inputs[i] for i in self._state], self._settings)
+        owner = self._owner(inputs)
         signature = self._may_replay and self._signature(owner, inputs)
         program = self._programs.get(signature)
         if program is not None and not (profiling.listeners or fallback.obstacle()):
@@ -92,7 +102,9 @@ class CompiledGraph:
         tensors = [make_plain(x) for x in inputs if isinstance(x, Tensor)]
         captures = self._may_replay and program is None
         recorder: Any = _recorder(Capture if captures else Recorder, owner)
-        current = RecordingPass(owner.module, owner, tensors, recorder)
+        current = RecordingPass(
+            owner.module, owner, [*tensors, *owner.arguments, *owner.state], recorder
+        )
         through = partial(_offer, current)
         if captures:
             recorder.begin(inputs)
@@ -113,7 +125,10 @@ class CompiledGraph:
     def _signature(self, owner: Owner, inputs: Sequence[Any]) -> tuple[Any, ...]:
         """All that a capture depends on, and that Dynamo's guards leave open."""
         varying, memory = [inputs[i] for i in self._varying], owner.memory
-        learns = memory and torch.is_grad_enabled() and needs_gradient(*owner.module.parameters())
+        learns = memory and torch.is_grad_enabled()
+        learns = learns and needs_gradient(
+            *owner.module.parameters(), *owner.arguments, *owner.state
+        )
         return (
             *[(x.shape, x.stride()) if isinstance(x, Tensor) else x for x in varying],
             *[repr(inputs[i].item()) for i in self._numbers],

@@ -18,6 +18,9 @@ from ..ops import rule_for
 from .pooling import PooledConvolution, followers_of
 from .program import Program, Register, leaves_of
 
+# The modules whose builtins ask a map what to do. Others, as the one for `.data`, take it as it is.
+_ASKING = "torch", "torch._C._nn", "_operator", "builtins", "math"
+
 
 def _checkpointed(body: Any, *args: Any, **kwargs: Any) -> Any:
     floats = [x for x in args if isinstance(x, Tensor) and x.is_floating_point()]
@@ -60,7 +63,7 @@ def _call_of(node: fx.Node, module: fx.GraphModule) -> tuple[Any, Any]:
         g = Geometry(*geometry)
         if (threshold, degree, backend, g.top, g.left) == (0, 0, "auto", g.bottom, g.right):
             return boxlet_conv2d, (*node.args[:3], g.stride, g[-2:], g.dilation, g.groups)
-    elif isinstance(func, BuiltinFunctionType):
+    elif isinstance(func, BuiltinFunctionType) and func.__module__ in _ASKING:
         # Dynamo looks into `F.pad`, and finds a builtin that takes the same arguments.
         return F.pad if func.__name__ == "pad" else func, node.args
     return func if rule_for(func) else partial(_opaque, func), node.args

@@ -169,7 +169,7 @@ def _warn_once(workspace: Workspace, cause: str, message: str) -> None:
     """For each model and cause."""
     if cause not in workspace.warnings:
         workspace.warnings.add(cause)
-        warnings.warn(f"boxconv: an accelerated model {message}", RuntimeWarning, stacklevel=3)
+        warnings.warn(f"boxconv: this model {message}", RuntimeWarning, stacklevel=3)
 
 
 class _Thread(threading.local):
