@@ -190,14 +190,17 @@ def _as_work(nanoseconds: float) -> float:
     return nanoseconds / RATES["multiply_add"] * (core.library.vector_bytes(core.isa) // 4)
 
 
-def most_against_layer(nanoseconds: float, output: Sequence[int], weight: Sequence[int]) -> float:
+def most_against_layer(
+    nanoseconds: float, output: Sequence[int], weight: Sequence[int], later: float = 0
+) -> float:
     """The share of distinct windows up to which the palette beats the boxlet layer's engine.
 
     That takes so many `nanoseconds` for a convolution whose output and weight have those shapes.
+    `later` is any further work for each position, which is the same in both unless it repeats.
     """
     taps, by_layer = weight[2] * weight[3], _as_work(nanoseconds) / math.prod(output) * output[1]
-    by_palette = _LATER_LAYERS * of_product(weight[1], weight[0], taps)
-    spare = _LATER_LAYERS * by_layer - _COMPARING_A_WORD * taps
+    by_palette = _LATER_LAYERS * of_product(weight[1], weight[0], taps) + later
+    spare = _LATER_LAYERS * by_layer + later - _COMPARING_A_WORD * taps
     return min(max(spare, 0) / (by_palette + _HASHING + _HASHING_A_WORD * taps), 1)
 
 

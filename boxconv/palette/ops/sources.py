@@ -52,8 +52,10 @@ class InputSource(Source):
         if geometry:
             call = Call(input.layout, weight, None, geometry, 0.0, 1, 0, input.dtype)
             if plain_sum := costs_of_call(call).winning_samples:
+                # A first layer is light beside the next, which is taken to be as wide as it.
+                later = len(weight) ** 2 * weight.shape[2:].numel()
                 shapes = call.output_shape, weight.shape
-                self.most_to_learn_from = costs.most_against_layer(plain_sum.cost, *shapes)
+                self.most_to_learn_from = costs.most_against_layer(plain_sum.cost, *shapes, later)
 
 
 class OperandSource(Source):
