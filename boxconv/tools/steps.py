@@ -4,6 +4,7 @@ import contextlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -32,20 +33,22 @@ class StepReport:
 
 @contextlib.contextmanager
 def _module_names(model: nn.Module) -> Iterator[list[str]]:
-    """A stack, with the running module's name last."""
-    names = [""]
+    """A stack, with the name of the module that this thread runs last. Others may run any."""
+    names, thread = [""], threading.get_ident()
+
+    def enter(name: str, *_: object) -> None:
+        if threading.get_ident() == thread:
+            names.append(name)
 
     def leave(*_: object) -> None:
-        names.pop()
+        if threading.get_ident() == thread:
+            names.pop()
 
     with contextlib.ExitStack() as hooks:
         for name, module in model.named_modules():
             if not isinstance(module, torch.jit.ScriptModule):  # which takes no hooks
-
-                def enter(*_: object, name: str = name) -> None:
-                    names.append(name)
-
-                hooks.enter_context(module.register_forward_pre_hook(enter, prepend=True))
+                hook = partial(enter, name)
+                hooks.enter_context(module.register_forward_pre_hook(hook, prepend=True))
                 hooks.enter_context(module.register_forward_hook(leave, always_call=True))
         yield names
 

@@ -13,6 +13,7 @@ import boxconv
 from boxconv.palette import profiling
 from boxconv.palette.acceleration import memory_of
 from boxconv.tools import reporting
+from boxconv.tools.steps import trace
 from boxconv.tools.timing import Timing
 
 FRAME = torch.rand(1, 2, 48, 64, generator=torch.Generator().manual_seed(0))
@@ -103,3 +104,21 @@ def test_it_may_run_beside_callers(model, timed):
 def test_a_model_without_one_has_no_such_figures(model, timed):
     report = boxconv.report(boxconv.accelerate(model, memory=0), FRAME)
     assert report.share_new is None and not report.memory_steps and "memory" not in str(report)
+
+
+def test_another_threads_call_does_not_rename_the_steps(model):
+    inside, may_leave = threading.Event(), threading.Event()
+
+    def take_turns(*_):  # the other call begins before the trace, and ends within its last layer
+        if threading.current_thread() is other:
+            inside.set()
+            may_leave.wait(60)
+        else:
+            may_leave.set()
+            other.join(60)
+
+    model[2].register_forward_pre_hook(take_turns)
+    other = threading.Thread(target=model, args=(FRAME,), daemon=True)
+    other.start()
+    assert inside.wait(60)
+    assert [step.name for step in trace(model, lambda: model(EDITED))] == ["0", "2"]

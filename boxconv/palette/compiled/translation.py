@@ -19,7 +19,7 @@ from .pooling import PooledConvolution, followers_of
 from .program import Program, Register, leaves_of
 
 # The modules whose builtins ask a map what to do. Others, as the one for `.data`, take it as it is.
-_ASKING = "torch", "torch._C._nn", "_operator", "builtins", "math"
+_ASKING = "torch", F.linear.__module__, "_operator", "builtins", "math"
 
 
 def _checkpointed(body: Any, *args: Any, **kwargs: Any) -> Any:
