@@ -1,4 +1,5 @@
 import dataclasses
+import gc
 import importlib.util
 import os
 
@@ -16,6 +17,10 @@ from pretend_gpu import enlarge_blocks, hold_triton_to
 from boxconv import core, functional
 from boxconv.layer.backends import cpu, samples, windows
 from boxconv.layer.choice import costs, work
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each `gc.collect()` would walk all of torch and of the collected tests
 
 
 @pytest.fixture(autouse=True)

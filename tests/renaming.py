@@ -35,7 +35,7 @@ def mask():
 
 def layer(boxconv):
     """Returns whether it ran dense."""
-    x = (mask() + torch.rand(1, 1, 128, 160) / 20).requires_grad_()
+    x = (mask()[..., :64, :80] + torch.rand(1, 1, 64, 80) / 20).requires_grad_()
     flat = boxconv.quantize(x, 0.5).to_dense()
     assert flat.unique().numel() < x.numel() / 10
     for options in {}, {"padding_mode": "reflect"}, {"backend": "cpu"}:
