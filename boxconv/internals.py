@@ -96,6 +96,16 @@ def is_transformed() -> bool:
     return are_transforms_active() or _forward_ad._current_level >= 0
 
 
+def is_compiling_forward_ad() -> bool:
+    """The graph may open its own dual level. When it runs, `is_transformed` cannot see that."""
+    return torch.compiler.is_dynamo_compiling() and _forward_ad._current_level >= 0
+
+
+def opens_dual_level(node: Any) -> bool:
+    """For a node of Dynamo's graph."""
+    return getattr(node.target, "__name__", None) == "_enter_dual_level"
+
+
 # What the layer alone needs.
 def _without_autograd_keys() -> Any:
     public: Any = torch  # its stubs leave these names out
@@ -200,6 +210,11 @@ def check_legacy_types_by(stand_in: Callable[[Any], Any]) -> None:
     methods, check = gc.get_referents(vars(metaclass))[0], metaclass.__instancecheck__
     methods["__instancecheck__"] = lambda kind, value: check(kind, stand_in(value))
     ctypes.pythonapi.PyType_Modified(ctypes.py_object(metaclass))
+
+
+def is_float_in_tensor(placeholder: Any) -> bool:
+    """Whether that input of Dynamo's graph is a varying float, which it passes as a new tensor."""
+    return getattr(placeholder.meta.get("grapharg"), "pass_arg_as_tensor", False)
 
 
 def break_graph() -> None:

@@ -12,6 +12,7 @@ from compiling import compiled, counting
 from masks import MASK, Net, seeded
 from passes import assert_close, assert_same, learned, loss_of
 from torch import nn
+from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
 import boxconv
@@ -204,6 +205,26 @@ def test_what_follows_from_values_is_never_taken_for_a_constant():
     with torch._dynamo.config.patch(capture_scalar_outputs=True):
         counts = counts_of(*twins(between, fullgraph=True))
     assert counts["whole"] == 9 and not counts["replays"]
+
+
+def test_a_number_is_read_after_the_graph_has_written_it():
+    def between(m, x):
+        m.gain.copy_(x.mean())
+        return x * m.gain.item()
+
+    counts = counts_of(*twins(between, fullgraph=True), [X, X, X, FRAMES[2]])
+    assert counts["whole"] == 12
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.enable_grad])
+def test_forward_ad_inside_the_graph(mode):
+    model = nn.Sequential(nn.Conv2d(1, 24, 5), nn.ReLU(), nn.Conv2d(24, 24, 3)).double()
+
+    def tangent_at(x):
+        with forward_ad.dual_level():
+            return forward_ad.unpack_dual(model(forward_ad.make_dual(x, x.flip(2)))).tangent
+
+    counts_of(tangent_at, compiled(tangent_at, fullgraph=True), mode=mode)
 
 
 @pytest.mark.parametrize("dynamic", [None, True])

@@ -43,7 +43,8 @@ weight_gradient = torch.ops.boxconv.weight_gradient.default
 
 
 def convolve(call: Call, backend: str) -> Tensor:
-    return conv2d(*call[:3], list(call.geometry), *call[4:], backend)
+    operator = _conv2d_with_derivatives if internals.is_compiling_forward_ad() else conv2d
+    return operator(*call[:3], list(call.geometry), *call[4:], backend)
 
 
 def _as_given(
@@ -152,9 +153,22 @@ def _with_derivatives_of(smooth: Tensor, value: Tensor) -> Tensor:
     return torch.where(smooth.isfinite(), value + (smooth - smooth.detach()), smooth)
 
 
+def quantize_with_derivatives(input: Tensor, *options: Any) -> Tensor:
+    return _with_derivatives_of(input, quantize(input.detach(), *options))
+
+
+def _conv2d_with_derivatives(*arguments: Any) -> Tensor:
+    call, backend = call_of(*arguments[:-1]), arguments[-1]
+    smooth = plain.dense_convolve(call.quantized(quantize_with_derivatives, backend))
+    if backend == "auto":
+        return smooth
+    detached = [None if tensor is None else tensor.detach() for tensor in arguments[:3]]
+    return _with_derivatives_of(smooth, cast(conv2d(*detached, *arguments[3:]), smooth.dtype))
+
+
 def _quantize_autograd(input: Tensor, *options: Any) -> Tensor:
     if _may_be_transformed() and _has_derivative(input):
-        return _with_derivatives_of(input, quantize(input.detach(), *options))
+        return quantize_with_derivatives(input, *options)
     if needs_gradient(input):
         return _Quantize.apply(input, *options)
     with internals.below_autograd():
@@ -163,13 +177,9 @@ def _quantize_autograd(input: Tensor, *options: Any) -> Tensor:
 
 def _conv2d_autograd(*arguments: Any) -> Tensor:
     """`register_autograd` would give a jvp of zeros, and fail under `torch.func.grad`."""
-    tensors, backend = arguments[:3], arguments[-1]
+    tensors = arguments[:3]
     if _may_be_transformed() and _has_derivative(*tensors):
-        smooth = plain.dense_convolve(call_of(*arguments[:-1]).quantized(quantize, backend))
-        if backend == "auto":
-            return smooth
-        detached = [None if tensor is None else tensor.detach() for tensor in tensors]
-        return _with_derivatives_of(smooth, cast(conv2d(*detached, *arguments[3:]), smooth.dtype))
+        return _conv2d_with_derivatives(*arguments)
     if needs_gradient(*tensors):
         return _Conv2d.apply(*arguments)
     with internals.below_autograd():

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, is_grad_enabled
 
+from ... import internals
 from .. import backends
 from ..backends.call import FLOAT_TYPES, Quantizer
 from . import eager, ops
@@ -39,6 +40,8 @@ def quantized_values(x: Tensor, *quantizer: Any) -> Tensor:
     if is_eager(x):
         learns = x.requires_grad and is_grad_enabled()
         quantize = eager.Quantize.apply if learns else backends.quantize
+    elif internals.is_compiling_forward_ad():
+        quantize = ops.quantize_with_derivatives
     return quantize(x, *quantizer) if x.dim() == 4 else quantize(as_4d(x), *quantizer).view_as(x)
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, fx, nn
 from torch.fx.experimental.symbolic_shapes import free_symbols
 
+from ... import internals
 from ...layer.dispatch.modes import needs_gradient
 from .. import profiling
 from ..entry import fallback
@@ -35,8 +36,8 @@ def compile_graph(
         raise ValueError(f"the boxconv backend has no mode, got mode={mode!r}")
     memory_for(options or {})  # which checks them
     restore_checkpoints(module)
-    graph = CompiledGraph(module, inputs, options)
-    if any(map(convolves, module.graph.nodes)):
+    graph, nodes = CompiledGraph(module, inputs, options), module.graph.nodes
+    if any(map(convolves, nodes)) and not any(map(internals.opens_dual_level, nodes)):
         return graph.run
     return graph.run_by_torch if options else module.forward
 
@@ -47,10 +48,10 @@ def _symbols(nodes: Iterable[fx.Node]) -> set[Any]:
 
 
 def _reads_values(graph: fx.Graph) -> bool:
-    """Whether a number or a size follows from the values of a tensor, other than a lone float."""
+    """Whether a number or a size follows from a tensor's values, other than Dynamo's floats."""
     inputs = graph.find_nodes(op="placeholder")
     items = graph.find_nodes(op="call_method", target="item")
-    if any(item.all_input_nodes[0].op != "placeholder" for item in items):
+    if not all(internals.is_float_in_tensor(item.all_input_nodes[0]) for item in items):
         return True
     return not _symbols(graph.nodes) <= _symbols([*inputs, *items])
 
@@ -72,8 +73,8 @@ class CompiledGraph:
         nodes = module.graph.find_nodes(op="placeholder")
         is_plain = all(type(x) in PLAIN_TYPES for x in inputs if isinstance(x, Tensor))
         self._may_replay = is_plain and not _reads_values(module.graph)
-        # Dynamo passes a varying float as a tensor. Its guards hold static inputs to one layout.
-        self._numbers = [i for i, x in enumerate(nodes) if "item" in [y.target for y in x.users]]
+        self._numbers = [i for i, x in enumerate(nodes) if internals.is_float_in_tensor(x)]
+        # Dynamo's guards hold the other inputs to one layout.
         self._varying = [
             i for i, x in enumerate(nodes) if not _is_static(x.meta.get("example_value"))
         ]
@@ -87,7 +88,7 @@ class CompiledGraph:
         return owner_of(self, [inputs[i] for i in self._state], self._options)
 
     def run_by_torch(self, *inputs: Any) -> Any:
-        """For a graph without convolutions. A tolerance still has to know its weights."""
+        """For a graph with nothing for us to do. A tolerance still has to know its weights."""
         self._owner(inputs)
         return self._by_torch(*inputs)
 

@@ -175,6 +175,23 @@ def test_torch_func(name):
     assert_close(list(ours), list(transforms(F.conv2d, qs)))
 
 
+@pytest.mark.parametrize("compiler", ["aot_eager", "boxconv"])
+@pytest.mark.parametrize("name", ["auto", "cpu"])
+def test_forward_ad_inside_a_compiled_function(name, compiler):
+    torch.compiler.reset()
+    x, weight = scene(2, 2, 20, 23), torch.randn(3, 2, 3, 3)
+    tangent = torch.randn_like(x)
+
+    def convolve(x):
+        with forward_ad.dual_level():
+            dual = forward_ad.make_dual(x, tangent)
+            y = boxlet_conv2d(dual, weight, threshold=THRESHOLD, backend=name)
+            return tuple(forward_ad.unpack_dual(y))
+
+    found = torch.compile(convolve, backend=compiler, fullgraph=True)(x)
+    assert_close(found, (convolve(x)[0], F.conv2d(tangent, weight)))
+
+
 @every_route
 def test_parametrize_prune_and_fuse(name):
     x, norm = scene(2, 2, 20, 23), nn.BatchNorm2d(3)
