@@ -16,6 +16,7 @@ from ..palette.entry.module_calls import MARK
 from ..palette.memory.frames import Memory
 
 BACKEND = "boxconv"
+CAN_ISOLATE = "isolate_recompiles" in inspect.signature(torch.compile).parameters
 
 
 def is_compiled(model: nn.Module) -> bool:
@@ -55,8 +56,7 @@ def compiled(model: nn.Module) -> Iterator[Callable[..., Any]]:
     Dynamo keeps a few variants on each code object, so this compiles a copy of `_call`'s. After a
     graph break it goes on in the model's own code, where older torch cannot keep variants apart.
     """
-    can_isolate = "isolate_recompiles" in inspect.signature(torch.compile).parameters
-    apart: dict[str, Any] = {"isolate_recompiles" if can_isolate else "fullgraph": True}
+    apart: dict[str, Any] = {"isolate_recompiles" if CAN_ISOLATE else "fullgraph": True}
     function = types.FunctionType(_call.__code__.replace(), globals())
     method = types.MethodType(function, internals.uncompiled(model))
     own = torch.compile(method, backend=BACKEND, **apart)

@@ -16,7 +16,7 @@ from .layer import ceil_div
 from .tiles import locate, narrow
 
 SMALLEST_PATCH = 16, 32  # the pixels of a program: a column for each thread of a warp
-PIXELS_PER_WARP = 1024  # at most
+PIXELS_PER_WARP = 512  # at most. More would spill registers.
 LARGEST_FLOAT = torch.finfo(torch.float32).max
 
 

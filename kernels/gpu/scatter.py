@@ -119,11 +119,12 @@ def _add_not_finite(
 
 
 @triton.jit
-def _is_doubtful(sums: tl.tensor, faint_weights: tl.tensor) -> tl.tensor:
+def _is_doubtful(sums: tl.tensor, header: tl.tensor) -> tl.tensor:
     """Whether rounding the faint weights may have changed some sum by over 2**-12 of itself.
 
     They count only if no weight is negative, and then a sum of zero is a true zero.
     """
+    faint_weights = tl.load(header + FAINT_WEIGHTS)
     doubtful = tl.max(faint_weights) > 0
     if doubtful:
         least = faint_weights.to(tl.float32) * SURE_SUM
@@ -181,19 +182,20 @@ def scatter_kernel(
             part * FILTERS + tl.arange(0, FILTERS)[None, :],
             (window, exponent, table),
         )
-        unit, faint_weights = exponent + tl.load(header + UNIT), tl.load(header + FAINT_WEIGHTS)
+        # The header is read only after the sums: held through their loop, it would spill registers.
         corner = _sum_corner(operands, INPUTS, LAYER)
         if count == 0:
             flat = corner.to(tl.float32)
-            direct = _is_doubtful(flat, faint_weights)
+            direct = _is_doubtful(flat, header)
             if not direct:
-                write(tile, bias, times_power_of_two(flat, unit), output, row, col, LAYER)
+                flat = times_power_of_two(flat, exponent + tl.load(header + UNIT))
+                write(tile, bias, flat, output, row, col, LAYER)
         else:
             sums = tl.broadcast_to(corner, (row.shape[0], FILTERS))
             values = over_lists(_add_listed, sums, operands, lists, BLOCKS, LAYER).to(tl.float32)
-            direct = _is_doubtful(values, faint_weights)
+            direct = _is_doubtful(values, header)
             if not direct:
-                values = times_power_of_two(values, unit)
+                values = times_power_of_two(values, exponent + tl.load(header + UNIT))
                 if largest >= INFINITY:
                     spoilers = window, filters_of(weight, output, LAYER)
                     values = over_lists(_add_not_finite, values, spoilers, lists, BLOCKS, LAYER)

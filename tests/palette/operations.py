@@ -132,8 +132,11 @@ def normalization(p, x):
     affine, batch = [p.maybe_weights(x.shape[1]) for _ in range(2)], p.random() < 0.6
     running = (None, None) if batch and p.random() < 0.3 else p.statistics(x)
     groups = p.divisor(x.shape[1])
-    if p.training and not x.requires_grad and torch.__version__ < "2.14":
-        x = x.contiguous()  # or torch 2.10 crashes in a group norm's backward pass
+    if (
+        p.training and torch.__version__ < "2.14"
+    ):  # torch 2.10 fails in a group norm's backward pass
+        x = x if x.requires_grad else x.contiguous()
+        affine = [None, None] if affine[0] is None else affine
     if p.training and len(x) == 1:  # where torch's instance norm misreads a channels_last gradient
         return F.group_norm(x, groups, *affine, 0.01)
     return p.one_of(

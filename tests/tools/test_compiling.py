@@ -19,6 +19,7 @@ pytestmark = pytest.mark.usefixtures("really_compiling")
 FRAME = torch.rand(1, 2, 48, 64, generator=torch.Generator().manual_seed(0))
 EDITED = FRAME.index_fill(3, torch.tensor(20), 0).where(torch.arange(48)[:, None] == 30, FRAME)
 OPTIONS = {"memory": 2**26, "tolerance": 0.1}
+takes_breaks = pytest.mark.skipif(not compiling.CAN_ISOLATE, reason="needs isolate_recompiles")
 
 
 class Network(nn.Module):
@@ -110,7 +111,12 @@ def accelerated_first(model):
 
 
 @pytest.mark.parametrize(
-    ("way", "breaks"), [(by_options, True), (in_place, False), (accelerated_first, False)]
+    ("way", "breaks"),
+    [
+        pytest.param(by_options, True, marks=takes_breaks),
+        (in_place, False),
+        (accelerated_first, False),
+    ],
 )
 def test_a_compiled_models_memory_is_told_but_neither_timed_nor_changed(way, breaks, timed):
     model = way(Network(breaks))
@@ -122,6 +128,16 @@ def test_a_compiled_models_memory_is_told_but_neither_timed_nor_changed(way, bre
     assert [x.work_left / x.work for x in timed["compiled"][1]] == [1, 1]
 
 
+@torch.no_grad()
+def test_older_torch_tells_nothing_of_a_model_with_a_break(monkeypatch):
+    monkeypatch.setattr(compiling, "CAN_ISOLATE", False)
+    (model := by_options(Network(breaks=True)))(FRAME)
+    found = boxconv.report(model, EDITED)
+    assert found.share_new is found.compiled_speedup is None
+    assert "Compiling was not measured" in str(found)
+
+
+@takes_breaks
 @torch.no_grad()
 def test_the_users_own_compiling_goes_as_it_would_have():
     """After a graph break, Dynamo compiles the model's own code."""
@@ -139,6 +155,7 @@ def test_the_users_own_compiling_goes_as_it_would_have():
     assert len(compiled) == 2 and not sizes
 
 
+@takes_breaks
 @torch.no_grad()
 def test_a_part_does_not_run_its_own_backend():
     model, compiled = Network(breaks=True), []
@@ -156,7 +173,7 @@ class Disabled(nn.Conv2d):
     ("model", "x", "cause"),
     [
         (nn.Conv1d(2, 4, 3), FRAME[:, :, 0], "no batched 2-D convolution"),
-        (Disabled(2, 32, 3), FRAME, "leaves this pass to torch"),
+        pytest.param(Disabled(2, 32, 3), FRAME, "leaves this pass to torch", marks=takes_breaks),
         (Network(), FRAME, "failed with BackendCompilerFailed"),
     ],
 )

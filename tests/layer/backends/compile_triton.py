@@ -67,8 +67,6 @@ def launch(shape, outputs, kernel, stride=1, max_size=16, dtype=torch.float32, *
 
 # The input channels, and the other arguments of `launch`.
 LAYERS = [
-    (1, {"outputs": 16, "kernel": (15, 15)}),
-    (1, {"outputs": 1, "kernel": (31, 31)}),
     (
         36,
         {
@@ -80,6 +78,8 @@ LAYERS = [
             "memory_format": torch.channels_last,
         },
     ),
+    (1, {"outputs": 16, "kernel": (15, 15)}),
+    (1, {"outputs": 1, "kernel": (31, 31)}),
 ]
 
 

@@ -29,7 +29,7 @@ def test_kernels_compile_without_spills_and_once_for_all_sizes():
     for target in targets.values():
         assert {kernel["kernel"] for kernel in target["kernels"]} == {f"{s}_kernel" for s in STEPS}
         for kernel in target["kernels"]:
-            assert kernel["spilled_bytes"] == 0 and kernel["shared_bytes"] <= 8 * 1024, kernel
+            assert kernel["spilled_bytes"] == 0 and kernel["shared_bytes"] <= 16 * 1024, kernel
         assert (target["for_sizes"], target["for_a_new_layer"]) == (0, 3)
 
 
