@@ -3,12 +3,14 @@
 import argparse
 import contextlib
 import copy
+import itertools
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import cli
 import torch
@@ -39,15 +41,8 @@ class Design:
         def conv(inputs: int, outputs: int, padding: int, threshold: float) -> nn.Conv2d:
             if self.backend is None:
                 return nn.Conv2d(inputs, outputs, 5, padding=padding)
-            return boxconv.BoxletConv2d(
-                inputs,
-                outputs,
-                5,
-                padding=padding,
-                threshold=threshold,
-                max_size=self.max_size,
-                backend=self.backend,
-            )
+            options: Any = {"backend": self.backend, "max_size": self.max_size, "padding": padding}
+            return boxconv.BoxletConv2d(inputs, outputs, 5, threshold=threshold, **options)
 
         torch.manual_seed(seed)
         first, second = self.widths
@@ -220,23 +215,16 @@ def best_milliseconds(
 ) -> dict[str, dict[str, float]]:
     """Per model, for these parts of `forward_passes`: the median time in the better layout."""
     layouts = torch.contiguous_format, torch.channels_last
-    passes = {
-        f"{name}/{part}/{layout}": forward
-        for name, model in models.items()
-        for layout in layouts
-        for part, forward in forward_passes(
-            in_layout(model, layout), images, name in compiled
-        ).items()
-        if part in parts
-    }
+    passes: dict[str, Callable[[], object]] = {}
+    for name, layout in itertools.product(models, layouts):
+        forwards = forward_passes(in_layout(models[name], layout), images, name in compiled)
+        passes |= {f"{name}/{part}/{layout}": forwards[part] for part in parts}
     times = boxconv.time_in_turns(passes, 0.4 * len(passes))
-    return {
-        name: {
-            part: 1e3 * min(times[f"{name}/{part}/{layout}"].median for layout in layouts)
-            for part in parts
-        }
-        for name in models
-    }
+
+    def best(name: str, part: str) -> float:
+        return 1e3 * min(times[f"{name}/{part}/{layout}"].median for layout in layouts)
+
+    return {name: {part: best(name, part) for part in parts} for name in models}
 
 
 def save(path: Path, models: Models) -> None:
@@ -260,11 +248,8 @@ def load(path: Path) -> Models:
         checkpoint = torch.load(path, map_location="cpu")
     except Exception as error:  # torch.load raises many kinds on a foreign file
         raise SystemExit(f"{path} could not be read as a checkpoint: {error}") from error
-    if not (
-        isinstance(checkpoint, dict)
-        and checkpoint.get("version") == CHECKPOINT_VERSION
-        and checkpoint.get("models")
-    ):
+    is_ours = isinstance(checkpoint, dict) and checkpoint.get("version") == CHECKPOINT_VERSION
+    if not (is_ours and checkpoint.get("models")):
         raise SystemExit(
             f"{path} is not a version {CHECKPOINT_VERSION} checkpoint of these examples"
         )

@@ -83,9 +83,7 @@ def main() -> None:
     parser = cli.parser(__doc__)
     digits.add_arguments(parser)
     lenet.add_arguments(parser)
-    parser.add_argument(
-        "--twin", action="store_true", help="also train with nn.Conv2d, and compare the two"
-    )
+    parser.add_argument("--twin", action="store_true", help="compare with an nn.Conv2d twin")
     args = pages.parse_arguments(parser, size=(1100, 850), count=60)
     train, test = digits.load(args.dataset, args.data, args.offline)
 

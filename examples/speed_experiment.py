@@ -41,12 +41,7 @@ def parse_arguments() -> argparse.Namespace:
     parser = cli.parser(__doc__)
     digits.add_arguments(parser)
     parser.add_argument(
-        "--sweep",
-        type=Path,
-        nargs="?",
-        const=True,
-        metavar="CHECKPOINT",
-        help="sweep the threshold of a LeNet",
+        "--sweep", type=Path, nargs="?", const=True, metavar="CHECKPOINT", help="sweep thresholds"
     )
     parser.add_argument(
         "--network",

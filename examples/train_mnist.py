@@ -75,19 +75,16 @@ def relative_threshold(args: argparse.Namespace, name: str) -> float:
     return lenet.RELATIVE_THRESHOLD if name == "wide" and args.threshold is None else 0.0
 
 
-def train_all(args: argparse.Namespace, data: digits.Split) -> tuple[Models, dict[str, float]]:
-    """The networks, and the seconds that each took to train."""
+def train_all(args: argparse.Namespace, data: digits.Split) -> tuple[Models, twins.Seconds]:
     epochs = args.epochs or lenet.usual_epochs(data)
     threshold = lenet.THRESHOLD if args.threshold is None else args.threshold
-    models, seconds = {}, {}
+    models, seconds = Models(), twins.Seconds()
     for name in args.models:
         boxlet = Design(lenet.WIDTHS[name], args.backend, (threshold, threshold))
-        recipe = Recipe(
-            epochs, args.penalty, relative_threshold(args, name), args.seed, args.compile
-        )
+        relative = relative_threshold(args, name)
+        recipe = Recipe(epochs, args.penalty, relative, args.seed, args.compile)
         pair, times = twins.train(name, boxlet, recipe, data)
-        models.update(pair)
-        seconds.update(times)
+        models, seconds = models | pair, seconds | times
     return models, seconds
 
 

@@ -11,6 +11,7 @@ from tabulate import tabulate
 from torch import nn
 
 WARM_UP_DIGITS = 8 * lenet.BATCH
+Seconds = dict[str, float]  # that each network took to train
 
 
 def training_seconds(model: nn.Sequential, data: Split, recipe: Recipe, label: str | None) -> float:
@@ -21,9 +22,7 @@ def training_seconds(model: nn.Sequential, data: Split, recipe: Recipe, label: s
     return time.perf_counter() - start
 
 
-def train(
-    name: str, boxlet: Design, recipe: Recipe, data: Split
-) -> tuple[Models, dict[str, float]]:
+def train(name: str, boxlet: Design, recipe: Recipe, data: Split) -> tuple[Models, Seconds]:
     """Both networks, from the same weights and batches, and the seconds that each took to train."""
     pair = {
         f"{name} boxlet": (boxlet, recipe),
@@ -43,9 +42,7 @@ def train(
     return models, seconds
 
 
-def print_results(
-    models: Models, seconds: dict[str, float], test: Split, compiled: bool = False
-) -> None:
+def print_results(models: Models, seconds: Seconds, test: Split, compiled: bool = False) -> None:
     """Without `seconds`, as for a checkpoint, the column of training times is left out."""
     images = test.images[:256]
     networks = {name: model.to(images.device) for name, (_, model) in models.items()}

@@ -29,6 +29,7 @@ from torch import nn
 import boxconv
 
 MOST_PICTURED = 4  # frames
+Frames = dict[str, np.ndarray]  # by name
 
 
 def upscaler() -> nn.Module:
@@ -39,7 +40,7 @@ def upscaler() -> nn.Module:
     return nn.Sequential(*layers, nn.Conv2d(64, 12, 3, padding=1), nn.PixelShuffle(2)).eval()
 
 
-def drawn_frames(width: int = 480, height: int = 320) -> dict[str, np.ndarray]:
+def drawn_frames(width: int = 480, height: int = 320) -> Frames:
     chance, font = random.Random(0), ImageFont.truetype(findfont("DejaVu Serif"), 13)
 
     def word() -> str:
@@ -59,11 +60,11 @@ def drawn_frames(width: int = 480, height: int = 320) -> dict[str, np.ndarray]:
     return frames | {f"scroll to line {first}": window(first) for first in (3, 6, 9)}
 
 
-def read_frames(folder: str) -> dict[str, np.ndarray]:
+def read_frames(folder: str) -> Frames:
     return {raster.name: raster.rgb for raster in pictures.read_folder(folder)}
 
 
-def print_times(model: nn.Module, frames: dict[str, np.ndarray], memory: int) -> None:
+def print_times(model: nn.Module, frames: Frames, memory: int) -> None:
     rivals = watching.rivals(model, {"accelerate": {}, "with memory": {"memory": memory}})
     rows = []
     for name, image in frames.items():
@@ -75,9 +76,7 @@ def print_times(model: nn.Module, frames: dict[str, np.ndarray], memory: int) ->
     print(tabulate(rows, header, "github", floatfmt=formats, disable_numparse=[0]))
 
 
-def draw_what_is_new(
-    model: nn.Module, frames: dict[str, np.ndarray], memory: int, path: Path
-) -> None:
+def draw_what_is_new(model: nn.Module, frames: Frames, memory: int, path: Path) -> None:
     """For a few frames, in the last convolution that is remembered."""
     model = boxconv.accelerate(copy.deepcopy(model), memory=memory)
     places = np.unique(np.linspace(0, len(frames) - 1, MOST_PICTURED).round()).tolist()

@@ -9,10 +9,10 @@ Hugging Face, about 170 MB.
     python examples/watch_video.py [VIDEO | FOLDER | CAMERA] [--compile]
 """
 
+import argparse
 import copy
 import os
 import statistics
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import cli
@@ -120,16 +120,11 @@ def draw(
     return figure
 
 
-def watch(
-    detector: Detector,
-    frames: list[Tensor],
-    memory: int,
-    tolerance: float,
-    out: Path,
-    compiled: bool,
-) -> None:
-    options: dict[str, Any] = {"memory": memory, "tolerance": tolerance}
-    if compiled:  # the first frame compiles it, since a call with another size would do so again
+def watch(detector: Detector, frames: list[Tensor], args: argparse.Namespace) -> None:
+    options: dict[str, Any] = {"memory": args.memory, "tolerance": args.tolerance}
+    if (
+        args.compile
+    ):  # the first frame compiles it, since a call with another size would do so again
         own: Any = torch.compile(copy.deepcopy(detector), backend="boxconv", options=options)
         rivals = watching.rivals(detector, {"accelerate": {}}) | {"compiled": own}
     else:
@@ -149,12 +144,12 @@ def watch(
     print(tabulate(rows, header, "github", floatfmt=".1f"))
     plain, accelerated, tolerant = map(sum, zip(*all_times, strict=True))
     print(
-        f"\nFrom the second frame on, tolerance {tolerance:g}{', compiled,' * compiled} runs at"
-        f" {plain / tolerant:.2f}x torch, and `accelerate` alone at {plain / accelerated:.2f}x."
-        f"\nDetections that agree with torch's: {agreement(all_ious)}."
+        f"\nFrom the second frame on, tolerance {args.tolerance:g}{', compiled,' * args.compile}"
+        f" runs at {plain / tolerant:.2f}x torch, and `accelerate` alone at"
+        f" {plain / accelerated:.2f}x.\nDetections that agree with torch's: {agreement(all_ious)}."
     )
     print("\nIn the picture, red positions were computed anew.")
-    cli.save(draw(frames[-1], anew, exact, found, detector.names), out / "watch_video.png")
+    cli.save(draw(frames[-1], anew, exact, found, detector.names), args.out / "watch_video.png")
 
 
 def main() -> None:
@@ -164,12 +159,7 @@ def main() -> None:
     add("--tolerance", type=cli.not_negative, default=0.1, help="default: 0.1")
     add("--compile", action="store_true", help='the tolerance by torch.compile(backend="boxconv")')
     add("--frames", type=int, default=20, help="how many to take; default: 20")
-    add(
-        "--size",
-        type=cli.positive_int,
-        default=800,
-        help="a frame's longest side; default: 800",
-    )
+    add("--size", type=cli.positive_int, default=800, help="a frame's longest side; default: 800")
     args = parser.parse_args()
     if args.frames < 2:
         parser.error(f"--frames needs 2 or more, as the first is exact, got {args.frames}")
@@ -184,7 +174,7 @@ def main() -> None:
         parser.error(f"{args.source} has only one frame, and a tolerance needs two or more")
     detector = Detector(load_detr()).eval()
     with torch.no_grad():
-        watch(detector, frames, args.memory, args.tolerance, args.out, args.compile)
+        watch(detector, frames, args)
 
 
 if __name__ == "__main__":

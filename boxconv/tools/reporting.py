@@ -352,10 +352,10 @@ def report(model: nn.Module, *args: Any, **kwargs: Any) -> Report:
                 times = _time_passes(model, forward, compiled.forward, device)
                 is_too_light = bool(steps) and not trace(model, forward)
             memory_steps: tuple[StepReport, ...] = ()
-            # Steps end at a graph break, so only a compiled pass finds those of another.
-            own = compiled.forward if is_compiled else None
-            if memories and (own or not is_compiled):
+            if memories:
                 with compiling.rehearsing(model, from_options):
+                    # Steps end at a graph break, so only a compiled pass finds those of another.
+                    own = compiled.forward if is_compiled else None
                     memory_steps = trace_compiled(own) if own else trace(model, forward)
     whole = times["model"]
     inside = sum(

@@ -129,12 +129,11 @@ def test_a_compiled_models_memory_is_told_but_neither_timed_nor_changed(way, bre
 
 
 @torch.no_grad()
-def test_older_torch_tells_nothing_of_a_model_with_a_break(monkeypatch):
+def test_older_torch_does_not_time_a_model_with_a_break(monkeypatch):
     monkeypatch.setattr(compiling, "CAN_ISOLATE", False)
     (model := by_options(Network(breaks=True)))(FRAME)
     found = boxconv.report(model, EDITED)
-    assert found.share_new is found.compiled_speedup is None
-    assert "Compiling was not measured" in str(found)
+    assert found.compiled_speedup is None and "Compiling was not measured" in str(found)
 
 
 @takes_breaks

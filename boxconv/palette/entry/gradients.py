@@ -142,11 +142,9 @@ class _Step(Function):
         if record.writes:
             ctx.mark_dirty(operands[0])
             return operands[0]
-        return (
-            value.clone()
-            if record.result is None
-            else placeholders.like(record.result.layout, False)
-        )
+        if record.result is None:
+            return value.clone()
+        return placeholders.like(record.result.layout, False)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> Any:
@@ -216,9 +214,8 @@ def record(
         if state is not None and state.node is not None:
             (state.family or state).bypassed = True
             ids, table = state.node.palette
-            maps.append(
-                (_Map(ids, state.layout, state.node.op.channel_axis), _history(tensor, state))
-            )
+            map = _Map(ids, state.layout, state.node.op.channel_axis)
+            maps.append((map, _history(tensor, state)))
             saved.append(table.detach())
         else:
             if 0 in tensor.stride() and tensor.grad_fn:  # rules read one of its copies

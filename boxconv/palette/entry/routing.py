@@ -29,11 +29,8 @@ def route(
             with internals.without_subclasses():
                 return func(*args, **kwargs)
         rule = rule_for(func)
-    if (
-        func in TEMPLATES
-        and (place := TEMPLATES[func]) < len(args)
-        and type(args[place]) is LazyTensor
-    ):
+    place = TEMPLATES.get(func)
+    if place is not None and place < len(args) and type(args[place]) is LazyTensor:
         # It lends only its shape and dtype, so it is neither expanded nor part of the graph.
         template = torch.empty((), dtype=args[place].dtype, device="cpu")
         args = *args[:place], template.expand(args[place].shape), *args[place + 1 :]
@@ -42,11 +39,9 @@ def route(
         return _profiled(own, rule, Call(func, args, kwargs))
     own.recorder.workload.operations += 1
     try:
-        result = _by_rule_if_allowed(own, rule, func, args, kwargs)
+        result, reason = _by_rule_if_allowed(own, rule, func, args, kwargs), None
     except Fallback as refusal:
         reason = refusal.args[0]
-    else:
-        reason = None
     if reason is not None:
         if record is not None:
             record.reason = reason

@@ -26,10 +26,8 @@ def prepare() -> bool:
 def passes_work() -> bool:
     """A map has to get its pixels both from Python and from C++, and end as a plain tensor."""
     mark = SimpleNamespace(memory=None, workspace=Workspace())
-    pixels, own = (
-        torch.arange(8.0, device="cpu").view(1, 2, 2, 2),
-        routing.RecordingPass(None, mark, (), Recorder(mark.workspace, None, ())),
-    )
+    pixels = torch.arange(8.0, device="cpu").view(1, 2, 2, 2)
+    own = routing.RecordingPass(None, mark, (), Recorder(mark.workspace, None, ()))
     layout, inference = layouts.like(pixels.shape, pixels.dtype), torch.is_inference_mode_enabled()
 
     def new_map() -> Tensor:

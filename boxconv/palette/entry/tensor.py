@@ -85,9 +85,8 @@ class LazyTensor(Tensor):
         if is_dynamo_compiling():
             internals.break_graph()
         kwargs = kwargs or {}
-        for tensor in (
-            args[:1] if args and type(args[0]) is LazyTensor else tensors_in(args, kwargs)
-        ):
+        is_first = args and type(args[0]) is LazyTensor
+        for tensor in args[:1] if is_first else tensors_in(args, kwargs):
             # Another thread may make a tensor plain at any moment, as its pass ends.
             if (state := vars(tensor).get(STATE)) is not None:
                 return state.owner.call(func, args, kwargs)
@@ -138,28 +137,12 @@ DESCRIBING = frozenset(
 def tensors_in(args: Iterable[Any], kwargs: dict[str, Any]) -> list[Tensor]:
     """In the order of the arguments, and of their lists and tuples."""
     tensors: list[Tensor] = []
-    _gather((*args, *kwargs.values()), tensors)
-    return tensors
-
-
-def _gather(values: Iterable[Any], tensors: list[Tensor]) -> None:
-    for value in values:
-        kind = type(value)
-        if kind is LazyTensor:
+    for value in (*args, *kwargs.values()):
+        if isinstance(value, Tensor):
             tensors.append(value)
-        elif kind is tuple:
-            for item in value:
-                if type(item) is not int:
-                    _gather(value, tensors)
-                    break
-        elif kind not in _SCALARS:
-            if isinstance(value, Tensor):
-                tensors.append(value)
-            elif isinstance(value, list | tuple):
-                _gather(value, tensors)
-
-
-_SCALARS = frozenset([int, float, bool, str, type(None)])
+        elif isinstance(value, list | tuple):
+            tensors += tensors_in(value, {})
+    return tensors
 
 
 def is_compressed(value: Any) -> bool:
@@ -199,13 +182,6 @@ def _fill(tensor: Tensor, state: State) -> None:
     state.node = state.family = state.history = None
 
 
-def _fill_all(tensors: Iterable[Tensor]) -> None:
-    for tensor in tensors:
-        state = vars(tensor).get(STATE)
-        if state is not None and state.node is not None:
-            _fill(tensor, state)
-
-
 def expand(tensor: Tensor, state: State) -> None:
     """Gives it its pixels, and its base and its views too."""
     recorder = state.owner.recorder
@@ -215,7 +191,9 @@ def expand(tensor: Tensor, state: State) -> None:
         recorder.flush()
         recorder.has_expanded = True
         recorder.workload.copies += (state.family or state).layout.numel()
-        run_unwatched(_fill_all, state.family.living() if state.family else [tensor])
+        for member in state.family.living() if state.family else [tensor]:
+            if is_compressed(member):
+                run_unwatched(_fill, member, vars(member)[STATE])
 
 
 def make_plain(tensor: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Nodes run long after they were recorded, under whatever the user's code has turned on since."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,14 +9,10 @@ import torch
 from ... import internals
 
 
-@contextlib.contextmanager
-def untransformed() -> Iterator[None]:
+def untransformed() -> contextlib.AbstractContextManager[None]:
     """A map was made outside `torch.func`, so it is computed and expanded outside too."""
-    if internals.are_transforms_active():
-        with internals.without_transforms():
-            yield
-    else:
-        yield
+    is_transformed = internals.are_transforms_active()
+    return internals.without_transforms() if is_transformed else contextlib.nullcontext()
 
 
 def run_unwatched(work: Callable[..., Any], *args: Any) -> Any:
